@@ -1,0 +1,53 @@
+"""Floating-point policy: double precision unless asked, and full-precision matrix products."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .arrays import require_choice
+from .errors import TTMError
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def require_precision(dtype: Any) -> None:
+    """Refuse double-precision work while JAX would silently round it to single."""
+    if np.finfo(dtype).bits == 64 and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise TTMError(
+            "ttmjax needs 64-bit numbers, but JAX's x64 mode is off. Add "
+            '`jax.config.update("jax_enable_x64", True)` before creating any array, or accept '
+            'less accuracy with precision="single" on the Model or Maps.'
+        )
+
+
+def complex_dtype(precision: str) -> np.dtype:
+    """The dtype for a `precision` argument."""
+    require_choice(precision, "precision", ("double", "single"))
+    dtype = np.dtype(np.complex128 if precision == "double" else np.complex64)
+    require_precision(dtype)
+    return dtype
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: Any) -> float:
+    """The rounding unit of a dtype; integers count as double precision."""
+    return float(np.finfo(dtype if np.dtype(dtype).kind in "fc" else float).eps)
+
+
+def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`jit` with arrays traced and all else static. GPUs would otherwise round matrix products."""
+
+    @functools.wraps(function)
+    def precise(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(precise)

@@ -1,0 +1,98 @@
+"""Numerical faults as values, so that they survive `jit` and one cannot kill a batch."""
+
+import enum
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from .arrays import is_concrete, namespace
+from .errors import TTMError
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status` array. Zero is success.
+
+    >>> tj.Status(0).message
+    'No fault was found.'
+    """
+
+    OK = 0
+    INVALID_INPUT = 1
+    NOT_PERIODIC = 2
+    INACCURATE = 3
+    UNPHYSICAL = 4
+    TOLERANCE_NOT_MET = 5
+    NOT_UNIQUE = 6
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "No fault was found.",
+    Status.INVALID_INPUT: (
+        "An input is invalid: it holds NaN, the Hamiltonian is not Hermitian, a state or "
+        "reference is not a density matrix, or dt is not positive. Make the same call outside "
+        "jit, vmap and grad to learn which."
+    ),
+    Status.NOT_PERIODIC: (
+        "A drive or reference does not repeat with the grid's period. Make the same call outside "
+        "jit, vmap and grad to learn the period that would fit."
+    ),
+    Status.INACCURATE: (
+        "The integrator did not reach the requested accuracy within its step limit. Check that "
+        "dt and the frequencies use the same units and that every coefficient is finite; then "
+        "shorten dt, move to a rotating frame, or loosen `accuracy`."
+    ),
+    Status.UNPHYSICAL: (
+        "The states diverge or are grossly unphysical: the truncated recursion is unstable or "
+        "far from converged. Use a longer memory or a larger dt. Maps of a driven process need a "
+        "Grid with its period and one start for each phase; noisy maps may need their trace "
+        "restored with Maps.repair. ttmjax.diagnose gives details, and throw=False the states."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "No memory within the limit meets the tolerance: the environment forgets too slowly. "
+        "Use a larger dt, tol or max_memory, damp the environment, or use ttmjax.exact."
+    ),
+    Status.NOT_UNIQUE: (
+        "The steady state is not unique: a quantity other than the trace is conserved. "
+        "Pass the initial state as `history` to select one."
+    ),
+}
+
+
+def flag(fault: Any, status: Status) -> Int[Array, ""]:
+    """`status` where `fault` holds, and OK otherwise."""
+    return namespace(fault).where(fault, np.int32(status), np.int32(Status.OK))
+
+
+def first_fault(*statuses: Any) -> Int[Array, ""]:
+    """The first status that is not OK. List causes before their effects."""
+    xp = namespace(statuses)
+    result: Any = np.zeros((), np.int32)
+    for status in reversed(statuses):
+        result = xp.where(status != 0, status, result).astype(np.int32)
+    return result
+
+
+def raise_on_fault(status: Any, throw: bool = True) -> None:
+    """Raise the status's message, if it is known by now."""
+    if throw and is_concrete(status) and int(status) != Status.OK:
+        raise TTMError(Status(int(status)).message)
+
+
+def describe(status: Any) -> str:
+    """A status for a `repr`."""
+    if not is_concrete(status):
+        return "traced"
+    codes = np.asarray(status)
+    if codes.dtype.kind != "i":
+        return "none"  # in a gradient
+    return f"{np.count_nonzero(codes)} of {codes.size} failed" if codes.ndim else _name(codes)
+
+
+def _name(code: Any) -> str:
+    return Status(int(code)).name

@@ -1,0 +1,107 @@
+"""Long-time dynamics from transfer tensors."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.basis import to_parts, to_real
+from .._core.errors import TTMError
+from .._core.precision import compiled
+from .._core.states import Start, as_start
+from .._core.status import Status, first_fault, flag, raise_on_fault
+from .recording import PHYSICAL_SLACK, Recording, plan_recording, record
+from .recursion import absorb, as_weights, cycle_from
+from .solution import Solution
+from .steppers import fastest_stepper
+from .tensors import Tensors, real_tensors, require_tensors
+
+
+def as_history(tensors: Tensors, history: Any, operator: bool = False) -> Start:
+    """One state or the first few, as `(k, d, d)`."""
+    d = tensors.dimension
+    start = as_start(
+        history, "history", d, tensors.array.dtype, operator=operator, slack=PHYSICAL_SLACK
+    )
+    if start.matrix.ndim > 3:
+        raise TTMError(
+            f"`history` must have shape ({d}, {d}) or (k, {d}, {d}), but has "
+            f"{start.matrix.shape}. For a batch, use jax.vmap."
+        )
+    matrix = start.matrix.reshape(-1, d, d)
+    if tensors.opening is not None and 1 < len(matrix) < tensors.memory:
+        raise TTMError(
+            f"`history` has {len(matrix)} states, but these fitted tensors need one product "
+            f"state or at least {tensors.memory} states. Give more."
+        )
+    return start._replace(matrix=matrix)
+
+
+def opened(tensors: Tensors, history: Float[Array, "k c n"]) -> Float[Array, "known c n"]:
+    """The history, continued by the maps where fitted tensors cannot start from one state."""
+    if tensors.opening is None or len(history) > 1:
+        return history
+    return jnp.concatenate([history, history @ to_real(tensors.opening).swapaxes(1, 2)])
+
+
+@compiled
+def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solution:
+    """`propagate` on checked arguments."""
+    grid = tensors.grid
+    weights = as_weights(real_tensors(tensors.array))
+    history = opened(tensors, to_parts(start.matrix, start.hermitian).swapaxes(0, 1))
+    pending, head = absorb(weights, grid, history)
+    remaining = recording.steps + 1 - len(head)
+    cycle = cycle_from(weights, grid, len(head))
+    stepper = fastest_stepper(cycle, remaining) if remaining > 0 else None
+    solution, plausible = record(recording, grid, head, stepper, pending, start)
+    status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
+    return dataclasses.replace(solution, status=status, memory=tensors.memory)
+
+
+def propagate(
+    tensors: Tensors,
+    history: Any,
+    steps: int,
+    *,
+    observables: Any = None,
+    save_every: int = 1,
+    store_states: bool | None = None,
+    operator: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """Continue `history` to step `steps` by `ρ_k = Σ_l T[k - l, l - 1] ρ_(k - l)`.
+
+    Args:
+        tensors: from `transfer_tensors`, `fit_tensors` or `model_tensors`.
+        history: the system's state at step 0, or its first `k` states as `(k, d, d)`. A start
+            that is correlated with the environment needs `memory + 1` states.
+        steps: the last step, counted from `t0`.
+        observables: system operators whose expectation values are kept in place of the states.
+        save_every: keep every so many steps.
+        store_states: keep the states even with observables.
+        operator: accept any matrix as the start. Traceless ones, and non-Hermitian ones whose
+            trace is not 1, such as |0⟩⟨1|, are accepted without it.
+        throw: raise if the states diverge. If False, or under tracing, `status` tells.
+
+    >>> decay = [np.diag([1, 0.9, 0.9, 1])]
+    >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
+    >>> result = tj.propagate(tj.transfer_tensors(maps), np.full((2, 2), 0.5), 2)
+    >>> round(float(result.states[2, 0, 1].real), 6)
+    0.405
+    """
+    require_tensors(tensors)
+    start = as_history(tensors, history, operator)
+    recording = plan_recording(
+        tensors.grid,
+        tensors.dimension,
+        tensors.array.dtype,
+        steps,
+        observables,
+        save_every,
+        store_states,
+    )
+    solution = run_recursion(tensors, start, recording)
+    raise_on_fault(solution.status, throw)
+    return solution

@@ -1,0 +1,173 @@
+"""Saving states and expectation values from a long run, in memory that follows what is saved."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._core.arrays import as_array, as_count
+from .._core.basis import from_coordinates, hermitian_basis, to_coordinates
+from .._core.capacity import require_memory
+from .._core.errors import TTMError
+from .._core.grid import Grid, as_steps
+from .._core.states import Start, known_hermitian
+from .solution import Solution
+from .steppers import Stepper
+
+# How negative an eigenvalue, or how far above one a trace, counts as gross.
+PHYSICAL_SLACK = 0.1
+# About this many states of a run get the costly test of their eigenvalues.
+_WITNESSES = 256
+
+
+class Recording(eqx.Module):
+    """What to keep of a run."""
+
+    observables: Complex[Array, "observables d d"]
+    hermitian: bool = eqx.field(static=True)
+    store_states: bool = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    save_every: int = eqx.field(static=True)
+
+    @property
+    def saves(self) -> int:
+        return self.steps // self.save_every + 1
+
+
+def plan_recording(
+    grid: Grid,
+    d: int,
+    dtype: Any,
+    steps: Any,
+    observables: Any = None,
+    save_every: Any = 1,
+    store_states: bool | None = None,
+) -> Recording:
+    """Check the arguments that every solver shares."""
+    operators: Any = np.zeros((0, d, d), dtype)
+    if observables is not None and not (isinstance(observables, list | tuple) and not observables):
+        operators = as_array(observables, "observables", dtype)
+        if operators.ndim not in (2, 3) or operators.shape[-2:] != (d, d):
+            raise TTMError(
+                f"`observables` must be a list of ({d}, {d}) operators on the system alone, "
+                f"but has shape {operators.shape}."
+            )
+        operators = operators.reshape(-1, d, d)
+    recording = Recording(
+        operators,
+        known_hermitian(operators),
+        len(operators) == 0 if store_states is None else bool(store_states),
+        as_steps(steps, grid),
+        as_count(save_every, "save_every", 1),
+    )
+    numbers = recording.saves * (1 + len(operators) + recording.store_states * d * d)
+    require_memory(
+        2 * numbers * np.dtype(dtype).itemsize,
+        f"Saving {recording.saves:,} times",
+        "Raise `save_every`, or pass `observables` to keep expectation values only.",
+    )
+    return recording
+
+
+def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
+    """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
+    if parts.shape[1] == 2:
+        matrix = jnp.concatenate([matrix, 1j * matrix])
+    flat = parts.reshape(len(parts), len(matrix))
+    return jax.lax.complex(flat @ matrix.real, flat @ matrix.imag)
+
+
+def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Array | None, Array]:
+    d = recording.observables.shape[-1]
+    expect = _contract(parts, to_coordinates(recording.observables).T)
+    if recording.hermitian and parts.shape[1] == 1:
+        expect = expect.real
+    if not recording.store_states:
+        return None, expect
+    basis = jnp.asarray(hermitian_basis(d).reshape(d * d, d * d), recording.observables.dtype)
+    return _contract(parts, basis).reshape(len(parts), d, d), expect
+
+
+def _is_plausible(
+    parts: Float[Array, "k parts n"], size: Float[Array, ""], is_state: Bool[Array, ""], stride: int
+) -> Bool[Array, " k"]:
+    """Which states are not grossly unphysical, for a start of trace norm at most `size`."""
+    parts = jax.lax.stop_gradient(parts)
+    d = math.isqrt(parts.shape[-1])
+    square = jnp.sum(parts**2, axis=(1, 2))
+    trace = parts[:, 0, 0] * math.sqrt(d)
+    # No channel raises the trace norm, which bounds the Frobenius norm.
+    bounded = square <= ((1 + PHYSICAL_SLACK) * size) ** 2
+    # An upper bound on the lowest eigenvalue, and exact for a qubit.
+    lowest = trace / d - jnp.sqrt(jnp.abs(square - trace**2 / d) / max(1, d * (d - 1)))
+    physical = (lowest >= -PHYSICAL_SLACK) & (trace <= 1 + PHYSICAL_SLACK)
+    if d > 2:
+        witnesses = from_coordinates(parts[::stride, 0])
+        shifted = witnesses + PHYSICAL_SLACK * jnp.eye(d, dtype=witnesses.dtype)[None]
+        positive = jnp.isfinite(jnp.linalg.cholesky(shifted)).all(axis=(1, 2))
+        physical = physical & jnp.repeat(positive, stride)[: len(parts)]
+    return jnp.where(is_state, physical, bounded)
+
+
+def record(
+    recording: Recording,
+    grid: Grid,
+    head: Float[Array, "head parts n"],
+    stepper: Stepper | None,
+    carry: Any,
+    start: Start,
+) -> tuple[Solution, Bool[Array, ""]]:
+    """Save from the `head` states and then from the stepper's, and say if all are plausible.
+
+    The solution's status, memory and error are left for the caller to fill in.
+    """
+    every, last = recording.save_every, (recording.saves - 1) * recording.save_every
+    size, is_state = jax.lax.stop_gradient(start.size), start.is_state
+    stride = recording.saves // _WITNESSES + 1
+    early = head[: last + 1 : every]
+    saved = _observe(recording, early)
+    plausible = _is_plausible(early, size, is_state, 1).all()
+
+    if stepper is not None and len(early) < recording.saves:
+        # A group is the fewest blocks that are sure to hold a saved step.
+        blocks = math.ceil(every / stepper.block)
+        span = blocks * stepper.block
+        slots = math.ceil(span / every)
+        origins = len(head) + span * jnp.arange(math.ceil((last + 1 - len(head)) / span))
+
+        def group(carry: Any, origin: Array) -> tuple[Any, Any]:
+            wanted = -origin % every + every * jnp.arange(slots)
+
+            def block(inner: Any, offset: Array) -> tuple[Any, None]:
+                carry, states = stepper.advance(inner[0])
+                here = states[jnp.clip(wanted - offset, 0, stepper.block - 1)]
+                return (carry, jnp.where((wanted >= offset)[:, None, None], here, inner[1])), None
+
+            if every == 1:
+                carry, picked = stepper.advance(carry)
+            else:
+                inner = (carry, jnp.zeros((slots, *head.shape[1:]), head.dtype))
+                body = jax.checkpoint(block) if blocks > 1 else block
+                (carry, picked), _ = jax.lax.scan(body, inner, stepper.block * jnp.arange(blocks))
+            fine = _is_plausible(picked, size, is_state, stride) | (origin + wanted > last)
+            return carry, (_observe(recording, picked), fine.all())
+
+        _, (late, fine) = jax.lax.scan(jax.checkpoint(group), carry, origins)
+        plausible &= fine.all()
+
+        def join(first: Array, rest: Array) -> Array:
+            if span % every == 0:
+                rest = rest.reshape(len(origins) * slots, *rest.shape[2:])
+                return jnp.concatenate([first, rest[: recording.saves - len(first)]])
+            offsets = every * jnp.arange(len(first), recording.saves) - len(head)
+            return jnp.concatenate([first, rest[offsets // span, offsets % span // every]])
+
+        saved = jax.tree.map(join, saved, late)
+
+    times = grid.time(every * jnp.arange(recording.saves))
+    unknown = jnp.asarray(jnp.inf, head.dtype)
+    return Solution(times, saved[0], saved[1].T, jnp.int32(0), 0, unknown), plausible
