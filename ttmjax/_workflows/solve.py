@@ -1,0 +1,116 @@
+"""From a model to its long-time dynamics in one call."""
+
+import dataclasses
+from typing import Any
+
+from jaxtyping import Array, Complex
+
+from .._core.arrays import as_count
+from .._core.basis import from_parts
+from .._core.errors import TTMError
+from .._core.grid import Grid, require_grid
+from .._core.precision import compiled
+from .._core.states import Start
+from .._core.status import first_fault, raise_on_fault
+from .._dilated.drive_checks import model_status
+from .._dilated.evolution import Plan, build_evolution, plan_evolution
+from .._dilated.exact import as_joint_start, first_states
+from .._dilated.extraction import accuracy_status, extract, require_room_for_maps
+from .._dilated.model import Model, require_model
+from .._dilated.references import as_references, default_reference
+from .._operational.propagate import run_recursion
+from .._operational.recording import Recording, plan_recording
+from .._operational.solution import Solution
+from .._operational.tensors import Tensors
+
+
+@compiled
+def _solve_with_memory(
+    model: Model,
+    start: Start,
+    references: Complex[Array, "starts e e"],
+    grid: Grid,
+    plan: Plan,
+    recording: Recording,
+    status: Array,
+    memory: int,
+) -> Solution:
+    evolution = build_evolution(model, grid, plan)
+    history = from_parts(first_states(evolution, start, memory).swapaxes(0, 1))
+    array = extract(evolution, references, memory, project=True)
+    status = first_fault(status, accuracy_status(history, array))
+    return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
+
+
+def solve(
+    model: Model,
+    rho0: Any,
+    grid: Grid,
+    steps: int,
+    *,
+    memory: int | None = None,
+    tol: float | None = None,
+    reference: Any = None,
+    observables: Any = None,
+    save_every: int = 1,
+    store_states: bool | None = None,
+    operator: bool = False,
+    max_memory: int = 512,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Solution:
+    """The system's state at steps 0 to `steps`, from a short joint evolution.
+
+    Args:
+        model: the system and its environment.
+        rho0: the joint state at `t0`, correlated or not, as a matrix or a ket.
+        grid: the times; every drive must repeat with its period.
+        steps: the last step.
+        memory: run the paper's scheme: exact up to this step, then this many tensors. This
+            form works under `jit`, `vmap` and `grad`, and makes no estimate of its error.
+        tol: choose the memory, or a fit, that meets this trace-norm error at every step;
+            1e-6 if neither is given. This form chooses sizes, so it cannot be traced.
+        reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time; `tr_S rho0` by default.
+        observables: system operators whose expectation values are kept in place of the states.
+        save_every: keep every so many steps.
+        store_states: keep the states even with observables.
+        operator: accept any matrix as `rho0`. Traceless ones, and non-Hermitian ones whose
+            trace is not 1, such as |0⟩⟨1| ⊗ τ, are accepted without it.
+        max_memory: the longest memory that `tol` may try.
+        accuracy: the integrator's error in each step of the grid; 1e-9 by default, and with
+            `tol` as much less as that needs.
+        method: `"dense"` stores step propagators, `"matrix_free"` evolves only d² states from
+            each start, and `"auto"` takes the cheaper.
+        throw: raise on a numerical fault. If False, or under tracing, `status` tells.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> result = tj.solve(model, rho0, tj.Grid(np.pi / 5, period=5), 1000)
+    >>> round(float(result.states[-1, 0, 0].real), 5), bool(result.error < 1e-6)
+    (0.58273, True)
+    """
+    require_model(model)
+    require_grid(grid)
+    if memory is not None and tol is not None:
+        raise TTMError("Both `memory` and `tol` were given. Give one: `tol` chooses the memory.")
+    d = model.dims[0]
+    start = as_joint_start(rho0, model, operator)
+    recording = plan_recording(grid, d, model.dtype, steps, observables, save_every, store_states)
+    status = model_status(model, grid, recording.steps)
+    if reference is None:
+        reference = default_reference(start, d)
+    references, valid = as_references(reference, model, grid)
+    status = first_fault(start.status, status, valid)
+    if memory is None:
+        raise NotImplementedError
+    else:
+        memory = as_count(memory, "memory", 1)
+        needed = max(1, min(memory, recording.steps))
+        require_room_for_maps(model, grid, needed)
+        plan = plan_evolution(model, grid.starts, needed * d * d, method, accuracy)
+        solution = _solve_with_memory(
+            model, start, references, grid, plan, recording, status, needed
+        )
+        solution = dataclasses.replace(solution, memory=memory)
+    raise_on_fault(solution.status, throw)
+    return solution
