@@ -20,6 +20,11 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether even work on concrete values is being traced, as it is inside `jit`."""
+    return not is_concrete(jax.device_put(np.zeros((), np.int32)))
+
+
 def namespace(*trees: Any) -> Any:
     """`numpy` for concrete arguments and `jax.numpy` for traced ones."""
     return np if is_concrete(*trees) else jnp

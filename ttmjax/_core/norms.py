@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
+from .arrays import namespace
+
 
 def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with derivative zero at zero."""
@@ -29,17 +31,18 @@ def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return values, jnp.where(values > 0, slopes.real, 0)
 
 
-def _finite_singular_values(matrix: Shaped[Array, "... a a"]) -> Float[Array, "... a"]:
-    # LAPACK may not return on infinite input, which a divergent run produces.
-    finite = jnp.isfinite(matrix).all(axis=(-2, -1))[..., None]
-    return jnp.where(finite, _singular_values(jnp.where(finite[..., None], matrix, 0)), jnp.inf)
-
-
 def spectral_norm(matrix: Shaped[Array, "... a a"]) -> Float[Array, "..."]:
     """The largest singular value."""
-    return _finite_singular_values(matrix)[..., 0]
+    xp = namespace(matrix)
+    # LAPACK may not return on infinite input, which a divergent run produces.
+    finite = xp.isfinite(matrix).all(axis=(-2, -1))
+    matrix = xp.where(finite[..., None, None], matrix, 0)
+    values = _singular_values(matrix) if xp is jnp else xp.linalg.svd(matrix, compute_uv=False)
+    return xp.where(finite, values[..., 0], xp.inf)
 
 
 def trace_norm(matrix: Shaped[Array, "... a a"]) -> Float[Array, "..."]:
     """The sum of the singular values."""
-    return _finite_singular_values(matrix).sum(axis=-1)
+    finite = jnp.isfinite(matrix).all(axis=(-2, -1))
+    values = _singular_values(jnp.where(finite[..., None, None], matrix, 0))
+    return jnp.where(finite, values.sum(axis=-1), jnp.inf)

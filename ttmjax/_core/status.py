@@ -78,6 +78,11 @@ def first_fault(*statuses: Any) -> Int[Array, ""]:
     return result
 
 
+def poisoned(array: Array, status: Any) -> Array:
+    """NaN on a fault, derivatives included, for results that are bare arrays."""
+    return array * namespace(status).where(status == 0, 1, np.nan).astype(array.dtype)
+
+
 def raise_on_fault(status: Any, throw: bool = True) -> None:
     """Raise the status's message, if it is known by now."""
     if throw and is_concrete(status) and int(status) != Status.OK:

@@ -12,12 +12,12 @@ from .._core.arrays import require_choice
 from .._core.capacity import capacity, require_memory
 from .._core.grid import Grid
 from .._core.precision import compiled, real_dtype
-from .generators import Generator, MatrixGenerator, Structure, build_generator, find_structure
-from .integrator import as_accuracy, exponential, integrate
+from .generators import MatrixGenerator, Structure, build_generator, find_structure
+from .integrator import Field, as_accuracy, exponential, integrate
 from .model import Model
 
 # Up to this many real numbers in a joint state, the Liouvillian is applied as a matrix.
-_SMALL = 144
+SMALL = 144
 # Working copies of the state inside one Runge-Kutta step.
 _COPIES = 32
 
@@ -54,7 +54,7 @@ def plan_evolution(
             f"Evolving dims={model.dims} from {starts} start(s)",
             "Use fewer levels, or a grid with a shorter period and transient.",
         )
-    as_matrix = dense and (size <= _SMALL or not model.driven)
+    as_matrix = dense and (size <= SMALL or not model.driven)
     structure = None if as_matrix else find_structure(model)
     return Plan(dense, structure, as_accuracy(accuracy, model.dtype))
 
@@ -93,7 +93,7 @@ class DenseEvolution(Evolution):
 class MatrixFreeEvolution(Evolution):
     """Integrates anew the rows that it is given."""
 
-    generator: Generator
+    generator: Field
     accuracy: Float[Array, ""]
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:

@@ -4,12 +4,13 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._core.arrays import namespace
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_grid
+from .._core.loops import scan
 from .._core.precision import compiled
 from .._core.states import Start, as_start
 from .._core.status import Status, first_fault, flag, raise_on_fault
@@ -47,14 +48,16 @@ def follow(
         rows = evolution.advance(index, rows)
         return rows, rows @ reduce
 
-    return jax.lax.scan(jax.checkpoint(step), rows, steps)
+    return scan(namespace(evolution, rows, steps), step, rows, steps)
 
 
 def first_states(evolution: Evolution, start: Start, steps: int) -> Float[Array, "states parts n"]:
     """The system's coordinates at steps 0 to `steps`."""
     rows = to_joint_parts(start.matrix, start.hermitian)
-    _, later = follow(evolution, rows, jnp.arange(steps))
-    return jnp.concatenate([(rows @ reduction(evolution.dims, rows.dtype))[None], later])
+    first = (rows @ reduction(evolution.dims, rows.dtype))[None]
+    if steps == 0:
+        return first
+    return jnp.concatenate([first, follow(evolution, rows, jnp.arange(steps))[1]])
 
 
 @compiled

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._core.arrays import as_count
+from .._core.arrays import as_count, namespace
 from .._core.basis import from_real
 from .._core.capacity import require_memory
 from .._core.grid import Grid, require_grid, within_grid
+from .._core.loops import scan
 from .._core.precision import compiled, real_dtype
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._operational.maps import Maps
@@ -21,7 +22,7 @@ from .model import Model, require_model
 from .references import as_references
 
 # Maps exist to be extended, so their drives are checked this many periods past their end.
-_PERIODS_CHECKED = 1000
+PERIODS_CHECKED = 1000
 
 
 def march(
@@ -36,26 +37,28 @@ def march(
     At lag 0 the rows are the `embeddings`. With `project`, each step is followed by
     `Q = 1 - P`, which turns the maps into the tensors `tr_E[U Q U … Q U P]`.
     """
-    grid, n = evolution.grid, rows.shape[1]
+    xp, grid, n = namespace(evolution, embeddings, rows, lags), evolution.grid, rows.shape[1]
     reduce = reduction(evolution.dims, rows.dtype)
 
     def step(rows: Array, lag: Array) -> tuple[Array, Array]:
-        steps = jnp.arange(grid.starts) + lag
+        steps = xp.arange(grid.starts) + lag
         rows = evolution.advance_each(steps, rows)
         reduced = rows @ reduce
         if project:
             rows = rows - reduced @ embeddings[grid.start(steps + 1)]
         # A Lindblad equation keeps the trace exactly, whatever the rounding.
-        trace = jnp.where((jnp.arange(n) == 0) & ((lag == 0) | (not project)), 1, 0)
-        return rows, reduced.at[:, :, 0].set(trace.astype(rows.dtype)[None])
+        first = np.arange(n) == 0
+        trace = (first & ((lag == 0) | (not project))).astype(rows.dtype)
+        return rows, xp.where(first[None, None], trace[None, :, None], reduced)
 
-    rows, reduced = jax.lax.scan(jax.checkpoint(step), rows, lags)
+    rows, reduced = scan(xp, step, rows, lags)
     return rows, reduced.transpose(1, 0, 3, 2)
 
 
-def accuracy_status(*results: Array) -> Int[Array, ""]:
+def accuracy_status(*results: Any) -> Int[Array, ""]:
     """The integrator marks failure with NaN."""
-    finite = jnp.stack([jnp.isfinite(result).all() for result in results]).all()
+    xp = namespace(results)
+    finite = xp.stack([xp.isfinite(result).all() for result in results]).all()
     return flag(~finite, Status.INACCURATE)
 
 
@@ -97,7 +100,7 @@ def _checked(
     require_grid(grid)
     require_room_for_maps(model, grid, length)
     plan = plan_evolution(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
-    reach = grid.starts + (length + _PERIODS_CHECKED * grid.period) * (grid.points is None)
+    reach = grid.starts + (length + PERIODS_CHECKED * grid.period) * (grid.points is None)
     status = model_status(model, grid, reach)
     references, valid = as_references(reference, model, grid)
     return _from_model(model, references, grid, plan, first_fault(status, valid), length, project)

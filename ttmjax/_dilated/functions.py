@@ -117,7 +117,10 @@ def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array
         (value,) = jax.core.eval_jaxpr(function.program.jaxpr, [], *function.numbers, t)
         return jnp.asarray(value, complex if jnp.iscomplexobj(value) else float)
 
-    return jnp.vectorize(at)(t)
+    if t.ndim == 0:
+        return at(t)
+    values = jax.vmap(at)(t.ravel())
+    return values.reshape(*t.shape, *values.shape[1:])
 
 
 def as_coefficient(value: Any, name: str) -> Coefficient:

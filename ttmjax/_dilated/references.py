@@ -13,6 +13,7 @@ from .._core.states import Start, as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag
 from .joint import environment_state
 from .model import Model
+from .trainable import TrainableReference
 
 
 def is_function_of_time(reference: Any) -> bool:
@@ -32,12 +33,23 @@ def _sampled(reference: Any, times: Any) -> Any:
         return as_array([reference(float(t)) for t in times], "reference")
 
 
+def _same_times(one: Any, other: Grid) -> bool:
+    if jax.tree.structure(one) != jax.tree.structure(other):
+        return False
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return all(not is_concrete(a, b) or np.array_equal(a, b) for a, b in pairs)
+
+
 def as_references(
     reference: Any, model: Model, grid: Grid
 ) -> tuple[Complex[Array, "starts e e"], Int[Array, ""]]:
     """One density matrix for each start, and a status."""
     reference = getattr(reference, "reference", reference)  # the optimiser's result
     e, starts = model.dims[1], grid.starts
+    if isinstance(reference, TrainableReference) and reference.frequency is None:
+        reference = reference.on(grid)
+    elif hasattr(reference, "array") and _same_times(getattr(reference, "grid", None), grid):
+        reference = reference.array
     repeats = flag(False, Status.NOT_PERIODIC)
     if is_function_of_time(reference):
         later = np.arange(starts, starts + 3 * grid.period * (grid.points is None))

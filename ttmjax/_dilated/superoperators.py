@@ -11,18 +11,13 @@ from .._core.capacity import require_memory
 from .._core.errors import TTMError
 from .._core.grid import Grid
 from .._core.precision import compiled
-from .._core.status import first_fault, raise_on_fault
+from .._core.status import first_fault, poisoned, raise_on_fault
 from .drive_checks import hermiticity_status, model_status
 from .evolution import Plan, plan_evolution, propagators_between
 from .extraction import accuracy_status
 from .generators import superoperator_parts
 from .joint import from_joint_superoperator
 from .model import Model, all_weights, require_model
-
-
-def poisoned(array: Array, status: Array) -> Array:
-    """NaN on a fault, for results that are bare arrays and so have no status."""
-    return array * jnp.where(status == 0, 1, jnp.nan).astype(array.dtype)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Long-time dynamics from transfer tensors."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from .._core.errors import TTMError
 from .._core.precision import compiled
 from .._core.states import Start, as_start
 from .._core.status import Status, first_fault, flag, raise_on_fault
+from .leaping import leap_to_saves, leaping_pays
 from .recording import PHYSICAL_SLACK, Recording, plan_recording, record
 from .recursion import absorb, as_weights, cycle_from
 from .solution import Solution
@@ -54,8 +56,11 @@ def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solut
     pending, head = absorb(weights, grid, history)
     remaining = recording.steps + 1 - len(head)
     cycle = cycle_from(weights, grid, len(head))
-    stepper = fastest_stepper(cycle, remaining) if remaining > 0 else None
-    solution, plausible = record(recording, grid, head, stepper, pending, start)
+    if leaping_pays(cycle, remaining, recording.save_every):
+        stepper, leap = None, functools.partial(leap_to_saves, pending, cycle)
+    else:
+        stepper, leap = fastest_stepper(cycle, remaining) if remaining > 0 else None, None
+    solution, plausible = record(recording, grid, head, stepper, pending, start, leap)
     status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
     return dataclasses.replace(solution, status=status, memory=tensors.memory)
 
@@ -79,7 +84,8 @@ def propagate(
             that is correlated with the environment needs `memory + 1` states.
         steps: the last step, counted from `t0`.
         observables: system operators whose expectation values are kept in place of the states.
-        save_every: keep every so many steps.
+        save_every: keep every so many steps. The time taken grows only with its logarithm once
+            it is large, so `steps=10**9, save_every=10**9` is quick.
         store_states: keep the states even with observables.
         operator: accept any matrix as the start. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1|, are accepted without it.

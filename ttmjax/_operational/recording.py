@@ -1,6 +1,7 @@
 """Saving states and expectation values from a long run, in memory that follows what is saved."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -92,8 +93,8 @@ def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Ar
     return _contract(parts, basis).reshape(len(parts), d, d), expect
 
 
-def _is_plausible(
-    parts: Float[Array, "k parts n"], size: Float[Array, ""], is_state: Bool[Array, ""], stride: int
+def is_plausible(
+    parts: Float[Array, "k parts n"], size: Any, is_state: Any, stride: int
 ) -> Bool[Array, " k"]:
     """Which states are not grossly unphysical, for a start of trace norm at most `size`."""
     parts = jax.lax.stop_gradient(parts)
@@ -120,17 +121,22 @@ def record(
     stepper: Stepper | None,
     carry: Any,
     start: Start,
+    leap: Callable[[int, int, int], Array] | None = None,
 ) -> tuple[Solution, Bool[Array, ""]]:
     """Save from the `head` states and then from the stepper's, and say if all are plausible.
 
-    The solution's status, memory and error are left for the caller to fill in.
+    In place of a stepper, `leap(first, every, count)` may give the saved states directly, counted
+    from the end of the head. The solution's status, memory and error are left to the caller.
     """
     every, last = recording.save_every, (recording.saves - 1) * recording.save_every
     size, is_state = jax.lax.stop_gradient(start.size), start.is_state
     stride = recording.saves // _WITNESSES + 1
     early = head[: last + 1 : every]
+    if leap is not None and len(early) < recording.saves:
+        later = leap(-len(head) % every, every, recording.saves - len(early))
+        early = jnp.concatenate([early, later])
     saved = _observe(recording, early)
-    plausible = _is_plausible(early, size, is_state, 1).all()
+    plausible = is_plausible(early, size, is_state, len(early) // _WITNESSES + 1).all()
 
     if stepper is not None and len(early) < recording.saves:
         # A group is the fewest blocks that are sure to hold a saved step.
@@ -153,7 +159,7 @@ def record(
                 inner = (carry, jnp.zeros((slots, *head.shape[1:]), head.dtype))
                 body = jax.checkpoint(block) if blocks > 1 else block
                 (carry, picked), _ = jax.lax.scan(body, inner, stepper.block * jnp.arange(blocks))
-            fine = _is_plausible(picked, size, is_state, stride) | (origin + wanted > last)
+            fine = is_plausible(picked, size, is_state, stride) | (origin + wanted > last)
             return carry, (_observe(recording, picked), fine.all())
 
         _, (late, fine) = jax.lax.scan(jax.checkpoint(group), carry, origins)
@@ -168,6 +174,8 @@ def record(
 
         saved = jax.tree.map(join, saved, late)
 
-    times = grid.time(every * jnp.arange(recording.saves))
+    times = grid.time(
+        every * jnp.arange(recording.saves, dtype=int if grid.points is not None else float)
+    )
     unknown = jnp.asarray(jnp.inf, head.dtype)
     return Solution(times, saved[0], saved[1].T, jnp.int32(0), 0, unknown), plausible

@@ -27,8 +27,8 @@ def push(
 ) -> Float[Array, "c mn"]:
     """Advance `c` independent runs by one step."""
     xp = namespace(pending, state, weight)
-    n = len(weight)
-    return xp.concatenate([pending[:, n:], xp.zeros_like(state)], axis=1) + state @ weight
+    n = weight.shape[-2]
+    return xp.concatenate([pending[..., n:], xp.zeros_like(state)], axis=-1) + state @ weight
 
 
 def run_through(
@@ -54,7 +54,7 @@ def run_periods(
     return pending, states.reshape(periods * len(cycle), *states.shape[2:])
 
 
-def cycle_from(weights: Float[Array, "starts n mn"], grid: Grid, step: int) -> Any:
+def cycle_from(weights: Float[Array, "starts ..."], grid: Grid, step: int) -> Any:
     """One period of weights, beginning at a `step` past the transient."""
     if grid.starts == 1:
         return weights

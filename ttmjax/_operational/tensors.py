@@ -89,6 +89,13 @@ def as_memory(memory: Any, length: int) -> int:
     return memory
 
 
+def keeping_trace(real: Float[Array, "starts m n n"]) -> Float[Array, "starts m n n"]:
+    """The nearest real tensors that keep the trace exactly."""
+    ideal, trace_row = np.zeros((2, 1, *real.shape[1:]), real.dtype)
+    ideal[0, 0, 0, 0] = trace_row[:, :, 0] = 1
+    return namespace(real).where(trace_row > 0, ideal, real)
+
+
 def real_tensors(array: Complex[Array, "starts m n n"]) -> Float[Array, "starts m n n"]:
     """Tensors in the real basis, with a trace defect at rounding level removed.
 
@@ -96,17 +103,16 @@ def real_tensors(array: Complex[Array, "starts m n n"]) -> Float[Array, "starts 
     """
     xp = namespace(array)
     real = to_real(xp.asarray(array))
-    ideal, trace_row = np.zeros((2, *real.shape[1:]), real.dtype)
-    ideal[0, 0, 0] = trace_row[:, 0] = 1
     value = frozen(real)
-    rounded = xp.abs(value[:, :, 0] - ideal[:, 0]).max() <= 200 * epsilon(real.dtype)
-    return xp.where(rounded & (trace_row > 0), ideal + (real - value), real)
+    kept = keeping_trace(value)
+    rounded = xp.abs(value - kept).max() <= 200 * epsilon(real.dtype)
+    return xp.where(rounded, kept + (real - value), real)
 
 
-@compiled
-def _recursion(maps: Complex[Array, "starts m n n"], grid: Grid) -> Complex[Array, "starts m n n"]:
+def real_recursion(maps: Float[Array, "starts m n n"], grid: Grid) -> Float[Array, "starts m n n"]:
+    """The tensors of real maps."""
     starts, memory, n, _ = maps.shape
-    stacked = to_real(maps).reshape(starts, memory * n, n)
+    stacked = maps.reshape(starts, memory * n, n)
 
     # What remains of a map, once the shorter tensors' share is removed, is the next tensor.
     def extract(remainder: Array, lag: Array) -> tuple[Array, Array]:
@@ -118,7 +124,12 @@ def _recursion(maps: Complex[Array, "starts m n n"], grid: Grid) -> Complex[Arra
         return jnp.where(known, later - onward @ tensor, 0), tensor
 
     _, tensors = jax.lax.scan(jax.checkpoint(extract), stacked, jnp.arange(1, memory + 1))
-    return within_grid(from_real(tensors.swapaxes(0, 1)), grid)
+    return tensors.swapaxes(0, 1)
+
+
+@compiled
+def _recursion(maps: Complex[Array, "starts m n n"], grid: Grid) -> Complex[Array, "starts m n n"]:
+    return within_grid(from_real(real_recursion(to_real(maps), grid)), grid)
 
 
 def transfer_tensors(maps: Maps, memory: int | None = None) -> Tensors:
