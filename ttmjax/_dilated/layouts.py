@@ -67,7 +67,7 @@ def find_layout(matrices: Float[Array, "k D D"], dims: tuple[int, int]) -> Layou
     rows, columns = np.nonzero(values.any(axis=0))
     offsets = tuple(np.unique(columns - rows).tolist())
     # A matrix product runs several times faster for each number than a shifted sum.
-    if len(offsets) <= min(24, max(1, d * e // 6)):
+    if len(offsets) <= min(24, d * e // 3):
         return Layout("banded", dims, offsets)
     if np.array_equal(values, np.kron(values[:, ::e, ::e], np.eye(e))):
         return Layout("system", dims)
