@@ -156,6 +156,15 @@ def is_ours(reader: Reader) -> bool:
     return attribute(reader.root, "format") == _FORMAT
 
 
+def is_saved(path: Any) -> bool:
+    """Whether `save` wrote the file."""
+    with reading(path) as file:
+        if not is_hdf5(file):
+            return False
+        with open_hdf5(file, MAX_BYTES) as reader:
+            return is_ours(reader)
+
+
 def read_object(reader: Reader) -> Any:
     """What one of our files holds."""
     version, name = attribute(reader.root, "version"), attribute(reader.root, "class")
@@ -184,12 +193,10 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
     (1, 1, 4, 4)
     """
     max_bytes = as_count(max_bytes, "max_bytes", 1)
-    with reading(path) as file:
-        if is_hdf5(file):
-            with open_hdf5(file, max_bytes) as reader:
-                if is_ours(reader):
-                    return read_object(reader)
+    if not is_saved(path):
         raise TTMError(
-            "this is not an HDF5 file written by ttmjax.save. "
+            f"{as_path(path)}: this is not an HDF5 file written by ttmjax.save. "
             "For maps from another program, use ttmjax.read_maps."
         )
+    with reading(path) as file, open_hdf5(file, max_bytes) as reader:
+        return read_object(reader)
