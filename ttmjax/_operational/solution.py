@@ -1,8 +1,12 @@
 """The result of a run."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from .._core.errors import TTMError
+from .._core.peers import to_qobj
 from .._core.status import describe
 
 
@@ -25,6 +29,17 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     memory: int = eqx.field(static=True)
     error: Float[Array, ""]
+
+    def to_qobj(self, dims: Any = None) -> list[Any]:
+        """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.
+
+        >>> maps = tj.Maps.from_kraus([[np.diag([1, 1j])]], tj.Grid(0.1))
+        >>> tj.propagate(tj.transfer_tensors(maps), np.eye(2) / 2, 2).to_qobj()[-1].dims
+        [[2], [2]]
+        """
+        if self.states is None:
+            raise TTMError("This solution holds no states. Run it again with store_states=True.")
+        return to_qobj(self.states, dims, superoperator=False)
 
     def __repr__(self) -> str:
         states = None if self.states is None else self.states.shape

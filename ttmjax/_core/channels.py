@@ -1,0 +1,75 @@
+"""Choi matrices, Kraus operators and Pauli transfer matrices of column-stacked superoperators."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Complex, Float, Shaped
+
+from .arrays import dagger, is_concrete, namespace
+from .basis import unvectorise, vectorise
+from .errors import TTMError
+
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def _split(matrix: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d d d"]:
+    return matrix.reshape(*matrix.shape[:-2], *[math.isqrt(matrix.shape[-1])] * 4)
+
+
+def reshuffle(matrix: Shaped[Array, "... n n"]) -> Shaped[Array, "... n n"]:
+    """A superoperator to its Choi matrix `Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|)`, or back."""
+    return _split(matrix).swapaxes(-1, -4).reshape(matrix.shape)
+
+
+def trace_output(choi: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d"]:
+    """The partial trace that is the identity if the map keeps the trace."""
+    return _split(choi).trace(axis1=-3, axis2=-1)
+
+
+def trace_input(choi: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d"]:
+    """The image of the identity."""
+    return _split(choi).trace(axis1=-4, axis2=-2)
+
+
+def from_kraus(operators: Complex[Array, "... rank d d"]) -> Complex[Array, "... n n"]:
+    """The superoperator of `ρ → Σ K ρ K†`."""
+    vectors = vectorise(operators)
+    return reshuffle(vectors.swapaxes(-1, -2) @ vectors.conj())
+
+
+def to_kraus(superoperator: Complex[Array, "... n n"], tol: Any) -> Complex[Array, "... n d d"]:
+    """Orthogonal Kraus operators, largest first. Choi eigenvalues down to `-tol` count as zero."""
+    xp = namespace(superoperator, tol)
+    weights, vectors = xp.linalg.eigh(reshuffle(xp.asarray(superoperator)))
+    if is_concrete(weights, tol) and weights.min() < -tol:
+        raise TTMError(
+            f"These maps have no Kraus operators: a Choi matrix has the eigenvalue "
+            f'{weights.min():.3g}. Call repair("channel") first, or raise `tol` to neglect it.'
+        )
+    roots = xp.where(weights < -tol, np.nan, xp.sqrt(xp.maximum(weights, 0)))
+    return unvectorise((vectors.swapaxes(-1, -2) * roots[..., None])[..., ::-1, :])
+
+
+def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[np.ndarray, "n n"]:
+    """The unitary whose columns are the stacked Pauli strings, in the order II, IX, IY, ..."""
+    d = math.isqrt(like.shape[-1])
+    if d & (d - 1):
+        raise TTMError(
+            f"Pauli transfer matrices are for qubits, but the dimension is {d}, which is not a "
+            "power of 2. Use superoperators or Choi matrices."
+        )
+    strings = functools.reduce(np.kron, [PAULIS] * (d.bit_length() - 1), np.ones((1, 1, 1)))
+    return (vectorise(strings).T / math.sqrt(d)).astype(like.dtype)
+
+
+def from_pauli_transfer(matrix: Complex[Array, "... n n"]) -> Complex[Array, "... n n"]:
+    change = _pauli_change(matrix)
+    return change @ matrix @ dagger(change)
+
+
+def to_pauli_transfer(superoperator: Complex[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """`R[a, b] = tr(P_a Λ(P_b)) / d`."""
+    change = _pauli_change(superoperator)
+    return (dagger(change) @ superoperator @ change).real
