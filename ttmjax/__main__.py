@@ -73,6 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     add = group.add_mutually_exclusive_group().add_argument
     add("--memory", type=int, help="how many tensors to use (default: all)")
     add("--fit", action="store_true", help="fit the tensors by validated least squares")
+    add = shared.add_argument_group("the run").add_mutually_exclusive_group().add_argument
+    add("--steps", type=int, help="the last step (default: ten times the maps' length)")
+    add("--time", type=float, help="the last time, in the file's units")
 
     parser = _Parser(prog="ttmjax", description="Long-time dynamics from short-time maps.")
     commands = parser.add_subparsers(required=True, metavar="{inspect,propagate}")
@@ -80,10 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         about = command.__doc__
         subparser = commands.add_parser(name, parents=[shared], help=about, description=about)
         subparser.set_defaults(command=command)
-    add = subparser.add_mutually_exclusive_group().add_argument
-    add("--steps", type=int, help="the last step (default: ten times the maps' length)")
-    add("--time", type=float, help="the last time, in the file's units")
-    add = subparser.add_argument
+    add = commands.choices["propagate"].add_argument
     add("--state", default="0", help="a level (default: 0), a ket '[1, 1j]' or a density matrix")
     add("--save-every", type=int, default=1, help="keep every so many steps")
     add("-o", "--output", type=Path, help=f"{', '.join(SUFFIXES)} (default: CSV on stdout)")
@@ -134,8 +134,9 @@ def _inspect(args: argparse.Namespace) -> None:
         return
     if isinstance(source, tj.Maps):
         print(f"\n{_in_options(source.physicality())}")
-    diagnosis = tj.diagnose(_tensors(source, args)[1], args.memory)
-    print(f"\n{diagnosis}")
+    steps = _steps(args, source)
+    diagnosis = tj.diagnose(_tensors(source, args)[1], args.memory, steps=steps)
+    print(f"\nFor a run of {steps} steps:\n{diagnosis}")
     if not diagnosis.stable:
         print(f"\nPropagation diverges. {_DIVERGENCE_ADVICE}")
 

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Inexact, Int
+from jaxtyping import Array, Complex, Inexact, Int
 
 from .._core.basis import swap_stacking
 from .._core.errors import TTMError
@@ -79,7 +79,7 @@ def _by_name(table: Table, names: list[str], order: str | None) -> Contents | No
     return Contents(matrices, times, table.labels, ordered=ordered)
 
 
-def _hermiticity_defect(matrices: Complex[np.ndarray, "rows n n"]) -> float:
+def _hermiticity_defect(matrices: Complex[Array, "rows n n"]) -> float:
     return np.abs(matrices - swap_stacking(matrices).conj()).max()
 
 

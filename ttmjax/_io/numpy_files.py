@@ -28,7 +28,7 @@ def _naming_damage() -> Iterator[None]:
         yield
     except TTMError:
         raise
-    except _DAMAGE as error:
+    except (OSError, *_DAMAGE) as error:
         raise TTMError(
             f"the NumPy file is truncated or damaged ({error}). Copy or write it again."
         ) from error

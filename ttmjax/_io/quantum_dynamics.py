@@ -29,7 +29,7 @@ def read_quantum_dynamics(reader: Reader, run: int | str | None) -> Contents:
             "(d², d², steps). Pass the array to Maps.from_superoperators instead."
         )
     # The program fills the dataset with zeros first, and then step by step with maps.
-    finished = len(np.trim_zeros(matrices.any(axis=(1, 2)), "b"))
+    finished = 1 + np.flatnonzero(matrices.any(axis=(1, 2))).max(initial=-1)
     if finished == 0:
         raise TTMError("`U0e` holds only zeros: the run has not finished a step. Run it again.")
     if finished < len(matrices):

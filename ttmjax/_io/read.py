@@ -82,7 +82,7 @@ def _timed(
     matrices: Shaped[np.ndarray, "... n n"], contents: Contents, dt: Any, t0: Any
 ) -> tuple[Shaped[np.ndarray, "... n n"], float, float]:
     """The maps in order of time from an exact identity on, with their dt and t0."""
-    times, length = as_real(contents.times, "times", ndim=1), matrices.shape[-3]
+    times, length = np.asarray(as_real(contents.times, "times", ndim=1)), matrices.shape[-3]
     labels = contents.labels or [f"index {k}" for k in range(len(times))]
     identity = np.broadcast_to(np.eye(matrices.shape[-1]), matrices[..., :1, :, :].shape)
     if len(times) == length + 1:

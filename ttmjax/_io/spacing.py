@@ -78,7 +78,7 @@ def even_step(times: Float[np.ndarray, " k"], labels: Sequence[str], dt: float |
             middle = (low[-1] + high[-1]) / 2
             roundest = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
             return next(step for step in roundest if low[-1] <= step <= high[-1])
-    k = 1 + np.argmax(low > high)
+    k = 1 + int(np.argmax(low > high))
     raise TTMError(
         f"the times are not evenly spaced: {labels[k]} has t = {times[k]:.8g} after "
         f"{times[k - 1]:.8g}, where steps are about {typical:.6g}. Give maps at even times; "

@@ -101,7 +101,7 @@ def _read_module(reader: Reader, group: Any, cls: type) -> Any:
             value = None
         elif field.metadata.get("static"):
             value = attribute(group, name)
-            if type(value) not in types and value not in types:  # the latter for a Literal
+            if not (type(value) in types or (type(value) is int and float in types)):
                 raise TTMError(
                     f"the attribute {name!r} of {group.name!r} is missing or of the wrong type. "
                     "Write the file again."
