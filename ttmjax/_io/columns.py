@@ -2,10 +2,10 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Complex, Inexact, Int
+from jaxtyping import Inexact, Int
 
 from .._core.basis import swap_stacking
 from .._core.errors import TTMError
@@ -79,7 +79,7 @@ def _by_name(table: Table, names: list[str], order: str | None) -> Contents | No
     return Contents(matrices, times, table.labels, ordered=ordered)
 
 
-def _hermiticity_defect(matrices: Complex[Array, "rows n n"]) -> float:
+def _hermiticity_defect(matrices: Any) -> float:
     return np.abs(matrices - swap_stacking(matrices).conj()).max()
 
 
