@@ -11,7 +11,10 @@ from ._dilated.extraction import dynamical_maps, model_tensors
 from ._dilated.model import Model
 from ._dilated.superoperators import liouvillian, propagator
 from ._dilated.trainable import TrainableReference
+from ._io.read import read_maps
+from ._io.storage import load, save
 from ._operational.diagnose import diagnose
+from ._operational.fit import fit_tensors
 from ._operational.losses import error_loss, tail_loss
 from ._operational.maps import Maps
 from ._operational.propagate import propagate
@@ -39,12 +42,16 @@ __all__ = [
     "environment_reference",
     "error_loss",
     "exact",
+    "fit_tensors",
     "liouvillian",
+    "load",
     "model_tensors",
     "models",
     "optimize_reference",
     "propagate",
     "propagator",
+    "read_maps",
+    "save",
     "solve",
     "steady_state",
     "tail_loss",

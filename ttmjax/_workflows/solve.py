@@ -3,15 +3,17 @@
 import dataclasses
 from typing import Any
 
+import jax
+import numpy as np
 from jaxtyping import Array, Complex
 
-from .._core.arrays import as_count
-from .._core.basis import from_parts
+from .._core.arrays import as_count, as_positive, is_concrete, is_staging
+from .._core.basis import from_parts, from_real
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_grid
-from .._core.precision import compiled
+from .._core.precision import compiled, epsilon
 from .._core.states import Start
-from .._core.status import first_fault, raise_on_fault
+from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._dilated.drive_checks import model_status
 from .._dilated.evolution import Plan, build_evolution, plan_evolution
 from .._dilated.exact import as_joint_start, first_states
@@ -22,6 +24,7 @@ from .._operational.propagate import run_recursion
 from .._operational.recording import Recording, plan_recording
 from .._operational.solution import Solution
 from .._operational.tensors import Tensors
+from .search import search
 
 
 @compiled
@@ -40,6 +43,44 @@ def _solve_with_memory(
     array = extract(evolution, references, memory, project=True)
     status = first_fault(status, accuracy_status(history, array))
     return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
+
+
+def _solve_to_tolerance(
+    model: Model,
+    start: Start,
+    references: Complex[Array, "starts e e"],
+    grid: Grid,
+    plan: Plan,
+    recording: Recording,
+    tol: float,
+    max_memory: int,
+    throw: bool,
+) -> Solution:
+    finest = 20 * epsilon(model.dtype)
+    accuracy = max(finest, min(float(plan.accuracy), tol / 1000))
+    for _ in range(2):
+        evolution = build_evolution(
+            model, grid, plan._replace(accuracy=as_positive(accuracy, "accuracy"))
+        )
+        found = search(evolution, references, start, recording.steps, 0.75 * tol, max_memory)
+        # The integrator's errors add up for as long as the system remembers them.
+        drift = accuracy * found.relaxation
+        if drift <= tol / 4 or found.error > tol or accuracy == finest:
+            break
+        accuracy = max(finest, tol / (8 * found.relaxation))
+    error = found.error + drift
+    if throw and error > tol:
+        cause = Status.TOLERANCE_NOT_MET.message
+        if drift > tol / 4 and found.error <= tol:
+            cause = "Rounding errors alone exceed it. Use a larger tol, or fewer steps."
+        best = f"the best estimate was {error:.2g}" if np.isfinite(error) else "no run converged"
+        raise TTMError(f"tol={tol:g} was not met: {best}. {cause}")
+    tensors = Tensors(from_real(found.tensors), grid, flag(error > tol, Status.TOLERANCE_NOT_MET))
+    history = from_parts(found.history.swapaxes(0, 1))
+    solution = run_recursion(tensors, start._replace(matrix=history), recording)
+    return dataclasses.replace(
+        solution, memory=found.memory, error=jax.device_put(np.array(error, found.tensors.dtype))
+    )
 
 
 def solve(
@@ -102,7 +143,22 @@ def solve(
     references, valid = as_references(reference, model, grid)
     status = first_fault(start.status, status, valid)
     if memory is None:
-        raise NotImplementedError
+        if not is_concrete(model, start, references, grid, recording, tol) or is_staging():
+            raise TTMError(
+                "solve(tol=...), the default, chooses the memory, so it cannot run under jit, "
+                "vmap or grad. Call it once outside, then pass memory=... inside; "
+                "ttmjax.diagnose estimates the error of a memory."
+            )
+        tol = float(as_positive(1e-6 if tol is None else tol, "tol"))
+        max_memory = as_count(max_memory, "max_memory", 1)
+        require_room_for_maps(model, grid, min(max_memory, recording.steps, 64))
+        # The memory is not yet known; this is a usual one.
+        plan = plan_evolution(
+            model, grid.starts, min(32, recording.steps) * d * d, method, accuracy
+        )
+        solution = _solve_to_tolerance(
+            model, start, references, grid, plan, recording, tol, max_memory, throw
+        )
     else:
         memory = as_count(memory, "memory", 1)
         needed = max(1, min(memory, recording.steps))
