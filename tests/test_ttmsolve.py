@@ -60,6 +60,11 @@ def test_every_kind_of_e_ops(e_ops, options):
     agree(DYNMAPS, KET, TIMES, e_ops, options=options)
 
 
+def test_arrays_serve_as_state_and_e_ops():
+    result = tj.ttmsolve(DYNMAPS, np.array([0.6, 0.8j]), TIMES, {"y": plain.Y})
+    assert_allclose(result.e_data["y"], original(DYNMAPS, KET, TIMES, Y).expect[0], atol=1e-12)
+
+
 def test_expectations_of_an_operator_are_complex():
     agree(DYNMAPS, LOWER, list(TIMES), [Y])
 

@@ -1,4 +1,8 @@
-"""A replacement for QuTiP's `ttmsolve`."""
+"""A replacement for QuTiP's `ttmsolve`.
+
+It runs in NumPy. A QuTiP script has not switched on JAX's x64 mode, and its runs are usually over
+before a compilation would be.
+"""
 
 import difflib
 import math
@@ -6,22 +10,17 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
-from .._core.arrays import as_array, as_count, as_real, is_concrete
-from .._core.basis import unvectorise, vectorise
+from .._core.arrays import as_array, as_count, as_operator, as_real, is_concrete
 from .._core.capacity import require_memory
 from .._core.errors import TTMError, import_extra
 from .._core.grid import Grid
 from .._core.peers import declared_superoperator, declares_form, is_sequence
 from .._core.precision import epsilon
-from .._core.states import known_hermitian
 from .._operational.families import as_family, begins_with_identity
-from .._operational.maps import checked_maps
-from .._operational.propagate import propagate
-from .._operational.tensors import Tensors, transfer_tensors
+from .._operational.recording import PHYSICAL_SLACK
 
 _DEFAULTS = {
     "store_final_state": False,
@@ -60,8 +59,10 @@ def _as_grid(times: Any) -> Grid:
     return Grid(dt, t0=points[0])
 
 
-def _as_family(dynmaps: Any, times: Any, num_learning: Any, grid: Grid) -> np.ndarray:
-    """The maps, from the identity on, as `(1, length + 1, n, n)`."""
+def _as_maps(
+    dynmaps: Any, times: Any, num_learning: Any, grid: Grid
+) -> Complex[np.ndarray, "length n n"]:
+    """The maps that follow the identity."""
     if callable(dynmaps) and not declares_form(dynmaps):
         if as_count(num_learning, "num_learning") < 2:
             raise TTMError(
@@ -84,17 +85,20 @@ def _as_family(dynmaps: Any, times: Any, num_learning: Any, grid: Grid) -> np.nd
         )
     if family.shape[1] < 2:
         raise TTMError("`dynmaps` holds only the identity. Give the map over one step too.")
-    return family
+    return np.asarray(family[0, 1:])
 
 
-def _truncate(tensors: Tensors, threshold: Float[np.ndarray, ""]) -> tuple[Tensors, list[float]]:
-    """The tensors up to the first that is within `threshold` of the last, and those distances."""
-    array = np.asarray(tensors.array)
-    changes = np.linalg.svd(np.diff(array[0], axis=0), compute_uv=False).sum(axis=1)
-    settled = np.flatnonzero(changes < threshold)
-    memory = int(settled[0]) + 2 if settled.size else tensors.memory
-    kept = Tensors(array[:, :memory], tensors.grid, tensors.status)
-    return kept, [0.0, *changes[: memory - 1].tolist()]
+def _learn(
+    maps: Complex[np.ndarray, "length n n"], threshold: float
+) -> tuple[Complex[np.ndarray, "memory n n"], list[float]]:
+    """The tensors, until one is within `threshold` of the one before, and those distances."""
+    tensors, changes = maps.copy(), [0.0]
+    for lag in range(1, len(maps)):
+        tensors[lag] -= (tensors[:lag][::-1] @ maps[:lag]).sum(axis=0)
+        changes.append(float(np.linalg.norm(tensors[lag] - tensors[lag - 1], "nuc")))
+        if changes[-1] < threshold:
+            break
+    return tensors[: len(changes)], changes
 
 
 def _as_start(state0: Any, d: int) -> Any:
@@ -118,14 +122,42 @@ def _as_start(state0: Any, d: int) -> Any:
     return state
 
 
-def _evolve(tensors: Tensors, start: Any, steps: int) -> Complex[np.ndarray, "times a b"]:
+def _as_e_ops(e_ops: Any, start: Any) -> Any:
+    """`e_ops` in its own layout, with arrays turned into `Qobj`."""
+    if isinstance(e_ops, Mapping):
+        return {key: _as_e_ops(item, start) for key, item in e_ops.items()}
+    if is_sequence(e_ops):
+        return [_as_e_ops(item, start) for item in e_ops]
+    if e_ops is None or callable(e_ops):  # as a Qobj is
+        return e_ops
+    matrix = as_operator(e_ops, "e_ops", start.shape[0], complex)
+    return import_extra("qutip", "qutip").Qobj(np.asarray(matrix), dims=start.dims)
+
+
+def _evolve(
+    tensors: Complex[np.ndarray, "memory n n"], start: Any, steps: int
+) -> Complex[np.ndarray, "times a b"]:
     """The matrix of `start` at each step. Each column of a superoperator is a stacked operator."""
-    matrix = as_array(start, "state0")
-    require_memory(3 * (steps + 1) * matrix.nbytes, f"{steps + 1:,} times", "Use ttmjax.propagate.")
-    operators = [matrix] if start.isoper else unvectorise(matrix.T)
-    runs = [propagate(tensors, operator, steps, operator=True) for operator in operators]
-    states = np.array([run.states for run in runs])
-    return states[0] if start.isoper else np.moveaxis(vectorise(states), 0, -1)
+    memory, n, _ = tensors.shape
+    first = np.asarray(as_array(start, "state0")).reshape(n, -1, order="F")
+    require_memory(3 * (steps + 1) * first.nbytes, f"{steps + 1:,} times", "Use ttmjax.propagate.")
+    weights = np.hstack(list(tensors[::-1]))
+    stacked = np.zeros(((memory + steps) * n, first.shape[1]), complex)
+    states = stacked.reshape(-1, *first.shape)[memory - 1 :]
+    states[0] = first
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step in range(steps):
+            states[step + 1] = weights @ stacked[step * n : (step + memory) * n]
+        sizes = np.linalg.norm(states, axis=(1, 2))
+    # No channel raises the Frobenius norm by more than √d.
+    bounded = sizes <= (1 + PHYSICAL_SLACK) * n**0.25 * sizes[0]
+    if not bounded.all():
+        raise TTMError(
+            f"The states diverge from step {bounded.argmin()} on: the truncated recursion is "
+            "unstable. Give more maps or a lower `threshold`. A driven process needs maps from "
+            "each phase of the drive: see Maps.from_solver."
+        )
+    return states.reshape(-1, *start.shape).swapaxes(1, 2) if start.isoper else states
 
 
 def _fill(result: Any, start: Any, times: Any, states: Complex[np.ndarray, "times a b"]) -> None:
@@ -134,10 +166,10 @@ def _fill(result: Any, start: Any, times: Any, states: Complex[np.ndarray, "time
     operators = {key: entry.op for key, entry in result.e_ops.items()}
     plain = all(isinstance(op, qutip.Qobj) and op.dims == start.dims for op in operators.values())
     if start.isoper and operators and plain and not result.options["store_states"]:
-        hermitian = known_hermitian(states[0])
+        hermitian = start.isherm
         result.times.extend(times[:-1])
         for key, operator in operators.items():
-            values = vectorise(states[:-1]) @ operator.full().ravel()
+            values = np.einsum("ab,tba->t", operator.full(), states[:-1])
             result.e_data[key].extend(
                 (values.real if hermitian and operator.isherm else values).tolist()
             )
@@ -158,7 +190,7 @@ def ttmsolve(
     """QuTiP's `ttmsolve`: the same arguments, and a `qutip.Result`. It needs QuTiP.
 
     It refuses a first map that is not the identity, an unknown option, uneven times and states
-    that diverge. It works in double precision whatever JAX's x64 mode, and cannot be traced.
+    that diverge. It works in double precision without JAX's x64 mode, and cannot be traced.
 
     Args:
         dynmaps: superoperators at the first `times`, from the identity on, or a function of time.
@@ -181,22 +213,19 @@ def ttmsolve(
     if not is_concrete(dynmaps, state0, times):
         raise TTMError("ttmsolve cannot be traced. Under jit, vmap or grad, use ttmjax.propagate.")
     options = _as_options(options)
-    threshold = as_real(options["threshold"], "threshold")
+    threshold = float(as_real(options["threshold"], "threshold"))
     grid = _as_grid(times)
-    family = _as_family(dynmaps, times, num_learning or options["num_learning"], grid)
-    start = _as_start(state0, math.isqrt(family.shape[-1]))
+    maps = _as_maps(dynmaps, times, num_learning or options["num_learning"], grid)
+    start = _as_start(state0, math.isqrt(maps.shape[-1]))
     stats: dict[str, Any] = {}
-    result = qutip.Result(e_ops, options, solver="ttmsolve", stats=stats)
-    # A QuTiP script has not switched on x64. This scope leaves JAX's global setting alone.
-    with jax.enable_x64(True):
-        begun = time.perf_counter()
-        maps = checked_maps(family[:, 1:], grid, False, "dynmaps")
-        tensors, changes = _truncate(transfer_tensors(maps), threshold)
-        prepared = time.perf_counter()
-        states = _evolve(tensors, start, len(times) - 1)
+    result = qutip.Result(_as_e_ops(e_ops, start), options, solver="ttmsolve", stats=stats)
+    begun = time.perf_counter()
+    tensors, changes = _learn(maps, threshold)
+    prepared = time.perf_counter()
+    states = _evolve(tensors, start, len(times) - 1)
     _fill(result, start, times, states)
     stats["preparation time"] = prepared - begun
     stats["run time"] = time.perf_counter() - prepared
     stats["ttmconvergence"] = changes
-    stats["num_tensor"] = tensors.memory + 1  # QuTiP counts the identity
+    stats["num_tensor"] = len(tensors) + 1  # QuTiP counts the identity
     return result
