@@ -113,6 +113,16 @@ def test_divergence_is_an_error_or_nan():
     assert np.isnan(jax.jit(line)(growing)).all()
 
 
+def test_a_leaking_trace_is_pointed_out_until_repaired(recwarn):
+    step = expm(DT * plain.liouvillian(plain.X, [LOWER]))
+    line = lambda maps: tj.spectrum(maps, TAU, FREQUENCIES, plain.Z, plain.Z)
+    leaking = markovian(step * (1 - 1e-6), DT)
+    assert_allclose(line(leaking.repair("trace")), line(markovian(step, DT)), atol=1e-4)
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="narrow line"):
+        line(leaking)
+
+
 def test_limits_are_refused(maps):
     driven = tj.Maps(np.tile(maps.array[:, :1], (2, 1, 1, 1)), tj.Grid(DT, 2), maps.status, 0.0)
     for call, message in [

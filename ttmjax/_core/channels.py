@@ -52,7 +52,7 @@ def to_kraus(superoperator: Complex[Array, "... n n"], tol: Any) -> Complex[Arra
     return unvectorise((vectors.swapaxes(-1, -2) * roots[..., None])[..., ::-1, :])
 
 
-def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[np.ndarray, "n n"]:
+def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[Array, "n n"]:
     """The unitary whose columns are the stacked Pauli strings, in the order II, IX, IY, ..."""
     d = math.isqrt(like.shape[-1])
     if d & (d - 1):
@@ -60,7 +60,8 @@ def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[np.ndarray, "n n"]:
             f"Pauli transfer matrices are for qubits, but the dimension is {d}, which is not a "
             "power of 2. Use superoperators or Choi matrices."
         )
-    strings = functools.reduce(np.kron, [PAULIS] * (d.bit_length() - 1), np.ones((1, 1, 1)))
+    factors: list[Any] = [np.ones((1, 1, 1)), *[PAULIS] * (d.bit_length() - 1)]
+    strings = functools.reduce(np.kron, factors)
     return (vectorise(strings).T / math.sqrt(d)).astype(like.dtype)
 
 

@@ -75,19 +75,20 @@ def bootstrap(
 
     if not callable(function):
         raise TTMError(f"`function` must be a function of Maps, but got {function!r:.60}.")
-    counts, level = as_counts(counts, grid), as_real(level, "level")
+    counts = as_counts(counts, grid)
     if not is_concrete(counts, grid, inputs, level):
         raise TTMError("bootstrap resamples on the host. Call it outside jit, vmap and grad.")
+    level = float(as_real(level, "level"))
     if not 0 < level < 1:
         raise TTMError(f"`level` must lie between 0 and 1, such as 0.95, but got {level}.")
-    tail = (1 - float(level)) / 2
+    tail = (1 - level) / 2
     samples = as_count(samples, "samples", 2)
     rng = np.random.default_rng(as_count(seed, "seed"))
     if np.abs(counts - counts.round()).max() > 1e-6:
         raise TTMError("`counts` must be whole numbers of shots: frequencies do not fix the noise.")
     shots = counts.sum(axis=-1)
 
-    def evaluate(data: Array) -> Any:
+    def evaluate(data: Any) -> Any:
         value = function(Maps.from_counts(data, grid, inputs=inputs))
         return as_array(value, "function(maps)")
 
@@ -114,4 +115,4 @@ def bootstrap(
     summary: Any = _summarise(kept.real, tail)
     if np.iscomplexobj(kept):
         summary = summary + 1j * _summarise(kept.imag, tail)
-    return Bands(estimate, summary[0], summary[1], summary[2], float(level), failed)
+    return Bands(estimate, summary[0], summary[1], summary[2], level, failed)

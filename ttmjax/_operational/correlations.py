@@ -4,6 +4,7 @@ From a product state, B acts on the system alone and leaves a product: `⟨A(t) 
 `tr[A Λ_t(Bρ)]` exactly. Maps say nothing of an operator that acts once correlations have formed.
 """
 
+import warnings
 from typing import Any
 
 import jax
@@ -72,8 +73,8 @@ def correlation(
 
     >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
     >>> x = np.array([[0, 1], [1, 0]])
-    >>> np.round(tj.correlation(maps, np.diag([1, 0]), 2, x, x).real, 6).tolist()
-    [1.0, 0.9, 0.81]
+    >>> np.asarray(tj.correlation(maps, np.diag([1, 0]), 2, x, x)).real
+    array([1.  , 0.9 , 0.81])
     """
     tensors, a, kicked, status = _prepare(tensors, rho0, a, b)
     solution = propagate(
@@ -88,11 +89,16 @@ def _tails(series: Array) -> Array:
     return jnp.cumsum(series[::-1], axis=0)[::-1] - series
 
 
+def _conservation_tolerance(dtype: Any) -> float:
+    """A quantity that changes by less than this in a step counts as conserved."""
+    return epsilon(dtype) ** 0.5 / 100
+
+
 def _conserved(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The projector on the left null space, with the derivative that it has at constant rank."""
     fixed = jax.lax.stop_gradient(matrix)
     left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(fixed), fixed, 0))
-    null = values < epsilon(matrix.dtype) ** 0.5 / 100
+    null = values < _conservation_tolerance(matrix.dtype)
     projector = jnp.where(null[None], left, 0) @ left.T
     inverse = (dagger(right) * jnp.where(null, 0, 1 / values)[None]) @ left.T
     tilt = projector @ (matrix - fixed) @ inverse
@@ -142,6 +148,23 @@ def _transform(
     return 2 * dt * ((series[..., 0] - (first - limit)[None] / 2) @ to_coordinates(a)).real
 
 
+def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
+    """A trace that leaks slowly widens the elastic peak, which then passes for a narrow line."""
+    if not is_concrete(tensors, kicked, rates) or rates.size == 0:
+        return
+    d, array = tensors.dimension, np.asarray(tensors.array)
+    leak = np.abs(array[0, :, :: d + 1].sum(axis=(0, 1)) - np.eye(d).ravel()).max()
+    elastic = abs(np.trace(kicked)) > 1e-6 * np.abs(kicked).max()
+    near = (np.abs(rates).min() * tensors.grid.dt) ** 2 < 200 * leak
+    if elastic and near and _conservation_tolerance(array.dtype) < leak < 1e-3:
+        warnings.warn(
+            f"The trace changes by {leak:.1g} a step, which adds a narrow line at zero frequency. "
+            'Unless that loss is real, call repair("trace") on the maps first.',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def spectrum(
     tensors: Tensors | Maps, rho0: Any, frequencies: Any, a: Any, b: Any, *, broadening: Any = 0.0
 ) -> Float[Array, "..."]:
@@ -184,4 +207,6 @@ def spectrum(
     invalid = flag(aliased | (damping < 0), Status.INVALID_INPUT)
     rates = (damping + 1j * omega.ravel()).astype(tensors.array.dtype)
     values = _transform(tensors, a, kicked, rates).reshape(omega.shape)
-    return _unless_faulty(values, first_fault(status, invalid, trial.status))
+    values = _unless_faulty(values, first_fault(status, invalid, trial.status))
+    _warn_of_a_leak(tensors, kicked, rates)
+    return values

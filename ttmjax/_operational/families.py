@@ -133,7 +133,7 @@ def begins_with_identity(array: Complex[Array, "starts length n n"]) -> Bool[Arr
     return (first <= _rounding(array)) | ((first <= 1e-6) & (first <= 1e-4 * second))
 
 
-def _without_identity(array: Array, identity: bool | None) -> tuple[Array, Bool[Array, ""]]:
+def _without_identity(array: Array, identity: bool | None) -> tuple[Array, Any]:
     """The maps from one step on, and whether traced data belies what was assumed of it."""
     require_choice(identity, "identity", (None, True, False))
     if identity is None:

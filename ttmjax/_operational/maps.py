@@ -161,10 +161,9 @@ class Maps(eqx.Module):
         >>> tj.Maps.from_trajectories(runs, tj.Grid(0.1)).array.shape
         (1, 3, 4, 4)
         """
-        if max_condition is not None:
-            max_condition = as_positive(max_condition, "max_condition")
+        limit = None if max_condition is None else as_positive(max_condition, "max_condition")
         trajectories = as_trajectories(states, grid, complex_dtype(precision))
-        array, complete = fit_maps(trajectories, "states", max_condition)
+        array, complete = fit_maps(trajectories, "states", limit)
         return checked_maps(array, grid, False, "states", complete)
 
     @classmethod

@@ -54,7 +54,7 @@ def run_solver(
     require_grid(grid)
     length = as_count(length, "length", 1)
     matrices = None
-    if is_sequence(inputs) or getattr(inputs, "shape", ()):
+    if is_sequence(inputs) or len(getattr(inputs, "shape", ())) > 0:
         matrices = as_inputs(inputs, grid, dtype)
     d = as_count(inputs, "inputs", 1) if matrices is None else matrices.shape[-1]
     runs = grid.starts * (d * d if matrices is None else len(matrices))
