@@ -13,6 +13,9 @@ from ._dilated.superoperators import liouvillian, propagator
 from ._dilated.trainable import TrainableReference
 from ._io.read import read_maps
 from ._io.storage import load, save
+from ._io.ttmsolve import ttmsolve
+from ._operational.bootstrap import bootstrap
+from ._operational.correlations import correlation, spectrum
 from ._operational.diagnose import diagnose
 from ._operational.fit import fit_tensors
 from ._operational.losses import error_loss, tail_loss
@@ -37,6 +40,8 @@ __all__ = [
     "TTMError",
     "Tensors",
     "TrainableReference",
+    "bootstrap",
+    "correlation",
     "diagnose",
     "dynamical_maps",
     "environment_reference",
@@ -53,7 +58,9 @@ __all__ = [
     "read_maps",
     "save",
     "solve",
+    "spectrum",
     "steady_state",
     "tail_loss",
     "transfer_tensors",
+    "ttmsolve",
 ]
