@@ -1,6 +1,7 @@
 """Which quantities a family of maps conserves, as far as its own errors can tell."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -29,7 +30,8 @@ def negativity(maps: Float[np.ndarray, "... n n"]) -> float:
     """How far the maps are from completely positive."""
     n = maps.shape[-1]
     d = math.isqrt(n)
-    choi = from_real(maps).reshape(-1, d, d, d, d).transpose(0, 4, 2, 3, 1).reshape(-1, n, n)
+    real: Any = maps
+    choi = from_real(real).reshape(-1, d, d, d, d).transpose(0, 4, 2, 3, 1).reshape(-1, n, n)
     return -float(np.linalg.eigvalsh(choi).min())
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .._core.grid import Grid
 
-_DOUBLINGS = 16
+DOUBLINGS = 16
 
 
 class Runs(NamedTuple):
@@ -70,14 +70,33 @@ def regress(
 ) -> Float[np.ndarray, "cuts period inputs f"]:
     """Fit the times before `end`, once for each relative cut of the singular values.
 
-    The cut is Tikhonov's smooth one.
+    The cuts are Tikhonov's smooth ones, in falling order. Those too small to differ are left out.
     """
     f = runs.moving.shape[-1]
     rows = _equations(runs, order, end)
     left, values, right = np.linalg.svd(rows[..., :-f], full_matrices=False)
-    cuts = cutoffs[:, None, None] * values[:, :1]
+    distinct = (cutoffs[:, None] * values[:, 0] > 1e-6 * values[:, -1]).any(axis=1).sum()
+    cuts = cutoffs[: distinct + 1, None, None] * values[:, :1]
     gains = values / (values**2 + cuts**2 + np.finfo(float).tiny)
     return right.swapaxes(1, 2) @ (gains[..., None] * (left.swapaxes(1, 2) @ rows[..., -f:]))
+
+
+def exact_order(runs: Runs, end: int, largest: int, floor: float) -> int | None:
+    """The lowest order that seems to leave no residual, from one factorisation for them all."""
+    _, c, _, f = runs.moving.shape
+    q = runs.constant.shape[-1]
+    times = end - int(runs.first[0])
+    largest = min(largest, (c * times - q - 1) // (c + f))  # more equations than unknowns
+    if largest < 1:
+        return None
+    rows = _equations(runs, largest, end)
+    if rows.shape[1] < rows.shape[2] - f + 1:
+        return None
+    # With the newest states first, each order's columns begin those of the next.
+    rows[..., q:-f] = rows[..., q:-f][..., ::-1].copy()
+    targets = np.asarray(np.linalg.qr(rows, mode="r"))[..., -f:]
+    orders = range(1, largest + 1)
+    return next((m for m in orders if np.abs(targets[:, q + m * f :]).max() <= floor), None)
 
 
 def misses(
@@ -87,37 +106,50 @@ def misses(
     times, q = runs.moving.shape[2], runs.constant.shape[-1]
     states = np.repeat(runs.moving[None], len(recursions), axis=0)
     full = runs.first + order
+    all_full = full.max()
     for time in range(order, times):
         step = recursions if runs.period == 1 else recursions[:, (runs.phase + time) % runs.period]
         window = states[..., time - order : time, :].reshape(*states.shape[:3], -1)
         predicted = runs.constant @ step[:, :, :q] + window @ step[:, :, q:]
-        np.copyto(states[..., time, :], predicted, where=(full <= time)[:, None, None])
+        if time < all_full:
+            predicted = np.where((full <= time)[:, None, None], predicted, runs.moving[:, :, time])
+        states[..., time, :] = predicted
     return states[..., order:, :] - runs.moving[:, :, order:]
 
 
 def far_future(
-    runs: Runs, group: int, recursion: Float[np.ndarray, "period inputs f"], order: int, most: float
+    runs: Runs,
+    group: int,
+    recursion: Float[np.ndarray, "period inputs f"],
+    order: int,
+    rounding: float,
 ) -> Float[np.ndarray, "samples n c"] | None:
-    """A group's states 1, 2, 4 … periods past its end; None if the spectral radius tops `most`.
+    """A group's states 1, 2, 4 … periods past its end, or None if the recursion is unstable.
 
-    The conserved coordinates do not count towards the radius.
+    So counts one that amplifies a disturbance greatly before damping it. Its powers would lose
+    about the cube of that gain to rounding, and it would magnify the errors of a history.
     """
     _, c, times, f = runs.moving.shape
     q = runs.constant.shape[-1]
-    if not np.isfinite(recursion).all():
-        return None
     cycle = np.eye(q + order * f)
     for time in range(times, times + runs.period):
         step = recursion[(runs.phase[group] + time) % runs.period]
         cycle = np.concatenate([cycle[:, :q], cycle[:, q + f :], cycle @ step], axis=1)
-    if not np.isfinite(cycle).all() or np.abs(np.linalg.eigvals(cycle[q:, q:])).max() > most:
-        return None
     window = np.hstack([runs.constant[group], runs.moving[group, :, -order:].reshape(c, -1)])
-    samples = []
-    for _ in range(_DOUBLINGS):
-        samples.append(window @ cycle)
-        cycle = cycle @ cycle
-        cycle[np.abs(cycle) < 1e-100] = 0  # subnormal numbers are slow
+    samples = np.empty((DOUBLINGS, *window.shape))
+    power = cycle
+    for doubling in range(DOUBLINGS):
+        if not (np.isfinite(power).all() and np.abs(power[-f:]).max() <= rounding**-0.2):
+            return None
+        samples[doubling] = window @ power
+        if np.abs(power[q:, q:]).max() < rounding:  # all has decayed, which proves stability
+            samples[doubling:] = samples[doubling]
+            break
+        power = power @ power
+    else:
+        # Undamped modes are no fault, and the conserved coordinates do not count.
+        if np.abs(np.linalg.eigvals(cycle[q:, q:])).max() > 1 + max(1e-9, 10 * rounding):
+            return None
     return np.delete(samples, np.s_[q:-f], axis=-1).swapaxes(1, 2)
 
 
