@@ -34,7 +34,11 @@ def random_case(seed, dims=(2, 3), period=3, transient=2, damping=2.0, coupling=
     drive = np.kron(plain.random_hermitian(rng, d), np.eye(e))
     kick = plain.random_hermitian(rng, d * e)
     losses = [np.sqrt(damping) * np.kron(np.eye(d), plain.random_matrix(rng, e)) for _ in range(2)]
-    center, width, height = t0 + transient * dt / 2, max(transient, 1) * dt / 14, 2.0 * (transient > 0)
+    center, width, height = (
+        t0 + transient * dt / 2,
+        max(transient, 1) * dt / 14,
+        2.0 * (transient > 0),
+    )
     rate = lambda t: np.cos(frequency * t + 0.4)
 
     def hamiltonian(t):
@@ -51,7 +55,9 @@ def random_case(seed, dims=(2, 3), period=3, transient=2, damping=2.0, coupling=
     )
     generator = lambda t: plain.liouvillian(hamiltonian(t), jumps(t))
     times = t0 + dt * np.arange(transient + period + 1)
-    propagators = [plain.propagator(generator, a, b) for a, b in zip(times, times[1:], strict=False)]
+    propagators = [
+        plain.propagator(generator, a, b) for a, b in zip(times, times[1:], strict=False)
+    ]
     references = np.array([plain.random_state(rng, e) for _ in propagators])
     grid = tj.Grid(dt, period, transient, t0)
     rho0 = plain.random_state(rng, d * e)

@@ -44,6 +44,8 @@ MISTAKES = {
     "is the string": lambda: qubit((X, "cos(t)")),
     "Sampled": lambda: qubit((X, np.ones(5))),
     "system comes first": lambda: tj.Model(qutip.tensor(qutip.num(3), qutip.sigmaz()), dims=(2, 3)),
+    "is a superoperator": lambda: tj.Model(np.eye(4), [qutip.spre(qutip.sigmax())], dims=(2, 2)),
+    "is a QobjEvo": lambda: tj.Model(qutip.QobjEvo([qutip.sigmax(), lambda t: t]), dims=(2, 1)),
     "fits the system alone": lambda: solve(rho0=UP),
     "trace is 2": lambda: solve(rho0=2 * RHO0),
     "`rho0`.*negative eigenvalue": lambda: solve(rho0=np.diag([1.5, -0.5, 0, 0])),
@@ -52,7 +54,9 @@ MISTAKES = {
     "`rho0` holds NaN": lambda: solve(rho0=np.nan * RHO0),
     "`reference` is not a density matrix": lambda: solve(reference=Z),
     r"`reference` must have shape \(2, 2\), or \(5": lambda: solve(reference=np.array([UP] * 3)),
-    "`reference` does not repeat": lambda: solve(reference=lambda t: (np.eye(2) + np.cos(t) * X) / 2),
+    "`reference` does not repeat": lambda: solve(
+        reference=lambda t: (np.eye(2) + np.cos(t) * X) / 2
+    ),
     r"round\(time / dt\)": lambda: solve(steps=10.0),
     "`memory` must be at least 1": lambda: solve(memory=0),
     "Both `memory` and `tol`": lambda: solve(tol=1e-3),

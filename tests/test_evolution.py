@@ -39,7 +39,9 @@ def test_random_models(dims, method):
             options={"method": "vern9", "atol": 1e-12, "rtol": 1e-12, "max_step": 0.05},
         )
         states = plain.reduce(np.array([state.full() for state in mesolve.states]), dims[0])
-        assert_allclose(tj.exact(model, case.rho0, grid, 9, method=method).states, states, atol=1e-9)
+        assert_allclose(
+            tj.exact(model, case.rho0, grid, 9, method=method).states, states, atol=1e-9
+        )
 
         result = tj.solve(model, case.rho0, grid, 40, memory=9, reference=references, method=method)
         expected = plain.recur(plain.tensors(expected, grid.transient), states, 40, grid.transient)
@@ -112,7 +114,9 @@ def test_complex_drive_and_varying_rate():
 def test_units_do_not_matter():
     scale = 3e10
     natural, rho0 = tj.models.two_qubits()
-    parameters = dict(frequency=1, environment_frequency=16, coupling=2, drive_frequency=2, damping=1)
+    parameters = dict(
+        frequency=1, environment_frequency=16, coupling=2, drive_frequency=2, damping=1
+    )
     si, _ = tj.models.two_qubits(**{name: scale * value for name, value in parameters.items()})
     expected = tj.solve(natural, rho0, tj.Grid(np.pi / 5, 5), 50, memory=8).states
     result = tj.solve(si, rho0, tj.Grid(np.pi / 5 / scale, 5), 50, memory=8)
@@ -189,8 +193,13 @@ def test_large_environments_go_matrix_free():
     assert not plan.dense and plan_evolution(tj.models.two_qubits()[0], 2, 64).dense
     assert {layout.kind for pair in plan.structure for layout in pair} == {"banded"}
     assert max(leaf.size for leaf in jax.tree.leaves(build_evolution(model, grid, plan))) < 28**3
-    a, x = qutip.tensor(qutip.qeye(2), qutip.destroy(14)), qutip.tensor(qutip.sigmax(), qutip.qeye(14))
-    static = qutip.tensor(qutip.sigmaz(), qutip.qeye(14)) / 2 + 2 * a.dag() * a + 0.4 * x * (a + a.dag())
+    a, x = (
+        qutip.tensor(qutip.qeye(2), qutip.destroy(14)),
+        qutip.tensor(qutip.sigmax(), qutip.qeye(14)),
+    )
+    static = (
+        qutip.tensor(qutip.sigmaz(), qutip.qeye(14)) / 2 + 2 * a.dag() * a + 0.4 * x * (a + a.dag())
+    )
     expected = qutip.mesolve(
         [static, [a + a.dag(), lambda t: 0.5 * np.cos(2 * t)]],
         qutip.Qobj(rho0, dims=a.dims),

@@ -13,6 +13,7 @@ from map_samples import channel
 
 import ttmjax as tj
 from ttmjax._operational.tensors import FitReport
+from ttmjax._workflows.optimize import OptimizedReference
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OK = np.int32(0)
@@ -36,12 +37,15 @@ VERSION_1 = {
         np.arange(3) / 4, ramp(3, 2, 2), ramp(1, 3).real, np.int32(4), 8, np.float64(np.inf)
     ),
     "reference": ramp(2, 3, 3),
+    "trainable": tj.TrainableReference(ramp(2, 3, 2, 1).real, 2.5),
+    "optimized": OptimizedReference(ramp(2, 2, 2), ramp(3).real, *ramp(4).real, 5, "free limit"),
 }
 OBJECTS = VERSION_1 | {
     "plain tensors": tj.Tensors(ramp(1, 2, 4, 4).astype(np.complex64), tj.Grid(2), OK),
     "no states": dataclasses.replace(VERSION_1["solution"], states=None),
     "no observables": dataclasses.replace(VERSION_1["solution"], expect=np.zeros((0, 3))),
     "diverged": dataclasses.replace(VERSION_1["solution"], states=np.nan * ramp(3, 2, 2)),
+    "per phase": tj.TrainableReference(ramp(2, 3, 2, 1).real, None),
     "one reference": np.eye(2, dtype=np.float32) / 2,
 }
 

@@ -35,9 +35,16 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if is_concrete(x) else jax.lax.stop_gradient(x), tree)
 
 
+def is_sequence(value: Any) -> bool:
+    """Whether `value` holds separate objects, rather than being one numeric array."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0
+    return isinstance(value, list | tuple)
+
+
 def _unwrap(value: Any) -> Any:
     """Strip QuTiP, dynamiqs and SciPy wrappers without importing those packages."""
-    if isinstance(value, list | tuple):
+    if is_sequence(value):
         return [_unwrap(item) for item in value]
     for method in ("full", "to_jax", "toarray"):
         if callable(getattr(value, method, None)):

@@ -6,16 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .arrays import as_count, is_concrete
+from .arrays import as_count, is_concrete, is_sequence
 from .channels import reshuffle
 from .errors import TTMError, import_extra
-
-
-def is_sequence(value: Any) -> bool:
-    """Whether `value` holds separate objects, rather than being one numeric array."""
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and value.ndim > 0
-    return isinstance(value, list | tuple)
 
 
 def _is_qiskit_channel(value: Any) -> bool:

@@ -20,13 +20,13 @@ from .._operational.steppers import Stepper, even_part
 from .drive_checks import model_status
 from .evolution import Evolution, Plan, build_evolution, plan_evolution
 from .joint import reduction, to_joint_parts
-from .model import Model, require_factor_order, require_model
+from .model import Model, require_joint_space, require_model
 
 
 def as_joint_start(rho0: Any, model: Model, operator: bool = False) -> Start:
     """A matrix on system ⊗ environment, from one or from a ket."""
     d, e = model.dims
-    require_factor_order(rho0, "rho0", model.dims)
+    require_joint_space(rho0, "rho0", model.dims)
     if e > 1 and getattr(rho0, "shape", None) in ((d,), (d, 1), (d, d)):
         raise TTMError(
             f"`rho0` has shape {rho0.shape}, which fits the system alone, but dims={model.dims} "

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import as_array, as_count, dagger, is_concrete, namespace, require_type
 from .._core.errors import TTMError
+from .._core.peers import declares_form
 from .._core.precision import complex_dtype, epsilon, real_dtype, require_precision
 from .coefficients import Coefficient, Constant, Rate
 from .functions import as_coefficient
@@ -48,8 +49,13 @@ def _is_pair(value: Any) -> bool:
     )
 
 
-def require_factor_order(value: Any, name: str, dims: tuple[int, int]) -> None:
-    """Refuse a Qobj or QArray whose own dimensions do not split as system ⊗ environment."""
+def require_joint_space(value: Any, name: str, dims: tuple[int, int]) -> None:
+    """Refuse a Qobj or QArray that says it does not live on system ⊗ environment."""
+    if declares_form(value) or getattr(value, "isoperket", False):
+        raise TTMError(
+            f"`{name}` is a superoperator or a vectorised operator. Give a plain operator or "
+            "state on system ⊗ environment; dissipation enters through jump operators."
+        )
     factors = getattr(value, "dims", None)
     if factors and isinstance(factors[0], list):
         factors = factors[0]
@@ -62,7 +68,7 @@ def require_factor_order(value: Any, name: str, dims: tuple[int, int]) -> None:
 
 def _as_terms(value: Any, name: str, dims: tuple[int, int], dtype: Any) -> list[tuple[Term, float]]:
     """Each term, with the rounding unit of the numbers it came in."""
-    if hasattr(value, "to_list") or (callable(value) and not _is_operator(value)):
+    if callable(value) and not hasattr(value, "full"):
         raise TTMError(
             f"`{name}` is a {type(value).__name__}. Write it as a list such as [H0, (H1, f)], "
             "with constant operators and functions f(t) that return numbers."
@@ -72,7 +78,7 @@ def _as_terms(value: Any, name: str, dims: tuple[int, int], dtype: Any) -> list[
     for index, item in enumerate([value] if single else value):
         label = name if single else f"{name}[{index}]"
         operator, coefficient = item if _is_pair(item) else (item, 1.0)
-        require_factor_order(operator, label, dims)
+        require_joint_space(operator, label, dims)
         matrix = as_array(operator, label)
         if matrix.shape != (size, size):
             raise TTMError(

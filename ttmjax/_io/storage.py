@@ -12,9 +12,11 @@ import numpy as np
 from .._core.arrays import as_array, as_count, is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid
+from .._dilated.trainable import TrainableReference
 from .._operational.maps import Maps
 from .._operational.solution import Solution
 from .._operational.tensors import FitReport, Tensors
+from .._workflows.optimize import OptimizedReference
 from .hdf5 import Reader, attribute, is_hdf5, open_hdf5, subgroup
 from .paths import MAX_BYTES, as_path, reading, replacing
 
@@ -28,8 +30,10 @@ _CLASSES: dict[str, type] = {
     "FitReport": FitReport,
     "Grid": Grid,
     "Maps": Maps,
+    "OptimizedReference": OptimizedReference,
     "Solution": Solution,
     "Tensors": Tensors,
+    "TrainableReference": TrainableReference,
 }
 _NAMES = {cls: name for name, cls in _CLASSES.items()}
 
@@ -128,8 +132,9 @@ def _as_reference(obj: Any) -> Any:
 
 
 def save(path: str | os.PathLike, obj: Any) -> None:
-    """Write `Maps`, `Tensors`, a `Solution` or a reference `([starts,] e, e)` to an HDF5 file.
+    """Write `Maps`, `Tensors`, a `Solution` or a reference to an HDF5 file.
 
+    A reference is an array `([starts,] e, e)`, a `TrainableReference` or an optimised one.
     Batches from `vmap` are accepted. An existing file is replaced only once the new one is whole.
 
     >>> tj.save("reference.h5", np.eye(2) / 2)

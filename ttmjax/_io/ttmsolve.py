@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from .._core.arrays import as_array, as_count, as_operator, as_real, is_concrete
+from .._core.arrays import as_array, as_count, as_operator, as_real, is_concrete, is_sequence
 from .._core.capacity import require_memory
 from .._core.errors import TTMError, import_extra
 from .._core.grid import Grid
-from .._core.peers import declared_superoperator, declares_form, is_sequence
+from .._core.peers import declared_superoperator, declares_form
 from .._core.precision import epsilon
 from .._operational.families import as_family, begins_with_identity
 from .._operational.recording import PHYSICAL_SLACK

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import as_array, frozen, is_concrete, namespace
+from .._core.arrays import as_array, frozen, is_concrete, is_sequence, namespace
 from .._core.capacity import require_memory
 from .._core.channels import PAULIS
 from .._core.errors import TTMError
 from .._core.grid import Grid
-from .._core.peers import is_sequence
 from .._core.precision import real_dtype
 from .families import with_starts
 from .trajectories import as_inputs, fit_maps

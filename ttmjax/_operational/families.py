@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._core.arrays import as_array, is_concrete, namespace, require_choice
+from .._core.arrays import as_array, is_concrete, is_sequence, namespace, require_choice
 from .._core.basis import from_real, swap_stacking, to_real
 from .._core.channels import from_kraus, reshuffle, trace_input, trace_output
 from .._core.errors import TTMError
 from .._core.grid import Grid, grid_status, require_grid
-from .._core.peers import declared_superoperator, declares_form, is_sequence
+from .._core.peers import declared_superoperator, declares_form
 from .._core.precision import epsilon
 from .._core.status import Status, first_fault, flag
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Complex
 
-from .._core.arrays import as_count, is_concrete, namespace
+from .._core.arrays import as_count, is_concrete, is_sequence, namespace
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_grid
-from .._core.peers import is_sequence
 from .trajectories import as_inputs, completeness, read_states
 
 

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Complex
 
-from .._core.arrays import as_array, dagger, frozen, is_concrete, namespace
+from .._core.arrays import as_array, dagger, frozen, is_concrete, is_sequence, namespace
 from .._core.basis import vectorise
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_grid
-from .._core.peers import is_sequence
 from .._core.precision import epsilon
 from .families import with_starts
 

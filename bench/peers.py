@@ -1,0 +1,139 @@
+"""The benchmark problems in QuTiP, dynamiqs and NumPy.
+
+Run this file to try each peer's methods and tolerances; the defaults below are the fastest of
+them that meet the accuracy target.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import problems
+from harness import Job, measure, print_header, print_row, rounded
+
+
+def numpy_loop(d: int, steps: int) -> Job:
+    run, _ = problems.numpy_loop(problems.stationary_maps(d), steps)
+    return Job(run, lambda _: 0.0, compiles=False)
+
+
+def ttmsolve(d: int, steps: int) -> Job:
+    import qutip
+    from qutip.solver.nonmarkov import transfertensor
+
+    maps, short = problems.stationary_maps(d), 2000
+    swap = np.arange(d * d).reshape(d, d).T.ravel()
+    columns = [np.eye(d * d), *maps[:, swap][:, :, swap]]
+    supers = [qutip.Qobj(matrix, dims=[[[d], [d]]] * 2, superrep="super") for matrix in columns]
+    # Only propagation is timed, so the tensors are made once.
+    tensors = transfertensor._generatetensors(supers, 0.0)
+    transfertensor._generatetensors = lambda *_: tensors
+    run = lambda: transfertensor.ttmsolve(supers, qutip.fock_dm(d, 0), np.arange(short + 1.0))
+    error = lambda result: problems.stationary_error(maps, [s.full() for s in result.states])
+    return Job(run, error, steps / short, compiles=False)
+
+
+def _mesolve(
+    operators: tuple, times: np.ndarray, method: str, tolerance: float, layout: str
+) -> Any:
+    import qutip
+
+    e = len(operators[0]) // 2
+    static, drive, jump, start = (qutip.Qobj(o, dims=[[2, e]] * 2) for o in operators)
+    options = {"method": method, "atol": tolerance, "rtol": tolerance, "nsteps": 10**6}
+    result = qutip.mesolve(
+        [static.to(layout), [drive.to(layout), lambda t: math.cos(2 * t)]],
+        start,
+        times,
+        [jump.to(layout)],
+        options=options | {"normalize_output": False},
+    )
+    return result.states
+
+
+def _system_states(states: list) -> np.ndarray:
+    return np.array([problems.reduced(state.full()) for state in states])
+
+
+def mesolve_paper(
+    steps: int, method: str = "vern7", tolerance: float = 1e-6, layout: str = "csr"
+) -> Job:
+    import qutip  # noqa: F401  (imported before the clock starts)
+
+    operators = (*problems.paper_operators(), problems.PAPER_STATE)
+    run = lambda: _mesolve(
+        operators, problems.PAPER_DT * np.arange(steps + 1), method, tolerance, layout
+    )
+    error = lambda states: problems.distance(_system_states(states), problems.paper_states(steps))
+    return Job(run, error, compiles=False)
+
+
+def mode_truth(periods: int, every: int = 1) -> np.ndarray:
+    times = problems.MODE_DT * np.arange(0, periods * problems.MODE_PERIOD + 1, every)
+    return _system_states(_mesolve(problems.mode_operators(), times, "vern7", 1e-10, "csr"))
+
+
+def mesolve_mode(
+    periods: int = 100, method: str = "vern7", tolerance: float = 1e-5, layout: str = "csr"
+) -> Job:
+    """The peer saves only once a period."""
+    import qutip  # noqa: F401  (imported before the clock starts)
+
+    run = lambda: _mesolve(
+        problems.mode_operators(), np.pi * np.arange(periods + 1), method, tolerance, layout
+    )
+    truth = lambda: mode_truth(periods, problems.MODE_PERIOD)
+    error = lambda states: problems.distance(_system_states(states), truth())
+    return Job(run, error, problems.MODE_PERIODS / periods, compiles=False)
+
+
+def dynamiqs_paper(
+    steps: int, members: int = 0, method: str = "Dopri8", tolerance: float = 1e-8
+) -> Job:
+    """With `members`, that many of the couplings in one batch, scaled to all of them."""
+    import dynamiqs as dq
+    import jax
+    import jax.numpy as jnp
+
+    dq.set_precision("double")
+    couplings = problems.COUPLINGS[:: 1024 // members] if members else [2.0]
+    static, drive, jump = map(np.array, zip(*map(problems.paper_operators, couplings), strict=True))
+    static, drive = (static, drive) if members else (static[0], drive[0])
+    integrator = getattr(dq.method, method)(rtol=tolerance, atol=tolerance, max_steps=10**9)
+
+    @jax.jit
+    def run(static: Any, drive: Any) -> Any:
+        H = dq.asqarray(static) + dq.modulated(lambda t: jnp.cos(2 * t), drive)
+        times = problems.PAPER_DT * np.arange(steps + 1)
+        paulis = [np.kron(pauli, problems.ONE) for pauli in (problems.X, problems.Y, problems.Z)]
+        options = dict(method=integrator, save_states=False, progress_meter=False, vectorized=True)
+        return dq.mesolve(
+            H, [jump[0]], problems.PAPER_STATE, times, exp_ops=paulis, **options
+        ).expects
+
+    def error(expect: Any) -> float:
+        states = problems.from_paulis(np.reshape(expect, (len(couplings), 3, -1)))
+        truths = {k: problems.paper_states(steps, couplings[k]) for k in (0, -1)}
+        return max(problems.distance(states[k], truth) for k, truth in truths.items())
+
+    return Job(lambda: run(static, drive), error, 1024 / members if members else 1)
+
+
+def period_propagator(steps: int) -> Job:
+    error = lambda states: problems.distance(states, problems.paper_states(steps))
+    return Job(lambda: problems.paper_states(steps, tolerance=1e-8), error, compiles=False)
+
+
+if __name__ == "__main__":
+    print_header("peer", "settings", "time (s)", "error")
+    methods = ("adams", "dop853", "tsit5", "vern7", "vern9")
+    trials: list[tuple] = [
+        (mesolve_paper, 1000, m, t, "csr") for m in methods for t in (1e-6, 1e-7, 1e-8)
+    ]
+    trials += [(mesolve_paper, 1000, "vern7", 1e-6, layout) for layout in ("dense", "dia")]
+    trials += [(mesolve_mode, 10, m, t, "csr") for m in methods for t in (1e-5, 1e-6, 1e-7)]
+    trials += [(mesolve_mode, 10, "vern7", 1e-5, "dia")]
+    trials += [(dynamiqs_paper, 1000, 0, m, t) for m in ("Tsit5", "Dopri8") for t in (1e-7, 1e-8)]
+    for job, *settings in trials:
+        timing = measure(job, *settings)
+        print_row(job.__name__, settings, rounded(timing.seconds), f"{timing.error:.1e}")
