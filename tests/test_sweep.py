@@ -185,12 +185,16 @@ def test_results_that_cannot_fit_are_refused_before_compiling():
     assert not seen
 
 
-def test_batched_linear_algebra_in_concurrent_chunks():
-    matrices = np.random.default_rng(0).normal(size=(512, 48, 48)) + 20 * np.eye(48)
-    function = lambda a: (jnp.linalg.inv(a), jnp.linalg.svd(a, compute_uv=False))
-    inverses, values = tj.sweep(function, matrices, chunk_size=32)
-    assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-12)
-    assert_allclose(values, np.linalg.svd(matrices, compute_uv=False))
+def test_lapack_gets_one_matrix_at_a_time_where_stacks_can_deadlock():
+    function = jax.jit(jnp.linalg.inv)
+    matrices = np.random.default_rng(0).normal(size=(40, 24, 24)) + 10 * np.eye(24)
+    run = lambda matrices: tj.sweep(function, matrices, chunk_size=16)
+    assert_allclose(run(matrices), np.linalg.inv(matrices), atol=1e-12)
+    calls = [
+        line for line in jax.jit(run).lower(matrices).as_text().splitlines() if "getrf" in line
+    ]
+    stacked = any("16x24x24" in line for line in calls)
+    assert calls and stacked == (jax.__version_info__ >= (0, 12))
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import Any
 from jax.extend import core
 
 from .._core.capacity import capacity
+from .deadlocks import hazards
 from .member import Batch
 
 # A CPU gains nothing from chunks that outgrow its cache, and there a whole chunk waits for the
@@ -53,7 +54,12 @@ def concurrent_chunks(batch: Batch, devices: Sequence[Any]) -> int:
     """How many chunks run side by side. XLA gives a small chunk only one core of a CPU."""
     # Callbacks, and exchanges between processes, must keep their order.
     ordered = batch.program.jaxpr.effects or len({d.process_index for d in devices}) > 1
-    if batch.traced or ordered or devices[0].platform != "cpu":
+    if (
+        batch.traced
+        or ordered
+        or devices[0].platform != "cpu"
+        or hazards(batch.program.jaxpr).as_it_is
+    ):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // len(devices))

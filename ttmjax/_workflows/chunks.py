@@ -45,7 +45,8 @@ def _spread(work: _Work, devices: _Devices, constants: list[Array], inputs: list
 def _sweep_chunk(
     program: Program, devices: _Devices, constants: list[Array], inputs: list[Array]
 ) -> list[Array]:
-    return _spread(jax.vmap(program.__call__, (None, 0)), devices, constants, inputs)
+    work = functools.partial(program.over_members, devices[0].platform)
+    return _spread(work, devices, constants, inputs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -55,7 +56,7 @@ def sweep_traced(
     """All members, `size` at a time on each device."""
 
     def work(constants: list[Array], inputs: list[Array]) -> list[Array]:
-        chunk = functools.partial(jax.vmap(program.__call__, (None, 0)), constants)
+        chunk = functools.partial(program.over_members, devices[0].platform, constants)
         count = len(inputs[0]) // size
         if count == 1:
             return chunk(inputs)

@@ -11,9 +11,10 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, Int, PyTree
 
-from .._core.arrays import is_concrete
+from .._core.arrays import is_concrete, is_staging
 from .._core.errors import TTMError
 from .._core.status import Status, first_fault, flag
+from .deadlocks import hazards
 from .fingerprint import fingerprint
 
 tracing_member = contextvars.ContextVar("tracing_member", default=False)
@@ -41,9 +42,15 @@ class Program:
     identity: tuple[Any, ...]
     constant_generators: tuple[Any, ...]
 
-    def __call__(self, constants: list[Array], inputs: list[Array]) -> list[Array]:
+    def over_members(
+        self, platform: str, constants: list[Array], inputs: list[Array]
+    ) -> list[Array]:
+        """The outputs for each row of the inputs."""
         constants = wrap_keys(constants, self.constant_generators)
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs)
+        member = lambda row: jax.core.eval_jaxpr(self.jaxpr, constants, *row)
+        if platform == "cpu" and hazards(self.jaxpr).if_batched:
+            return jax.lax.map(member, inputs)
+        return jax.vmap(member)(inputs)
 
 
 class Batch(NamedTuple):
@@ -138,8 +145,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
     finally:
         tracing_member.reset(token)
     constants, generators = unwrap_keys(closed.consts)
-    # Under `jit` even an operation on a constant is staged.
-    traced = not is_concrete(inputs, constants, jax.device_put(np.int32(0)))
+    traced = is_staging() or not is_concrete(inputs, constants)
     marks = fingerprint(closed.jaxpr)
     identity = (marks.outputs, marks.details, marks.rules if traced else None)
     program = Program(closed.jaxpr, identity, generators)

@@ -135,7 +135,7 @@ def sweep(
         size = members_per_device(batch, devices, chunk_size)
         outputs = sweep_traced(batch.program, devices, size, batch.constants, batch.inputs)
     elif batch.traced:
-        outputs = jax.vmap(batch.program.__call__, (None, 0))(batch.constants, batch.inputs)
+        outputs = batch.program.over_members(devices[0].platform, batch.constants, batch.inputs)
     else:
         outputs = jax.device_put(_sweep_on_host(batch, devices, chunk_size, path, progress))
     result = batch.rebuild(outputs[:-1])
