@@ -49,7 +49,7 @@ def _describe(value: Any, details: list[Any], rules: list[Any], opaque: list[Any
     if value is None or isinstance(value, str | int | float | np.dtype):
         return value
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        inner = fingerprint(getattr(value, "jaxpr", value))
+        inner = fingerprint(value if isinstance(value, core.Jaxpr) else value.jaxpr)
         details.append(inner.details)
         rules.append(inner.rules)
         return inner.outputs, digest_arrays(getattr(value, "consts", ()))

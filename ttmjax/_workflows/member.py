@@ -70,7 +70,7 @@ class Batch(NamedTuple):
 
 
 def _has_status(node: Any) -> bool:
-    status = getattr(node, "status", None)
+    status: Any = getattr(node, "status", None)
     return hasattr(status, "dtype") and jnp.issubdtype(status.dtype, jnp.integer)
 
 
@@ -121,7 +121,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
 
     def member(*arrays: Array) -> list[Array]:
         nonlocal result_structure, result_generators
-        result = function(structure.unflatten(wrap_keys(arrays, input_generators)))
+        result = function(jax.tree.unflatten(structure, wrap_keys(arrays, input_generators)))
         parts, result_structure = jax.tree.flatten(result)
         for part in parts:
             if not core.valid_jaxtype(part):
