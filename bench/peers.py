@@ -88,7 +88,11 @@ def mesolve_mode(
 
 
 def dynamiqs_paper(
-    steps: int, members: int = 0, method: str = "Dopri8", tolerance: float = 1e-8
+    steps: int,
+    members: int = 0,
+    method: str = "Dopri8",
+    tolerance: float = 1e-8,
+    vectorized: bool = True,
 ) -> Job:
     """With `members`, that many of the couplings in one batch, scaled to all of them."""
     import dynamiqs as dq
@@ -96,19 +100,20 @@ def dynamiqs_paper(
     import jax.numpy as jnp
 
     dq.set_precision("double")
-    couplings = problems.COUPLINGS[:: 1024 // members] if members else [2.0]
-    static, drive, jump = map(np.array, zip(*map(problems.paper_operators, couplings), strict=True))
-    static, drive = (static, drive) if members else (static[0], drive[0])
+    couplings = problems.COUPLINGS[:: 1024 // members] if members else np.array([2.0])
+    free, _, jump = problems.paper_operators(0.0)
+    coupled, drive, _ = problems.paper_operators(1.0)
     integrator = getattr(dq.method, method)(rtol=tolerance, atol=tolerance, max_steps=10**9)
 
     @jax.jit
-    def run(static: Any, drive: Any) -> Any:
-        H = dq.asqarray(static) + dq.modulated(lambda t: jnp.cos(2 * t), drive)
+    def run(g: Any) -> Any:
+        static = dq.asqarray(free + g[..., None, None] * (coupled - free))
+        H = static + dq.modulated(lambda t: g * jnp.cos(2 * t), drive)
         times = problems.PAPER_DT * np.arange(steps + 1)
         paulis = [np.kron(pauli, problems.ONE) for pauli in (problems.X, problems.Y, problems.Z)]
-        options = dict(method=integrator, save_states=False, progress_meter=False, vectorized=True)
+        options = dict(method=integrator, save_states=False, progress_meter=False)
         return dq.mesolve(
-            H, [jump[0]], problems.PAPER_STATE, times, exp_ops=paulis, **options
+            H, [jump], problems.PAPER_STATE, times, exp_ops=paulis, vectorized=vectorized, **options
         ).expects
 
     def error(expect: Any) -> float:
@@ -116,7 +121,9 @@ def dynamiqs_paper(
         truths = {k: problems.paper_states(steps, couplings[k]) for k in (0, -1)}
         return max(problems.distance(states[k], truth) for k, truth in truths.items())
 
-    return Job(lambda: run(static, drive), error, 1024 / members if members else 1)
+    return Job(
+        lambda: run(couplings if members else couplings[0]), error, 1024 / members if members else 1
+    )
 
 
 def period_propagator(steps: int) -> Job:

@@ -76,7 +76,7 @@ def test_status_of_mixed_results():
         return jnp.log(x), Report(jnp.inf, jnp.where(x < -1, jnp.array([0, 4, 3]), 0))
 
     _, status = tj.sweep(function, np.array([1.0, 0.0, -0.5, -2.0]), return_status=True)
-    assert_array_equal(status, [0, tj.Status.INVALID_INPUT, tj.Status.INVALID_INPUT, 4])
+    assert_array_equal(status, [0, tj.Status.NOT_FINITE, tj.Status.NOT_FINITE, 4])
 
 
 def test_random_keys_pass_in_and_out():

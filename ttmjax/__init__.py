@@ -26,6 +26,7 @@ from ._operational.steady import steady_state
 from ._operational.tensors import Tensors, transfer_tensors
 from ._workflows.optimize import optimize_reference
 from ._workflows.solve import solve
+from ._workflows.sweep import sweep
 
 __all__ = [
     "Cosine",
@@ -60,6 +61,7 @@ __all__ = [
     "solve",
     "spectrum",
     "steady_state",
+    "sweep",
     "tail_loss",
     "transfer_tensors",
     "ttmsolve",

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .arrays import as_array, dagger, frozen, is_concrete, namespace
 from .errors import TTMError
+from .linalg import factorise
 from .precision import epsilon
 from .status import Status, flag
 
@@ -39,7 +40,7 @@ def _measure(matrix: Complex[Array, "... d d"]) -> tuple[Any, Any, Any]:
     """The Hermiticity defect, trace and lowest eigenvalue of each matrix."""
     xp = namespace(matrix)
     matrix = frozen(matrix)
-    lowest = xp.linalg.eigvalsh((matrix + dagger(matrix)) / 2)[..., 0]
+    lowest = factorise(xp.linalg.eigvalsh, (matrix + dagger(matrix)) / 2)[..., 0]
     defect = xp.abs(matrix - dagger(matrix)).max(axis=(-2, -1))
     return defect, xp.trace(matrix, axis1=-2, axis2=-1), lowest
 

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     UNPHYSICAL = 4
     TOLERANCE_NOT_MET = 5
     NOT_UNIQUE = 6
+    NOT_FINITE = 7
 
     @property
     def message(self) -> str:
@@ -60,6 +61,10 @@ _MESSAGES = {
     Status.NOT_UNIQUE: (
         "The steady state is not unique: a quantity other than the trace is conserved. "
         "Pass the initial state as `history` to select one."
+    ),
+    Status.NOT_FINITE: (
+        "A result holds NaN or infinity. Make the same call outside jit, vmap and sweep to "
+        "learn why."
     ),
 }
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import frozen, is_concrete, is_staging
+from .._core.arrays import frozen, is_concrete, is_staging, namespace
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_even, require_grid
@@ -58,7 +58,7 @@ class EnvironmentReference(eqx.Module):
         """τ at each start of the grid."""
         steps = np.arange(self.grid.starts)
         anchors = (steps - self.grid.transient) % self.grid.period if self.limit else steps
-        rows = np.asarray(self.rows) if is_concrete(self.rows) else self.rows
+        rows = namespace(self.rows).asarray(self.rows)
         return environment_state(from_joint(rows[anchors]), self.evolution.dims[0])
 
     def __call__(self, t: Float[Array, ""]) -> Complex[Array, "e e"]:
@@ -83,7 +83,7 @@ def _state_at(reference: EnvironmentReference, t: Float[Array, ""]) -> Complex[A
 
 
 @compiled
-def _trajectory(evolution: MatrixFreeEvolution, rows: Array, steps: Array) -> tuple[Array, Array]:
+def _trajectory(evolution: MatrixFreeEvolution, rows: Array, steps: Any) -> tuple[Array, Array]:
     """The rows after all `steps`, and the first row before each."""
     return jax.lax.scan(lambda rows, step: (evolution.advance(step, rows), rows[0]), rows, steps)
 

@@ -104,7 +104,7 @@ class MatrixFreeEvolution(Evolution):
     def advance_each(
         self, steps: Int[Array, " k"], rows: Float[Array, "k c DD"]
     ) -> Float[Array, "k c DD"]:
-        return jax.lax.map(jax.checkpoint(lambda item: self.advance(*item)), (steps, rows))
+        return jax.lax.map(lambda item: self.advance(*item), (steps, rows))
 
 
 def propagators_between(

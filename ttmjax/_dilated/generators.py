@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import dagger, namespace
+from .._core.linalg import weighted_sum
 from .coefficients import NextStop
 from .joint import to_joint_superoperator
 from .layouts import Layout, find_layout
@@ -59,7 +60,7 @@ class Generator(eqx.Module):
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """An upper bound on the modulus of the eigenvalues."""
-        return jnp.sum(jnp.abs(all_weights(self.model, t)) * self.norms)
+        return weighted_sum(jnp.abs(all_weights(self.model, t)), self.norms)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         rules = [c.stops(start, end) for c in coefficients_of(self.model).values()]
@@ -96,7 +97,7 @@ class MatrixGenerator(Generator):
 
     def matrix(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
         """The matrix that multiplies rows from the right."""
-        return jnp.sum(all_weights(self.model, t)[:, None, None] * self.matrices, axis=0)
+        return weighted_sum(all_weights(self.model, t), self.matrices)
 
     def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
         return rows @ self.matrix(t)
@@ -123,7 +124,7 @@ class OperatorGenerator(Generator):
         # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
         # The terms from Im S are gathered transposed, so that one transposition serves all.
         real, imag = self.structure[0]
-        a, b = (jnp.tensordot(weights, packed, 1) for packed in self.packed[0])
+        a, b = (weighted_sum(weights, packed) for packed in self.packed[0])
         direct = real.multiply(a, state, 1) + real.multiply(a, state, 2)
         mirrored = imag.multiply(b, state, 2) - imag.multiply(b, state, 1)
         rates = weights[len(weights) - len(self.model.jumps) :]

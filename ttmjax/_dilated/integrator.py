@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import as_positive, is_concrete
 from .._core.errors import TTMError
+from .._core.linalg import weighted_sum
 from .._core.precision import epsilon
 from . import tableau
 from .coefficients import NextStop
@@ -22,8 +23,11 @@ from .coefficients import NextStop
 _MOST_STEPS = 2**17
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
 _STABLE_STEP = 5.9
-_STAGES = np.array([[*row, *[0] * (12 - len(row))] for row in tableau.STAGES])
-_RESULTS = np.array([tableau.WEIGHTS, tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
+# Row k gives the point at which stage k + 1 is evaluated, and the last row the step's result.
+_NEXT_POINT = np.array(
+    [[*row, *[0] * (12 - len(row))] for row in (*tableau.STAGES[1:], tableau.WEIGHTS)]
+)
+_ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
 
 class Field(Protocol):
@@ -67,17 +71,23 @@ def _runge_kutta(
     )
     step = (end - t).astype(rows.dtype)
 
-    def stage(slopes: Array, item: tuple[Any, ...]) -> tuple[Array, None]:
-        index, time, weights = item
-        slope = step * field(time, rows + jnp.tensordot(weights, slopes, 1))
-        return jax.lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
+    # Carrying the point keeps XLA from recomputing it for each band of an operator.
+    def stage(
+        carry: tuple[Array, Array], item: tuple[Any, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        (point, slopes), (index, time, weights) = carry, item
+        slopes = jax.lax.dynamic_update_index_in_dim(slopes, step * field(time, point), index, 0)
+        return (rows + weighted_sum(weights, slopes), slopes), None
 
-    items = (jnp.arange(12), times, _STAGES.astype(rows.dtype))
-    slopes, _ = jax.lax.scan(stage, jnp.zeros((12, *rows.shape), rows.dtype), items)
-    results = jnp.tensordot(_RESULTS.astype(rows.dtype), slopes, 1)
-    fifth, third = jnp.sum(jax.lax.stop_gradient(results[1:]) ** 2, axis=2).max(axis=1)
+    items = (jnp.arange(12), times, _NEXT_POINT.astype(rows.dtype))
+    (result, slopes), _ = jax.lax.scan(
+        stage, (rows, jnp.zeros((12, *rows.shape), rows.dtype)), items
+    )
+    slopes = jax.lax.stop_gradient(slopes)
+    errors = jnp.stack([weighted_sum(w, slopes) for w in _ERRORS.astype(rows.dtype)])
+    fifth, third = jnp.sum(errors**2, axis=2).max(axis=1)
     error = jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
-    return rows + results[0], error
+    return result, error
 
 
 def _integrate(

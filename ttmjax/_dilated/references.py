@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
-from .._core.arrays import as_array, dagger, frozen, is_concrete, namespace
+from .._core.arrays import as_array, dagger, is_concrete, namespace
 from .._core.errors import TTMError
 from .._core.grid import Grid
+from .._core.linalg import factorise
 from .._core.states import Start, as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag
 from .joint import environment_state
@@ -34,7 +35,8 @@ def _sampled(reference: Any, times: Any) -> Any:
 
 
 def _same_times(one: Any, other: Grid) -> bool:
-    if jax.tree.structure(one) != jax.tree.structure(other):
+    form = lambda grid: (grid.period, grid.transient, grid.points is None)
+    if not isinstance(one, Grid) or form(one) != form(other):
         return False
     pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
     return all(not is_concrete(a, b) or np.array_equal(a, b) for a, b in pairs)
@@ -83,6 +85,6 @@ def default_reference(start: Start, d: int) -> Complex[Array, "e e"]:
     xp = namespace(start.matrix, start.is_state)
     if xp is np and start.is_state:
         return environment_state(start.matrix, d)
-    left, values, _ = xp.linalg.svd(frozen(start.matrix))
+    left, values, _ = factorise(xp.linalg.svd, start.matrix)
     modulus = environment_state((left * values[None]) @ dagger(left), d) / values.sum()
     return xp.where(start.is_state, environment_state(start.matrix, d), modulus)

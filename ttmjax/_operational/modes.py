@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._core.arrays import frozen, namespace
 from .._core.grid import Grid
+from .._core.linalg import factorise
 from .._core.loops import scan
 from .._core.precision import epsilon
 from .recursion import as_weights, cycle_from, push
@@ -40,12 +41,12 @@ def _by_subspace_iteration(cycle: Float[Array, "period n mn"]) -> Complex[Array,
     periods = math.ceil(size / n / period)
 
     def refine(basis: Array, index: Array) -> tuple[Array, Array]:
-        return xp.linalg.qr(_across(basis, cycle, periods).T)[0].T, index
+        return factorise(xp.linalg.qr, _across(basis, cycle, periods).T)[0].T, index
 
     guess = np.random.default_rng(0).normal(size=(min(size, n + 32), size)).astype(cycle.dtype)
     basis, _ = scan(xp, refine, guess, np.arange(12))
     # Moduli come from the long operator, on which unconverged modes are already damped.
-    long, vectors = xp.linalg.eig((_across(basis, cycle, periods) @ basis.T).T)
+    long, vectors = factorise(xp.linalg.eig, (_across(basis, cycle, periods) @ basis.T).T)
     short = (vectors.conj() * ((_across(basis, cycle, 1) @ basis.T).T @ vectors)).sum(axis=0)
     return abs(long) ** (1 / periods) * xp.exp(1j * xp.angle(short))
 
@@ -59,7 +60,7 @@ def _largest(cycle: Float[Array, "period n mn"]) -> Complex[Array, " n"]:
     if cycle.shape[-1] > _LARGEST_DENSE:
         values = _by_subspace_iteration(cycle)
     else:
-        values = xp.linalg.eigvals(_monodromy(cycle)) + 0j
+        values = factorise(xp.linalg.eigvals, _monodromy(cycle)) + 0j
     return values[xp.argsort(-abs(values))[: cycle.shape[1]]]
 
 
@@ -70,7 +71,7 @@ _traced_largest = jax.custom_jvp(_largest)
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule inverts the eigenvector matrix, which zero tensors make singular.
     matrix, change = jax.jvp(_monodromy, primals, tangents)
-    values, left, right = jax.lax.linalg.eig(frozen(matrix))
+    values, left, right = factorise(jax.lax.linalg.eig, matrix)
     order = jnp.argsort(-abs(values))[: primals[0].shape[1]]
     left, right = left[:, order].conj(), right[:, order]
     overlap = (left * right).sum(axis=0)

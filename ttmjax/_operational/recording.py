@@ -15,6 +15,7 @@ from .._core.basis import from_coordinates, hermitian_basis, to_coordinates
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
 from .._core.grid import Grid, as_steps
+from .._core.linalg import factorise, thin_product, weighted_sum
 from .._core.states import Start, known_hermitian
 from .solution import Solution
 from .steppers import Stepper
@@ -79,7 +80,7 @@ def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -
     if parts.shape[1] == 2:
         matrix = jnp.concatenate([matrix, 1j * matrix])
     flat = parts.reshape(len(parts), len(matrix))
-    return jax.lax.complex(flat @ matrix.real, flat @ matrix.imag)
+    return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
 
 
 def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Array | None, Array]:
@@ -99,7 +100,8 @@ def is_plausible(
     """Which states are not grossly unphysical, for a start of trace norm at most `size`."""
     parts = jax.lax.stop_gradient(parts)
     d = math.isqrt(parts.shape[-1])
-    square = jnp.sum(parts**2, axis=(1, 2))
+    flat = parts.reshape(len(parts), -1)
+    square = weighted_sum(flat.T, flat.T) if d == 2 else jnp.sum(flat**2, axis=1)
     trace = parts[:, 0, 0] * math.sqrt(d)
     # No channel raises the trace norm, which bounds the Frobenius norm.
     bounded = square <= ((1 + PHYSICAL_SLACK) * size) ** 2
@@ -109,7 +111,7 @@ def is_plausible(
     if d > 2:
         witnesses = from_coordinates(parts[::stride, 0])
         shifted = witnesses + PHYSICAL_SLACK * jnp.eye(d, dtype=witnesses.dtype)[None]
-        positive = jnp.isfinite(jnp.linalg.cholesky(shifted)).all(axis=(1, 2))
+        positive = jnp.isfinite(factorise(jnp.linalg.cholesky, shifted)).all(axis=(1, 2))
         physical = physical & jnp.repeat(positive, stride)[: len(parts)]
     return jnp.where(is_state, physical, bounded)
 
@@ -129,14 +131,18 @@ def record(
     from the end of the head. The solution's status, memory and error are left to the caller.
     """
     every, last = recording.save_every, (recording.saves - 1) * recording.save_every
-    size, is_state = jax.lax.stop_gradient(start.size), start.is_state
-    stride = recording.saves // _WITNESSES + 1
+    size, stride = jax.lax.stop_gradient(start.size), recording.saves // _WITNESSES + 1
+    digest = lambda parts: (
+        *_observe(recording, parts),
+        is_plausible(parts, size, start.is_state, stride),
+    )
+    # States that are kept anyway are digested together at the end, and others as they come.
+    keep, finish = (lambda x: x, digest) if recording.store_states else (digest, lambda x: x)
     early = head[: last + 1 : every]
     if leap is not None and len(early) < recording.saves:
         later = leap(-len(head) % every, every, recording.saves - len(early))
         early = jnp.concatenate([early, later])
-    saved = _observe(recording, early)
-    plausible = is_plausible(early, size, is_state, len(early) // _WITNESSES + 1).all()
+    saved = keep(early)
 
     if stepper is not None and len(early) < recording.saves:
         # A group is the fewest blocks that are sure to hold a saved step.
@@ -159,11 +165,9 @@ def record(
                 inner = (carry, jnp.zeros((slots, *head.shape[1:]), head.dtype))
                 body = jax.checkpoint(block) if blocks > 1 else block
                 (carry, picked), _ = jax.lax.scan(body, inner, stepper.block * jnp.arange(blocks))
-            fine = is_plausible(picked, size, is_state, stride) | (origin + wanted > last)
-            return carry, (_observe(recording, picked), fine.all())
+            return carry, keep(picked)
 
-        _, (late, fine) = jax.lax.scan(jax.checkpoint(group), carry, origins)
-        plausible &= fine.all()
+        _, late = jax.lax.scan(jax.checkpoint(group), carry, origins)
 
         def join(first: Array, rest: Array) -> Array:
             if span % every == 0:
@@ -178,4 +182,5 @@ def record(
         every * jnp.arange(recording.saves, dtype=int if grid.points is not None else float)
     )
     unknown = jnp.asarray(jnp.inf, head.dtype)
-    return Solution(times, saved[0], saved[1].T, jnp.int32(0), 0, unknown), plausible
+    states, expect, plausible = finish(saved)
+    return Solution(times, states, expect.T, jnp.int32(0), 0, unknown), plausible.all()

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import namespace
 from .._core.grid import Grid
+from .._core.linalg import thin_product
 
 
 def as_weights(tensors: Float[Array, "starts m n n"]) -> Float[Array, "starts n mn"]:
@@ -28,7 +29,9 @@ def push(
     """Advance `c` independent runs by one step."""
     xp = namespace(pending, state, weight)
     n = weight.shape[-2]
-    return xp.concatenate([pending[..., n:], xp.zeros_like(state)], axis=-1) + state @ weight
+    return xp.concatenate([pending[..., n:], xp.zeros_like(state)], axis=-1) + thin_product(
+        state, weight
+    )
 
 
 def run_through(

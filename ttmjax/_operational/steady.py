@@ -10,6 +10,7 @@ from .._core.arrays import frozen
 from .._core.basis import from_parts, to_parts
 from .._core.capacity import require_memory
 from .._core.grid import require_even
+from .._core.linalg import factorise
 from .._core.precision import compiled, epsilon
 from .._core.states import Start
 from .._core.status import Status, first_fault, flag, poisoned, raise_on_fault
@@ -41,7 +42,7 @@ def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array]:
     delay = _folded(cycle * jnp.arange(1, memory + 1, dtype=real.dtype)[None, :, None, None])
 
     # Bordering with the frozen null vectors gives ones that can be differentiated.
-    left, values, right = jnp.linalg.svd(frozen(balance))
+    left, values, right = factorise(jnp.linalg.svd, balance)
     null = values <= jnp.maximum(max(1e-10, 100 * epsilon(real.dtype)), defect * noisy)
     left, right = left * null[None], right.T * null[None]
     inverse = jnp.linalg.inv(balance + left @ right.T)

@@ -103,7 +103,7 @@ def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
     """For stationary tensors: convolve `pending` with the impulse response, block by block."""
     _, n, size = cycle.shape
     memory = size // n
-    length = min(f << max(0, math.ceil(math.log2(2 * memory / f))) for f in (2, 3, 5))
+    length = min(f << max(0, math.ceil(math.log2(2 * memory / f))) for f in (2, 3, 5, 25))
     block = length - memory
     _, response = run_periods(jnp.eye(n, size, dtype=cycle.dtype), cycle, block)
     respond = _convolver(response.swapaxes(0, 1), length)

@@ -9,14 +9,14 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend import core
+
+from .._core.linalg import LAPACK_WAITS
 
 _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 )
-_LAPACK_WAITS = jax.__version_info__ < (0, 12)
 # jaxlib hands on 2e5 operations or more, and we allow 100 n³ for an n by n matrix.
 _SAFE_CUBES = 2000
 
@@ -41,7 +41,7 @@ def hazards(jaxpr: core.Jaxpr) -> Hazards:
         for equation in jaxpr.eqns:
             if equation.primitive.name == "fft":
                 found.append(Hazards(False, True))
-            elif _LAPACK_WAITS and equation.primitive.name in _LAPACK:
+            elif LAPACK_WAITS and equation.primitive.name in _LAPACK:
                 operands: list[Any] = [atom.aval for atom in equation.invars]
                 found.append(Hazards(True, any(_is_large_stack(x.shape) for x in operands)))
         _known[jaxpr] = Hazards(any(h.if_batched for h in found), any(h.as_it_is for h in found))

@@ -82,7 +82,7 @@ def _member_status(result: PyTree) -> Int[Array, ""]:
             codes = jnp.append(jnp.ravel(part.status).astype(np.int32), np.int32(Status.OK))
             reported.append(codes[jnp.argmax(codes != 0)])
         elif jnp.issubdtype(jax.typeof(part).dtype, jnp.inexact):
-            found.append(flag(~jnp.isfinite(part).all(), Status.INVALID_INPUT))
+            found.append(flag(~jnp.isfinite(part).all(), Status.NOT_FINITE))
     return first_fault(*reported, *found)
 
 

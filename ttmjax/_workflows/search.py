@@ -108,7 +108,9 @@ def _relaxation(tensors: Any, grid: Grid, steps: int) -> float:
     """The lifetime in steps of the slowest mode that is not exactly conserved."""
     modes = multipliers(tensors, grid)
     radius = abs(modes[abs(modes - 1) > 1e-11]).max(initial=0)
-    return min(steps, grid.transient + tensors.shape[1] + grid.period / max(1 - radius, 1e-300))
+    return min(
+        steps, grid.transient + tensors.shape[1] + grid.period / max(1 - float(radius), 1e-300)
+    )
 
 
 def _is_hopeless(norms: Any, tol: float, max_memory: int) -> bool:

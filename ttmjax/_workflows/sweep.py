@@ -103,7 +103,7 @@ def sweep(
             chunk size and devices. The file of another sweep is refused and left as it is.
         progress: show a bar. By default a slow sweep shows one in a terminal or a notebook.
         return_status: return `(result, status)`, with a `Status` code for each member: the first
-            fault in any `status` field of its result, or else `INVALID_INPUT` if an array outside
+            fault in any `status` field of its result, or else `NOT_FINITE` if an array outside
             the objects with such a field is not finite.
         devices: the devices to use; `jax.devices()` by default.
 
