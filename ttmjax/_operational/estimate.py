@@ -22,9 +22,9 @@ from .recursion import absorb, as_weights, cycle_from
 from .steppers import fastest_stepper
 
 # Margins on the measured part, and on the extrapolated part, of the estimate.
-MEASURED_MARGIN, _EXTRAPOLATED_MARGIN = 1.5, 4.0
+MEASURED_MARGIN, _EXTRAPOLATED_MARGIN = 1.5, 3.0
 # An unknown initial correlation adds to the measured part.
-_UNKNOWN_START_MARGIN = 2.5
+_UNKNOWN_START_MARGIN = 2.0
 # The largest recursion whose one-period matrix is squared; larger ones are run step by step.
 LARGEST_SQUARED = 1024
 FEWEST_LAGS = 5
