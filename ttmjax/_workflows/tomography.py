@@ -1,0 +1,190 @@
+"""Process tomography as an experiment does it, with access to the system alone."""
+
+import functools
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from .._core.arrays import as_count, dagger, frozen, is_concrete, namespace
+from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, vectorise
+from .._core.capacity import require_memory
+from .._core.errors import TTMError
+from .._core.grid import Grid, require_grid, within_grid
+from .._core.precision import compiled, real_dtype
+from .._core.states import as_density_matrix, state_tolerance
+from .._core.status import Status, first_fault, flag, raise_on_fault
+from .._dilated.correlations import act_on_system, as_joint_state
+from .._dilated.evolution import Plan, build_evolution
+from .._dilated.extraction import accuracy_status, extract, plan_extraction
+from .._dilated.joint import environment_state, from_joint, to_joint
+from .._dilated.model import Model
+from .._operational.maps import Maps
+from .._operational.preparations import as_operation
+
+
+class Tomography(eqx.Module):
+    """What `simulate_tomography` gives.
+
+    Attributes:
+        maps: the reconstructed maps.
+        reference: `(starts, e, e)`, the environment's state when each start was prepared.
+    """
+
+    maps: Maps
+    reference: Complex[Array, "starts e e"]
+
+    def __repr__(self) -> str:
+        return f"Tomography(maps={self.maps}, reference={self.reference.shape})"
+
+
+def _as_channels(
+    operations: Any, reset: Any, stacking: str | None, model: Model, starts: int
+) -> tuple[Complex[Array, "starts n n"], Int[Array, ""]]:
+    """The operation at each start."""
+    d, name = model.dims[0], "operations" if reset is None else "reset"
+    trace = vectorise(np.eye(d, dtype=model.dtype))
+    if reset is None:
+        operations = np.eye(d) if operations is None and stacking is None else operations
+        channels, status = as_operation(operations, name, d, model.dtype, stacking)
+    elif operations is None:
+        states, status = as_density_matrix(reset, name, d, model.dtype)
+        channels = vectorise(states)[..., None] * trace
+    else:
+        raise TTMError("Both `operations` and `reset` were given. Give one.")
+    if channels.shape[:-2] not in ((), (1,), (starts,)):
+        raise TTMError(
+            f"`{name}` must hold one entry for all steps, or one for each of the grid's {starts} "
+            f"starts, but holds {channels.shape[:-2]}."
+        )
+    defect = abs(trace @ frozen(channels) - trace).max()
+    lossy = ~(defect <= state_tolerance(model.dtype))
+    if is_concrete(lossy) and lossy:
+        raise TTMError(
+            f"`operations` changes the trace (by {defect:.2g}). Give a channel: for a measurement, "
+            "list the Kraus operators of all its outcomes."
+        )
+    channels = namespace(channels).broadcast_to(channels, (starts, d * d, d * d))
+    return channels, first_fault(status, flag(lossy, Status.INVALID_INPUT))
+
+
+def _as_key(key: Any) -> PRNGKeyArray:
+    if key is None:
+        raise TTMError("`shots` needs a `key`: an integer seed, or jax.random.key(seed).")
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if shape == () and np.issubdtype(type(key) if dtype is None else dtype, np.integer):
+        return jax.random.key(key)
+    raise TTMError(f"`key` must be an integer seed or one JAX key, but got {key!r:.60}.")
+
+
+@functools.cache
+def _design(d: int) -> tuple[Float[Any, "n n"], Float[Any, "settings d n"], Float[Any, "settings d"]]:
+    """The coordinates of the input states and of the outcomes' projectors, and their values."""
+    levels = np.eye(d)
+    pairs = itertools.product(itertools.combinations(levels, 2), (1, 1j))
+    inputs = np.array([*levels, *((a + phase * b) / np.sqrt(2) for (a, b), phase in pairs)])
+    values, vectors = np.linalg.eigh(hermitian_basis(d)[1:])
+    project = lambda kets: to_coordinates(kets[..., :, None] * kets[..., None, :].conj()).real
+    return project(inputs), project(vectors.swapaxes(1, 2)), values
+
+
+def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKeyArray) -> Array:
+    """How far linear inversion of sampled outcomes lands from the real `maps`."""
+    inputs, projectors, values = _design(d)
+    exact = jnp.clip(jnp.einsum("soa,...ab,ib->...sio", projectors, maps, inputs), 0)
+    # The sampler would not return on NaN, which marks a failed integration.
+    counts = jax.random.multinomial(key, shots, jnp.nan_to_num(exact), dtype=exact.dtype)
+    errors = jnp.einsum("so,...sio,bi->...sb", values, counts / shots - exact, np.linalg.inv(inputs))
+    return jnp.concatenate([jnp.zeros_like(maps[..., :1, :]), errors.astype(maps.dtype)], axis=-2)
+
+
+@compiled
+def _simulate(
+    model: Model,
+    state: Complex[Array, "D D"],
+    channels: Complex[Array, "starts n n"],
+    grid: Grid,
+    plan: Plan,
+    status: Array,
+    length: int,
+    sampling: tuple[Array, PRNGKeyArray] | None,
+) -> Tomography:
+    d, evolution = model.dims[0], build_evolution(model, grid, plan)
+
+    def step(joint: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = to_joint(act_on_system(item[1], joint, d))[None]
+        return from_joint(evolution.advance(item[0], rows)[0]), environment_state(joint, d)
+
+    _, reference = jax.lax.scan(jax.checkpoint(step), state, (jnp.arange(grid.starts), channels))
+    reference = reference + dagger(reference)
+    reference = reference / reference.trace(axis1=1, axis2=2)[:, None, None]
+    array = extract(evolution, reference, length, project=False)
+    status = first_fault(status, accuracy_status(array))
+    if sampling is not None:
+        noise = _shot_noise(jax.lax.stop_gradient(to_real(array)), d, *sampling)
+        array = within_grid(array + from_real(noise), grid)
+    return Tomography(Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype))), reference)
+
+
+def simulate_tomography(
+    model: Model,
+    rho0: Any,
+    grid: Grid,
+    length: int,
+    *,
+    operations: Any = None,
+    reset: Any = None,
+    stacking: str | None = None,
+    shots: int | None = None,
+    key: Any = None,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Tomography:
+    """The maps that an experiment would reconstruct, and the reference state that they imply.
+
+    For each start `j`, the run begins in `rho0`, and the system undergoes an operation `E` at
+    each step before `j`. At step `j` it is replaced by each of d² pure states, and measured up to
+    `length` steps later. So `τ_j = tr_S[U E … U E ρ₀]`.
+
+    Args:
+        model: the system and its environment.
+        rho0: the joint state at `t0`, as a matrix or a ket.
+        grid: the times; every drive must repeat with its period.
+        length: the largest lag of the maps.
+        operations: a channel, given as for `prepare`, or one for each start along a leading
+            axis. By default the system is left alone.
+        reset: in place of `operations`, the state to reset the system to, or one for each start.
+        stacking: `"column"` or `"row"`, if `operations` are raw superoperators.
+        shots: repetitions for each input, time and observable; by default there is no noise. The
+            observables are the d² - 1 Gell-Mann matrices, and the inversion is linear, so the
+            maps keep the trace but need not be positive. Derivatives ignore the noise.
+        key: an integer seed or a JAX key, for `shots`.
+        accuracy, method, throw: as for `dynamical_maps`.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> tj.simulate_tomography(model, rho0, tj.Grid(np.pi / 5, 5), 8, reset=[1, 0]).reference.shape
+    (5, 2, 2)
+    """
+    length = as_count(length, "length", 1)
+    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
+    channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
+    sampling = None
+    if shots is not None:
+        sampling = (np.array(as_count(shots, "shots", 1), float), _as_key(key))
+        require_memory(
+            128 * grid.starts * length * d**5, "Sampling the outcomes", "Use shorter maps."
+        )
+    status = first_fault(valid, allowed, status)
+    result = _simulate(model, state, channels, grid, plan, status, length, sampling)
+    raise_on_fault(result.maps.status, throw)
+    return result
