@@ -9,22 +9,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.arrays import is_concrete, require_type
+from ._core.arrays import as_count, as_real, is_concrete, require_type
 from ._core.errors import TTMError, import_extra
+from ._core.norms import spectral_norm
+from ._operational.kernel import Kernel
+from ._operational.master import MasterEquation
 from ._operational.solution import Solution
+from ._operational.tensors import Tensors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["dynamics"]
+__all__ = ["dynamics", "error_against_memory", "kernel_norms", "tensor_norms"]
 
 # More lines than this get no legend, which would cover them.
 _LONGEST_LEGEND = 16
+# No two states are further apart than this in trace norm.
+_LARGEST_DISTANCE = 2.0
 
 
-def _axes(ax: "Axes | None", data: Any) -> "Axes":
+def _require_concrete(*data: Any) -> None:
     if not is_concrete(data):
         raise TTMError("A traced value cannot be drawn. Plot outside jit, vmap and grad.")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     if not hasattr(ax, "plot"):
@@ -75,9 +84,96 @@ def dynamics(solution: Solution, ax: "Axes | None" = None, **style: Any) -> "Axe
         raise TTMError(
             "`solution` holds a batch. Pick one member: jax.tree.map(lambda x: x[0], solution)."
         )
-    ax = _axes(ax, solution)
+    _require_concrete(solution)
+    ax = _axes(ax)
     for label, values, linestyle in _curves(solution):
         dashes = {} if {"ls", "linestyle"} & set(style) else {"linestyle": linestyle}
         ax.plot(np.asarray(solution.times), values, **{"label": label, **dashes, **style})
     ylabel = "expectation value" if solution.states is None else "density matrix element"
     return _finish(ax, "time", ylabel)
+
+
+def error_against_memory(memories: Any, errors: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Trace-norm errors against memories, which may be counts or times, on a log scale.
+
+    An error above 2 or not finite shows a divergent run, and is drawn as an arrowhead at 2.
+
+    >>> import ttmjax.plot
+    >>> tj.plot.error_against_memory([4, 8, 16], [np.inf, 4e-2, 2e-3]).get_yscale()
+    'log'
+    """
+    _require_concrete(memories, errors)
+    memories, errors = as_real(memories, "memories", ndim=1), np.asarray(errors)
+    if errors.shape != memories.shape or errors.dtype.kind not in "iuf" or (errors < 0).any():
+        raise TTMError(
+            f"`errors` must be {len(memories)} non-negative numbers, one for each memory, but got "
+            f"{errors!r:.80}."
+        )
+    ax, diverged = _axes(ax), ~(errors <= _LARGEST_DISTANCE)
+    (line,) = ax.plot(memories, np.where(diverged, np.nan, errors), **{"marker": "o", **style})
+    if diverged.any():
+        ceiling = np.full(diverged.sum(), _LARGEST_DISTANCE)
+        ax.plot(memories[diverged], ceiling, "^", color=line.get_color(), markersize=8)
+    ax.set_yscale("log")
+    return _finish(ax, "memory", "error in trace norm")
+
+
+def _norms(family: Any, name: str, grid: Any, start: Any) -> tuple[Any, Any]:
+    """The time differences and spectral norms from one start, or the largest from any."""
+    _require_concrete(family, grid)
+    if family.ndim != 4:
+        raise TTMError(f"`{name}` holds a batch. Pick one: jax.tree.map(lambda x: x[0], {name}).")
+    norms = spectral_norm(np.asarray(family))
+    if start is None and grid.points is None:
+        return float(grid.dt) * np.arange(1, norms.shape[1] + 1), norms.max(axis=0)
+    start = as_count(0 if start is None else start, "start")
+    if start >= grid.starts:
+        raise TTMError(f"`start` is {start}, but the grid has only {grid.starts} start(s).")
+    norms = norms[start, : None if grid.points is None else grid.starts - start]
+    times = np.asarray(grid.time(start + np.arange(len(norms) + 1)))
+    return times[1:] - times[0], norms
+
+
+def _decay(curve: tuple[Any, Any], ax: "Axes | None", ylabel: str, style: dict[str, Any]) -> "Axes":
+    ax = _axes(ax)
+    ax.plot(*curve, **style)
+    if (curve[1] > 0).any():
+        ax.set_yscale("log")
+    return _finish(ax, "$t - s$", ylabel)
+
+
+def tensor_norms(
+    tensors: Tensors, ax: "Axes | None" = None, *, start: int | None = None, **style: Any
+) -> "Axes":
+    """The spectral norms of the tensors against the time they span, on a log scale.
+
+    By default each is the largest over the starts; on an uneven grid, those from start 0.
+
+    >>> import ttmjax.plot
+    >>> maps = tj.Maps.from_superoperators([np.diag([1, 0.9, 0.9, 1])], tj.Grid(1), stacking="row")
+    >>> len(tj.plot.tensor_norms(tj.transfer_tensors(maps)).lines)
+    1
+    """
+    require_type(tensors, Tensors, "tensors", "Get them from maps with ttmjax.transfer_tensors.")
+    curve = _norms(tensors.array, "tensors", tensors.grid, start)
+    return _decay(curve, ax, r"$\|T(t, s)\|$", {"marker": ".", **style})
+
+
+def kernel_norms(
+    kernel: Kernel | MasterEquation,
+    ax: "Axes | None" = None,
+    *,
+    start: int | None = None,
+    **style: Any,
+) -> "Axes":
+    """`tensor_norms` for a memory kernel, or for the kernel of a master equation.
+
+    >>> import ttmjax.plot
+    >>> decay = [np.diag([1, 0.9, 0.9, 1]), np.diag([1, 0.8, 0.8, 1])]
+    >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
+    >>> tj.plot.kernel_norms(tj.master_equation(maps)).get_yscale()
+    'log'
+    """
+    kernel = kernel.kernel if isinstance(kernel, MasterEquation) else kernel
+    require_type(kernel, Kernel, "kernel", "Get one with ttmjax.memory_kernel.")
+    return _decay(_norms(kernel.array, "kernel", kernel.grid, start), ax, r"$\|K(t, s)\|$", style)
