@@ -323,7 +323,7 @@ def test_derivatives_of_the_exact_equation():
         return states[-1, 0, 0].real + equation.kernel.array[3, 7, 1, 0].real
 
     point, final = np.array([1.0, 0.5]), jax.jit(final)
-    expected = (final(point + 1e-5 * tilt) - final(point - 1e-5 * tilt)) / 2e-5
+    expected = float(final(point + 1e-5 * tilt) - final(point - 1e-5 * tilt)) / 2e-5
     assert jax.grad(final)(point) @ tilt == pytest.approx(expected, rel=1e-6)
     assert jax.jvp(final, (point,), (tilt,))[1] == pytest.approx(expected, rel=1e-6)
 
