@@ -1,156 +1,138 @@
-import functools
-import itertools
+"""Correlation functions and spectra against QuTiP and closed forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
+import qutip
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import ttmjax as tj
 
-STEPS, GRID = 6, tj.Grid(0.4)
-BELL = np.array([1, 0, 0, 1]) / np.sqrt(2)
+LOWER = np.array([[0, 1], [0, 0]])
+RNG = np.random.default_rng(0)
+A, B, RHO = plain.random_matrix(RNG, 2), plain.random_matrix(RNG, 2), plain.random_state(RNG, 2)
+TAU, DT = np.diag([1, 0]), 0.5
+H = np.kron(plain.X + 0.4 * plain.Y, np.eye(2)) + 0.6 * np.kron(plain.Z, plain.X)
+JUMP = 2 * np.kron(np.eye(2), LOWER)
+STEP = expm(DT * plain.liouvillian(H, [JUMP]))
 
 
-@functools.cache
-def process(d, e):
-    """A random model, its step propagator and an entangled ket."""
-    rng = np.random.default_rng(d)
-    H, jump = 3 * plain.random_hermitian(rng, d * e), plain.random_matrix(rng, d * e)
-    ket = plain.random_matrix(rng, d * e)[0]
-    step = expm(0.4 * plain.liouvillian(H, [jump]))
-    return tj.Model(H, [jump], dims=(d, e)), step, ket / np.linalg.norm(ket)
+@pytest.fixture(scope="module")
+def maps():
+    data = plain.maps([STEP], TAU, 2, 60)
+    return tj.Maps.from_superoperators(data, tj.Grid(DT), stacking="column")
 
 
-def random_kraus(rng, d, count=3):
-    """The Kraus operators of a channel."""
-    isometry = np.linalg.qr(plain.random_matrix(rng, count * d))[0][:, :d]
-    return isometry.reshape(count, d, d)
+def markovian(step, dt):
+    return tj.Maps.from_superoperators(step[None], tj.Grid(dt), stacking="column")
 
 
-def superoperator(kraus):
-    return sum(np.kron(k.conj(), k) for k in kraus)
+def summed_spectrum(frequencies, broadening=0):
+    """The trapezoidal rule on a long joint evolution."""
+    states = plain.evolve([STEP], np.kron(B @ RHO, TAU), 2, 1000)
+    values, times = np.einsum("ab,kba->k", A, states), DT * np.arange(1001)
+    kernel = np.exp(-np.outer(broadening + 1j * frequencies, times))
+    return 2 * np.trapezoid(kernel * (values - values[-1]), times).real
 
 
-def prepared(ket, kraus):
-    one = np.eye(len(ket) // len(kraus[0]))
-    return sum(np.outer(v, v.conj()) for v in (np.kron(k, one) @ ket for k in kraus))
+def test_correlation_is_that_of_the_joint_system(maps):
+    joint = [qutip.Qobj(np.kron(x, y)) for x, y in ((RHO, TAU), (A, np.eye(2)), (B, np.eye(2)))]
+    expected = qutip.correlation_2op_1t(
+        qutip.Qobj(H),
+        joint[0],
+        2 * DT * np.arange(101),
+        [qutip.Qobj(JUMP)],
+        *joint[1:],
+        options={"atol": 1e-12, "rtol": 1e-10},
+    )
+    ours = tj.correlation(maps, qutip.Qobj(RHO), 200, qutip.Qobj(A), qutip.Qobj(B), save_every=2)
+    assert_allclose(ours, expected, atol=1e-8)
 
 
-def test_every_form_of_a_preparation():
-    ket, kraus = process(3, 2)[2], random_kraus(np.random.default_rng(0), 3)[:2]
-    expected = prepared(ket, kraus)
-    prepare = functools.partial(tj.prepare, ket, dims=(3, 2))
-    assert_allclose(prepare(list(kraus)), expected, atol=1e-14)
-    assert_allclose(prepare(kraus[0]), prepared(ket, kraus[:1]), atol=1e-14)
-    assert_allclose(prepare(superoperator(kraus), stacking="column"), expected, atol=1e-14)
-    assert_allclose(prepare(superoperator(kraus.conj()), stacking="row"), expected, atol=1e-14)
-    assert_allclose(prepare(kraus, normalize=True), expected / expected.trace(), atol=1e-14)
-    qutip = pytest.importorskip("qutip")
-    operators = [qutip.Qobj(k) for k in kraus]
-    assert_allclose(prepare(operators), expected, atol=1e-14)
-    assert_allclose(prepare(qutip.kraus_to_super(operators)), expected, atol=1e-14)
-    with pytest.raises(tj.TTMError, match="to_super"):
-        prepare(qutip.kraus_to_choi(operators))
+FREQUENCIES = np.array([-2 * np.pi, -2.1, -1e-9, 0, 0.3, 2.2])
 
 
-@pytest.mark.parametrize("d, e", [(2, 3), (3, 2)])
-def test_superchannel_and_product_terms_match_the_joint_evolution(d, e, record_property):
-    (model, step, ket), rng = process(d, e), np.random.default_rng(1)
-    channel = tj.superchannel(model, ket, GRID, STEPS)
-    terms = tj.product_decomposition(ket, dims=(d, e))
-    assert len(terms.weights) == d * d and (terms.weights > 0).all()
-    maps = [np.asarray(tj.dynamical_maps(model, tau, GRID, STEPS).array)[0] for tau in terms[2]]
-    errors = []
-    for outcomes in (3, 3, 2, 1):
-        kraus = random_kraus(rng, d)[:outcomes]
-        joint = prepared(ket, kraus)
-        expected = plain.evolve([step], joint, d, STEPS)
-        exact = tj.exact(model, joint / joint.trace(), GRID, STEPS).states
-        summed = sum(
-            weight * family @ superoperator(kraus) @ plain.vec(system)
-            for weight, system, family in zip(terms.weights, terms.system, maps, strict=True)
-        )
-        errors += [
-            plain.trace_distance(channel(kraus), expected),
-            plain.trace_distance(channel(kraus, normalize=True), exact),
-            plain.trace_distance([plain.unvec(vector) for vector in summed], expected[1:]),
-        ]
-    record_property("error", max(errors))
-    assert max(errors) < 1e-10
-
-    choi = np.asarray(channel.choi)
-    assert_allclose(choi, choi.conj().swapaxes(1, 2), atol=1e-13)
-    assert np.linalg.eigvalsh(choi).min() > -1e-12
-    # The Choi matrix is that of this map, and not merely positive.
-    of_preparation = sum(np.outer(plain.vec(k), plain.vec(k).conj()) for k in kraus)
-    applied = np.einsum("kaxby,ab->kxy", choi.reshape(-1, d * d, d, d * d, d), of_preparation)
-    assert_allclose(applied, expected, atol=1e-10)
+@pytest.mark.parametrize("broadening", [0.0, 0.2])
+def test_spectrum_sums_the_whole_correlation_function(maps, broadening):
+    ours = tj.spectrum(maps, RHO, FREQUENCIES, A, B, broadening=broadening)
+    assert_allclose(ours, summed_spectrum(FREQUENCIES, broadening), atol=1e-8)
 
 
-def test_product_terms_of_a_pure_product_state():
-    ket = np.kron([0, 1], [0.6, 0.8j])
-    terms = tj.product_decomposition(ket, dims=(2, 2))
-    assert_allclose(terms.environment, [np.outer([0.6, 0.8j], [0.6, -0.8j])] * 4, atol=1e-14)
-    total = sum(c * np.kron(x, tau) for c, x, tau in zip(*terms, strict=True))
-    assert_allclose(total, np.outer(ket, ket.conj()), atol=1e-14)
+def test_spectrum_of_a_recursion_that_needs_opening_maps(maps):
+    # Multiplying the recursion by 1 - z/2 gives one that holds only once its window is full.
+    system = np.concatenate([[-np.eye(4)], plain.tensors(maps.array)[0], np.zeros((1, 4, 4))])
+    array = (system[1:] - system[:-1] / 2)[None]
+    tensors = tj.Tensors(array, maps.grid, maps.status, opening=maps.array[0])
+    ours = tj.spectrum(tensors, RHO, FREQUENCIES, A, B)
+    assert_allclose(ours, summed_spectrum(FREQUENCIES), atol=1e-8)
 
 
-def measurements():
-    _, step, ket = process(2, 3)
-    kets = [np.array(k) / np.linalg.norm(k) for k in ([1, 0], [0, 1], [1, 1], [1, 1j])]
-    preparations = [np.outer(a, b.conj()) for a, b in itertools.product(kets, kets)]
-    states = [plain.evolve([step], prepared(ket, [p]), 2, STEPS) for p in preparations]
-    return preparations, np.array(states)
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_resonance_fluorescence_has_qutips_sign_and_no_elastic_peak(unit):
+    drive, lower = qutip.sigmax() * 2 + qutip.sigmaz() / 2, qutip.sigmam()
+    frequencies = np.array([-4, -1, 0.01, 0.5, 2, 4])
+    expected = qutip.spectrum(drive, frequencies, [lower], lower.dag(), lower)
+    maps = markovian((1e-3 * qutip.liouvillian(drive, [lower])).expm().full(), 1e-3 / unit)
+    steady = qutip.steadystate(drive, [lower])
+    ours = tj.spectrum(maps, steady, unit * frequencies, lower.dag(), lower)
+    assert_allclose(unit * ours, expected, atol=1e-6)
 
 
-def test_superchannel_from_measured_preparations():
-    (_, step, ket), (preparations, states) = process(2, 3), measurements()
-    channel = tj.superchannel(preparations=preparations, states=states, grid=GRID)
-    kraus = random_kraus(np.random.default_rng(2), 2)
-    expected = plain.evolve([step], prepared(ket, kraus), 2, STEPS)
-    assert_allclose(channel(superoperator(kraus), stacking="column"), expected, atol=1e-12)
-    assert_allclose(channel.times, 0.4 * np.arange(STEPS + 1))
-    with pytest.raises(tj.TTMError, match="span 15 of the 16"):
-        tj.superchannel(preparations=preparations[1:], states=states[1:], grid=GRID)
-    normalized = states / np.trace(states, axis1=2, axis2=3)[..., None, None]
-    with pytest.raises(tj.TTMError, match="probability"):
-        tj.superchannel(preparations=preparations, states=normalized, grid=GRID)
+def dephasing(rate, angle):
+    """Conserves the populations of a tilted axis, as well as the trace."""
+    keep, cos, sin = jnp.exp(-rate * DT), jnp.cos(angle), jnp.sin(angle)
+    axis = jnp.array([0, sin, 0, cos])
+    matrix = keep * jnp.eye(4) + (1 - keep) * jnp.outer(axis, axis).at[0, 0].set(1)
+    return tj.Maps.from_pauli_transfer(matrix[None], tj.Grid(DT))
 
 
-def test_gradient_with_respect_to_the_state_and_the_preparation():
-    model, step, ket = process(2, 3)
-    pure, kraus = np.outer(ket, ket.conj()), random_kraus(np.random.default_rng(3), 2)
+def test_derivatives_with_a_conserved_quantity_that_moves():
+    def ours(x):
+        arguments = (dephasing(*x), np.eye(2) / 2)
+        line = tj.spectrum(*arguments, np.array([0, 0.7]), plain.Z, plain.Z)
+        return jnp.append(line, tj.correlation(*arguments, 2, plain.Z, plain.Z)[2].real)
 
-    def population(purity, scale):
-        rho0 = purity * pure + (1 - purity) * np.eye(6) / 6
-        return tj.superchannel(model, rho0, GRID, STEPS)(scale * kraus)[-1, 0, 0].real
+    def closed(x):
+        weight, g = jnp.sin(x[1]) ** 2, x[0] * DT
+        line = weight * DT * jnp.sinh(g) / (jnp.cosh(g) - np.cos(np.array([0, 0.7]) * DT))
+        return jnp.append(line, 1 - weight + weight * jnp.exp(-2 * g))
 
-    final = lambda ket: plain.evolve([step], prepared(ket, kraus), 2, STEPS)[-1, 0, 0].real
-    ends = final(ket), np.mean([final(unit) for unit in np.eye(6)])
-    slopes = jax.jit(jax.grad(population, (0, 1)))(0.5, 1.0)
-    assert_allclose(slopes, (ends[0] - ends[1], sum(ends)), atol=1e-10)
+    both = lambda f: jax.jit(jax.jacrev(lambda x: (f(x),) * 2, has_aux=True))(np.array([0.4, 0.9]))
+    for result, expected in zip(both(ours), both(closed), strict=True):
+        assert_allclose(result, expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "call, message",
-    [
-        (lambda: tj.prepare(BELL, np.eye(4), dims=(2, 2)), "stacking"),
-        (lambda: tj.prepare(BELL, np.eye(2), dims=(2, 2), stacking="row"), "leave `stacking` out"),
-        (
-            lambda: tj.prepare(BELL, np.eye(4)[[0, 2, 1, 3]], dims=(2, 2), stacking="row"),
-            "not completely positive",
-        ),
-        (lambda: tj.prepare([1, 0, 0, 0], np.diag([0, 1]), dims=(2, 2), normalize=True), "zero"),
-        (lambda: tj.prepare(BELL, np.eye(2), dims=(2, 3)), "rho0"),
-        (lambda: tj.product_decomposition(np.eye(4), dims=(2, 2)), "trace"),
-        (lambda: tj.product_decomposition(BELL, dims=2), "dims"),
-        (lambda: tj.superchannel(process(2, 3)[0], states=[], grid=GRID), "either"),
-        (lambda: tj.superchannel(*process(2, 3)[::2], GRID, 10**12), "GiB"),
-    ],
-)
-def test_refusals(call, message):
-    with pytest.raises(tj.TTMError, match=message):
-        call()
+def test_divergence_is_an_error_or_nan():
+    growing = markovian(np.diag([1, 1.01, 1.01, 1]), DT)
+    line = lambda maps: tj.spectrum(maps, TAU, FREQUENCIES, plain.X, plain.X)
+    with pytest.raises(tj.TTMError, match="diverge"):
+        line(growing)
+    assert np.isnan(jax.jit(line)(growing)).all()
+
+
+def test_a_leaking_trace_is_pointed_out_until_repaired(recwarn):
+    step = expm(DT * plain.liouvillian(plain.X, [LOWER]))
+    line = lambda maps: tj.spectrum(maps, TAU, FREQUENCIES, plain.Z, plain.Z)
+    leaking = markovian(step * (1 - 1e-6), DT)
+    assert_allclose(line(leaking.repair("trace")), line(markovian(step, DT)), atol=1e-4)
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="narrow line"):
+        line(leaking)
+
+
+def test_limits_are_refused(maps):
+    driven = tj.Maps(np.tile(maps.array[:, :1], (2, 1, 1, 1)), tj.Grid(DT, 2), maps.status, 0.0)
+    for call, message in [
+        (lambda: tj.correlation(driven, RHO, 5, A, B), "stationary"),
+        (lambda: tj.correlation(maps, [RHO, RHO], 5, A, B), "correlated start"),
+        (lambda: tj.correlation(maps, 2 * RHO, 5, A, B), "`rho0` is not a density matrix"),
+        (lambda: tj.correlation(maps, RHO, 5, np.eye(4), B), "`a` must have shape"),
+        (lambda: tj.spectrum(maps, RHO, [7.0], A, B), "π/dt"),
+        (lambda: tj.spectrum(maps, RHO, [1j], A, B), "must be real"),
+        (lambda: tj.spectrum(maps, RHO, [1], A, B, broadening=-1), "negative"),
+    ]:
+        with pytest.raises(tj.TTMError, match=message):
+            call()

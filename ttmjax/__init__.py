@@ -11,7 +11,13 @@ from ._dilated.extraction import dynamical_maps, model_tensors
 from ._dilated.model import Model
 from ._dilated.superoperators import liouvillian, propagator
 from ._dilated.trainable import TrainableReference
+from ._io.read import read_maps
+from ._io.storage import load, save
+from ._io.ttmsolve import ttmsolve
+from ._operational.bootstrap import bootstrap
+from ._operational.correlations import correlation, spectrum
 from ._operational.diagnose import diagnose
+from ._operational.fit import fit_tensors
 from ._operational.losses import error_loss, tail_loss
 from ._operational.maps import Maps
 from ._operational.propagate import propagate
@@ -34,19 +40,27 @@ __all__ = [
     "TTMError",
     "Tensors",
     "TrainableReference",
+    "bootstrap",
+    "correlation",
     "diagnose",
     "dynamical_maps",
     "environment_reference",
     "error_loss",
     "exact",
+    "fit_tensors",
     "liouvillian",
+    "load",
     "model_tensors",
     "models",
     "optimize_reference",
     "propagate",
     "propagator",
+    "read_maps",
+    "save",
     "solve",
+    "spectrum",
     "steady_state",
     "tail_loss",
     "transfer_tensors",
+    "ttmsolve",
 ]
