@@ -35,7 +35,9 @@ def draw_trajectories(axes: dict[str, Axes]) -> None:
     smooth = tj.exact(MODEL, RHO0, tj.Grid(np.pi / 100, period=100), 20 * steps)
     times, exact = np.asarray(smooth.times), np.asarray(smooth.states)
     errors = norm(states - exact[::20], "nuc")
-    print(f"dt = π/5, memory 8: largest error {errors.max():.3f}, at the end {errors[-5:].max():.3f}")
+    print(
+        f"dt = π/5, memory 8: largest error {errors.max():.3f}, at the end {errors[-5:].max():.3f}"
+    )
 
     def draw(ax: Axes, part: slice, entry: tuple[int, int], imaginary: bool, label: str) -> None:
         pick = lambda rho: (np.imag if imaginary else np.real)(rho[:, *entry])

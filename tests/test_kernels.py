@@ -118,7 +118,9 @@ def test_the_grid_form_agrees_with_single_kernels():
     kernel = finest(1.0)[2].kernel
     # This entry wraps around the end of the period.
     single = tj.exact_kernel(MODEL, moving, kernel.t[750, 149], kernel.s[750, 149])
-    assert (kernel.s[750, 149], kernel.t[750, 149]) == pytest.approx((np.pi * 15 / 16, np.pi * 9 / 8))
+    assert (kernel.s[750, 149], kernel.t[750, 149]) == pytest.approx(
+        (np.pi * 15 / 16, np.pi * 9 / 8)
+    )
     assert gap(kernel.array[750, 149], single) < 1e-8
 
 
@@ -240,7 +242,9 @@ def test_second_order_through_a_transient():
         grid = tj.Grid(1 / steps, transient=steps)
         states = tj.exact(model, rho0, grid, 2 * steps).states
         exact = tj.exact_master_equation(model, tau, grid, 2 * steps, rho0=rho0)
-        equation = tj.master_equation(tj.model_tensors(model, tau, grid, 2 * steps), states, order=2)
+        equation = tj.master_equation(
+            tj.model_tensors(model, tau, grid, 2 * steps), states, order=2
+        )
         solved = exact.solve(2 * steps, refine=2, save_every=2).states
         errors.append([gap(equation.kernel.array, exact.kernel.array), gap(solved, states)])
     assert (fitted_order((2, 1), errors) > 1.85).all()

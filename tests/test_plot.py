@@ -15,7 +15,9 @@ TIMES = 0.1 * np.arange(3)
 STATES = np.array([[[1 - t, t + 2j * t], [t - 2j * t, t]] for t in TIMES])
 SOLUTION = tj.Solution(TIMES, STATES, np.zeros((0, 3)), np.int32(0), 1, np.float64(0))
 NORMS = np.array([[1, 0.1, 0.03], [1, 0.2, 0.01]])
-TENSORS = tj.Tensors(NORMS[..., None, None] * np.eye(4, dtype=complex), tj.Grid(0.5, 2), np.int32(0))
+TENSORS = tj.Tensors(
+    NORMS[..., None, None] * np.eye(4, dtype=complex), tj.Grid(0.5, 2), np.int32(0)
+)
 
 
 @pytest.fixture(autouse=True)

@@ -71,7 +71,9 @@ def test_shot_noise_falls_as_the_root_of_the_shots(d, record_property):
     (model, generator), tau = static_model(d, 2), plain.PAPER_REFERENCE
     exact = plain.maps([expm(0.1 * generator)], tau, d, 200)
     measure = lambda **noise: np.asarray(
-        tj.simulate_tomography(model, np.kron(np.eye(d) / d, tau), tj.Grid(0.1), 200, **noise).maps.array
+        tj.simulate_tomography(
+            model, np.kron(np.eye(d) / d, tau), tj.Grid(0.1), 200, **noise
+        ).maps.array
     )
     shots = [10**2, 10**4, 10**6, 10**8]
     samples = [measure(shots=count, key=k) for k, count in enumerate(shots)]

@@ -52,8 +52,7 @@ def test_every_form_of_a_preparation():
     operators = [qutip.Qobj(k) for k in kraus]
     assert_allclose(prepare(operators), expected, atol=1e-14)
     assert_allclose(prepare(qutip.kraus_to_super(operators)), expected, atol=1e-14)
-    with pytest.raises(tj.TTMError, match="to_super"):
-        prepare(qutip.kraus_to_choi(operators))
+    assert_allclose(prepare(qutip.kraus_to_choi(operators)), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("d, e", [(2, 3), (3, 2)])

@@ -93,7 +93,9 @@ def dynamics(solution: Solution, ax: "Axes | None" = None, **style: Any) -> "Axe
     return _finish(ax, "time", ylabel)
 
 
-def error_against_memory(memories: Any, errors: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def error_against_memory(
+    memories: Any, errors: Any, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
     """Trace-norm errors against memories, which may be counts or times, on a log scale.
 
     An error above 2 or not finite shows a divergent run, and is drawn as an arrowhead at 2.

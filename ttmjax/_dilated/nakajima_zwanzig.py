@@ -118,7 +118,9 @@ def exact_kernel(
         f"The kernel at {t.size:,} pairs of times",
         "Ask for fewer.",
     )
-    plan = plan_evolution(model, 1, 1, "dense" if (d * e) ** 2 <= SMALL else "matrix_free", accuracy)
+    plan = plan_evolution(
+        model, 1, 1, "dense" if (d * e) ** 2 <= SMALL else "matrix_free", accuracy
+    )
     xp, path = namespace(t, s), as_path(reference, model)
     first, span = s.min(), t.max() - s.min()
     status = model_status(model, Grid(xp.where(span > 0, span, 1), t0=first), 1)

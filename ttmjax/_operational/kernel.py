@@ -66,7 +66,9 @@ class Kernel(eqx.Module):
 
 def as_kernel(table: Float[Array, "starts+1 memory+1 n n"], grid: Grid, status: Array) -> Kernel:
     """A kernel from its real form at steps 0 to `starts` and lags 0 to `memory`."""
-    return Kernel(within_grid(from_real(table[:-1, 1:]), grid), from_real(table[:, 0]), grid, status)
+    return Kernel(
+        within_grid(from_real(table[:-1, 1:]), grid), from_real(table[:, 0]), grid, status
+    )
 
 
 def convolve(

@@ -139,7 +139,9 @@ class MasterEquation(eqx.Module):
                     "initial condition it was built with. Leave `state` out, or build it anew."
                 )
             initial = self.initial
-            return Start(initial.matrix, initial.hermitian, initial.is_state, initial.size, self.status)
+            return Start(
+                initial.matrix, initial.hermitian, initial.is_state, initial.size, self.status
+            )
         if state is None:
             raise TTMError(
                 "`state` is needed, as this equation was built without an initial condition. "

@@ -9,23 +9,22 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._core.arrays import as_array, dagger, frozen, is_concrete, namespace, require_choice
 from .._core.basis import swap_stacking, unvectorise, vectorise
+from .._core.channels import from_kraus, reshuffle
 from .._core.errors import TTMError
 from .._core.grid import Grid, as_steps, grid_status, require_grid
+from .._core.peers import declared_superoperator, declares_form, is_sequence
 from .._core.precision import complex_dtype, epsilon
 from .._core.states import state_tolerance
 from .._core.status import Status, describe, first_fault, flag, raise_on_fault
 
 
-def _qobj_superoperators(value: Any) -> Any:
-    """The matrices of QuTiP superoperators, which know their own form, or else None."""
-    if isinstance(value, list | tuple):
-        items = [_qobj_superoperators(item) for item in value]
-        return items if items and all(item is not None for item in items) else None
-    if not getattr(value, "issuper", False):
-        return None
-    if value.superrep != "super":
-        raise TTMError(f"Got a Qobj in {value.superrep!r} form. Convert it with qutip.to_super.")
-    return value.full()
+def _declared(value: Any, name: str) -> Any:
+    """The matrices of superoperators that know their own form."""
+    if not declares_form(value):
+        raise TTMError(f"`{name}` mixes superoperator objects with other values. Give one kind.")
+    if is_sequence(value):
+        return [_declared(item, name) for item in value]
+    return declared_superoperator(value)
 
 
 def as_operation(
@@ -33,8 +32,8 @@ def as_operation(
 ) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
     """Column-stacked, completely positive maps from Kraus operators or superoperators."""
     n = d * d
-    if (matrices := _qobj_superoperators(value)) is not None:
-        value, stacking = matrices, "column"
+    if declares_form(value):
+        value, stacking = _declared(value, name), "column"
     array = as_array(value, name)
     tolerance = state_tolerance(array.dtype, dtype)
     array, xp = array.astype(dtype), namespace(array)
@@ -46,9 +45,7 @@ def as_operation(
                 '(QuTiP, dynamiqs, Qiskit) or stacking="row".'
             )
         kraus = array[None] if array.ndim == 2 else array
-        product = xp.einsum("...kjq,...kip->...jiqp", kraus.conj(), kraus)
-        finite = xp.isfinite(kraus).all()
-        return product.reshape(*kraus.shape[:-3], n, n), flag(~finite, Status.INVALID_INPUT)
+        return from_kraus(kraus), flag(~xp.isfinite(kraus).all(), Status.INVALID_INPUT)
     require_choice(stacking, "stacking", ("column", "row"))
     if array.shape[-2:] != (n, n) or array.size == 0:
         raise TTMError(
@@ -56,7 +53,7 @@ def as_operation(
             f"{array.shape}. For Kraus operators, leave `stacking` out."
         )
     array = array if stacking == "column" else swap_stacking(array)
-    choi = frozen(array).reshape(-1, d, d, d, d).transpose(0, 4, 2, 3, 1).reshape(-1, n, n)
+    choi = reshuffle(frozen(array))
     lowest = xp.linalg.eigvalsh((choi + dagger(choi)) / 2).min()
     defect = xp.maximum(-lowest, xp.abs(choi - dagger(choi)).max())
     valid = defect <= tolerance * xp.abs(choi).max()

@@ -44,7 +44,10 @@ def refined(terms: Terms, refine: int, steps: int) -> Terms:
         return terms
     grid = terms.grid
     fractions = lambda last: jnp.arange(last * refine + 1) / refine
-    rows, lags = fractions(min(grid.starts, steps)), fractions(min(terms.kernel.shape[1] - 1, steps))
+    rows, lags = (
+        fractions(min(grid.starts, steps)),
+        fractions(min(terms.kernel.shape[1] - 1, steps)),
+    )
     cubic: dict[str, Any] = {"degree": 3, "centered": False}
     column = lambda row: interpolate_kernel(terms.kernel, grid, row, lags, **cubic)
     source_steps = fractions(len(terms.source) - 1)

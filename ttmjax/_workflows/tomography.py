@@ -1,7 +1,6 @@
 """Process tomography as an experiment does it, with access to the system alone."""
 
 import functools
-import itertools
 from typing import Any
 
 import equinox as eqx
@@ -14,18 +13,19 @@ from .._core.arrays import as_count, dagger, frozen, is_concrete, namespace
 from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, vectorise
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
-from .._core.grid import Grid, require_grid, within_grid
+from .._core.grid import Grid, within_grid
 from .._core.precision import compiled, real_dtype
 from .._core.states import as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
-from .._dilated.correlations import act_on_system, as_joint_state
 from .._dilated.evolution import Plan, build_evolution
 from .._dilated.extraction import accuracy_status, extract
-from .._dilated.nakajima_zwanzig import plan_extraction
+from .._dilated.initial_correlations import act_on_system, as_joint_state
 from .._dilated.joint import environment_state, from_joint, to_joint
 from .._dilated.model import Model
+from .._dilated.nakajima_zwanzig import plan_extraction
 from .._operational.maps import Maps
 from .._operational.preparations import as_operation
+from .._operational.solver_runs import standard_inputs
 
 
 class Tomography(eqx.Module):
@@ -87,14 +87,14 @@ def _as_key(key: Any) -> PRNGKeyArray:
 
 
 @functools.cache
-def _design(d: int) -> tuple[Float[Any, "n n"], Float[Any, "settings d n"], Float[Any, "settings d"]]:
+def _design(
+    d: int,
+) -> tuple[Float[Any, "n n"], Float[Any, "settings d n"], Float[Any, "settings d"]]:
     """The coordinates of the input states and of the outcomes' projectors, and their values."""
-    levels = np.eye(d)
-    pairs = itertools.product(itertools.combinations(levels, 2), (1, 1j))
-    inputs = np.array([*levels, *((a + phase * b) / np.sqrt(2) for (a, b), phase in pairs)])
     values, vectors = np.linalg.eigh(hermitian_basis(d)[1:])
-    project = lambda kets: to_coordinates(kets[..., :, None] * kets[..., None, :].conj()).real
-    return project(inputs), project(vectors.swapaxes(1, 2)), values
+    kets = vectors.swapaxes(1, 2)
+    projectors = kets[..., :, None] * kets[..., None, :].conj()
+    return to_coordinates(standard_inputs(d)).real, to_coordinates(projectors).real, values
 
 
 def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKeyArray) -> Array:
@@ -103,7 +103,9 @@ def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKe
     exact = jnp.clip(jnp.einsum("soa,...ab,ib->...sio", projectors, maps, inputs), 0)
     # The sampler would not return on NaN, which marks a failed integration.
     counts = jax.random.multinomial(key, shots, jnp.nan_to_num(exact), dtype=exact.dtype)
-    errors = jnp.einsum("so,...sio,bi->...sb", values, counts / shots - exact, np.linalg.inv(inputs))
+    errors = jnp.einsum(
+        "so,...sio,bi->...sb", values, counts / shots - exact, np.linalg.inv(inputs)
+    )
     return jnp.concatenate([jnp.zeros_like(maps[..., :1, :]), errors.astype(maps.dtype)], axis=-2)
 
 

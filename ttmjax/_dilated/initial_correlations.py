@@ -68,7 +68,7 @@ def prepare(
         rho0: the joint state, as a matrix or a ket.
         preparation: a `(d, d)` operator, a list of Kraus operators, or a superoperator.
         dims: the dimensions `(d, e)` of system and environment.
-        stacking: `"column"` or `"row"` for a superoperator; a Qobj needs none.
+        stacking: `"column"` or `"row"` for a raw superoperator; a Qobj needs none.
         normalize: divide by the trace, which is the probability that `A` succeeds.
 
     Under tracing, invalid input gives NaN.
@@ -167,7 +167,11 @@ def superchannel(
     0.664737
     """
     if preparations is not None or states is not None:
-        if any(x is not None for x in (model, rho0, steps)) or preparations is None or states is None:
+        if (
+            any(x is not None for x in (model, rho0, steps))
+            or preparations is None
+            or states is None
+        ):
             raise TTMError(
                 "Give either `model`, `rho0`, `grid` and `steps`, or `preparations`, `states` "
                 "and `grid`."
