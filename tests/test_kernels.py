@@ -302,6 +302,7 @@ def test_derivatives_of_the_closed_form():
     assert by_t == pytest.approx(0.75 * 0.64 * np.exp(-0.75), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_transforms_from_maps_to_solution():
     grid = tj.Grid(0.02)
 
@@ -332,6 +333,7 @@ def test_derivatives_of_the_exact_equation():
     assert jax.jvp(final, (point,), (tilt,))[1] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_traced_faults_give_nan():
     references = np.array([plain.PAPER_REFERENCE, 2 * np.eye(2), plain.PAPER_REFERENCE])
     kernel = lambda tau, t: tj.exact_kernel(MODEL, tau, t, 0.5)

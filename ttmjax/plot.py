@@ -125,7 +125,7 @@ def _norms(family: Any, name: str, grid: Any, start: Any) -> tuple[Any, Any]:
     _require_concrete(family, grid)
     if family.ndim != 4:
         raise TTMError(f"`{name}` holds a batch. Pick one: jax.tree.map(lambda x: x[0], {name}).")
-    norms = spectral_norm(np.asarray(family))
+    norms = spectral_norm(family)
     if start is None and grid.points is None:
         return float(grid.dt) * np.arange(1, norms.shape[1] + 1), norms.max(axis=0)
     start = as_count(0 if start is None else start, "start")

@@ -133,7 +133,8 @@ def _from_model(
     reduced = jnp.concatenate([(rows @ reduction(model.dims, rows.dtype))[None], later])
     # One map for each σ_b, which acts on what the preparation makes of B_b.
     maps = from_real(reduced.reshape(-1, n, n, n).swapaxes(-1, -2))
-    array = jnp.einsum("kboa,bi->koai", maps, vectorise(hermitian_basis(d)).astype(maps.dtype))
+    basis = vectorise(jnp.asarray(hermitian_basis(d), maps.dtype))
+    array = jnp.einsum("kboa,bi->koai", maps, basis)
     return Superchannel(array, grid, first_fault(status, accuracy_status(array)))
 
 

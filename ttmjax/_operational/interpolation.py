@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._core.grid import Grid
 
 
-def spacing(grid: Grid, step: Int[Array, "..."]) -> Float[Array, "..."]:
+def spacing(grid: Grid, step: Int[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
     """The time from `step` to the next one."""
     if grid.points is None:
         return jnp.full(jnp.shape(step), grid.dt)

@@ -1,6 +1,5 @@
 """Process tomography as an experiment does it, with access to the system alone."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -48,7 +47,7 @@ def _as_channels(
 ) -> tuple[Complex[Array, "starts n n"], Int[Array, ""]]:
     """The operation at each start."""
     d, name = model.dims[0], "operations" if reset is None else "reset"
-    trace = vectorise(np.eye(d, dtype=model.dtype))
+    trace = np.eye(d, dtype=model.dtype).ravel()
     if reset is None:
         operations = np.eye(d) if operations is None and stacking is None else operations
         channels, status = as_operation(operations, name, d, model.dtype, stacking)
@@ -86,7 +85,6 @@ def _as_key(key: Any) -> PRNGKeyArray:
     raise TTMError(f"`key` must be an integer seed or one JAX key, but got {key!r:.60}.")
 
 
-@functools.cache
 def _design(
     d: int,
 ) -> tuple[Float[Any, "n n"], Float[Any, "settings d n"], Float[Any, "settings d"]]:
@@ -94,7 +92,8 @@ def _design(
     values, vectors = np.linalg.eigh(hermitian_basis(d)[1:])
     kets = vectors.swapaxes(1, 2)
     projectors = kets[..., :, None] * kets[..., None, :].conj()
-    return to_coordinates(standard_inputs(d)).real, to_coordinates(projectors).real, values
+    inputs: Any = standard_inputs(d)
+    return to_coordinates(inputs).real, to_coordinates(projectors).real, values
 
 
 def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKeyArray) -> Array:
@@ -181,7 +180,7 @@ def simulate_tomography(
     plan, status = plan_extraction(model, grid, length, method, accuracy)
     state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
-    sampling = None
+    sampling: Any = None
     if shots is not None:
         sampling = (np.array(as_count(shots, "shots", 1), float), _as_key(key))
         require_memory(
