@@ -25,7 +25,7 @@ from .evolution import Plan, build_evolution, plan_evolution
 from .exact import follow
 from .extraction import accuracy_status
 from .joint import embedding, environment_state, reduction
-from .model import Model, require_factor_order, require_model
+from .model import Model, require_joint_space, require_model
 
 
 def as_joint_state(rho0: Any, dims: Any, dtype: Any = None) -> tuple[Array, Array, int]:
@@ -33,7 +33,7 @@ def as_joint_state(rho0: Any, dims: Any, dtype: Any = None) -> tuple[Array, Arra
     if np.shape(dims) != (2,):
         raise TTMError(f"`dims` must be (d, e), for system and environment, but got {dims}.")
     d, e = as_count(dims[0], "dims[0]", 1), as_count(dims[1], "dims[1]", 1)
-    require_factor_order(rho0, "rho0", (d, e))
+    require_joint_space(rho0, "rho0", (d, e))
     rho0 = as_array(rho0, "rho0")
     if dtype is None:
         dtype = complex_dtype("single" if rho0.dtype in (np.float32, np.complex64) else "double")
