@@ -30,7 +30,7 @@ def paper(steps: int, solver: str = "solve") -> Job:
 
 def _member(coupling: Any) -> Any:
     model, rho0 = tj.models.two_qubits(coupling=coupling)
-    options = dict(memory=36, reference=np.eye(2) / 2, accuracy=1e-5)
+    options = dict(memory=40, reference=np.eye(2) / 2, accuracy=1e-5)
     return tj.solve(model, rho0, PAPER_GRID, 1000, **options).states
 
 

@@ -17,6 +17,8 @@ from .errors import TTMError
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value now, rather than being traced."""
+    if all(isinstance(tree, np.ndarray | np.generic | int) for tree in trees):
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 

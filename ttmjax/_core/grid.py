@@ -27,6 +27,9 @@ class Grid(eqx.Module):
     t0: Float[Array, ""]
     points: Float[Array, " points"] | None
 
+    # Equinox would wrap each method call in a new module, which dominates loops on the host.
+    __getattribute__ = object.__getattribute__
+
     def __init__(self, dt: Any, period: int = 1, transient: int = 0, t0: Any = 0.0) -> None:
         self.dt = as_positive(dt, "dt")
         self.period = as_count(period, "period", 1)
@@ -55,6 +58,8 @@ class Grid(eqx.Module):
     def start(self, step: Any) -> Int[Array, "..."]:
         """The start that `step` repeats."""
         folded = self.transient + (step - self.transient) % self.period
+        if self.transient == 0:
+            return folded
         return namespace(step).where(step < self.transient, step, folded)
 
     def time(self, step: Any) -> Float[Array, "..."]:

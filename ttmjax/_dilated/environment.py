@@ -22,7 +22,7 @@ from .extraction import accuracy_status
 from .generators import Generator, build_generator, find_structure
 from .integrator import as_accuracy, integrate
 from .joint import environment_state, from_joint, to_joint
-from .model import Model, require_model
+from .model import Model, require_joint_space, require_model
 
 
 class _AveragedField(eqx.Module):
@@ -153,11 +153,12 @@ def environment_reference(
     require_model(model)
     require_grid(grid)
     d, e = model.dims
+    require_joint_space(rho0, "rho0", model.dims)
     state, valid = as_density_matrix(rho0, "rho0", d * e, model.dtype)
     if limit:
         require_even(grid, "A periodic limit")
     status = first_fault(valid, model_status(model, grid, grid.starts + 1000 * grid.period * limit))
-    field: Any = compiled_generator(model, None if (d * e) ** 2 <= SMALL else find_structure(model))
+    field: Any = build_generator(model, None if (d * e) ** 2 <= SMALL else find_structure(model))
     if hold is not None:
         held, valid = as_density_matrix(hold, "hold", d, model.dtype)
         status = first_fault(status, valid)
@@ -171,6 +172,3 @@ def environment_reference(
     _, rows = _trajectory(evolution, row, steps)
     raise_on_fault(first_fault(status, accuracy_status(rows)))
     return EnvironmentReference(evolution, poisoned(rows, status), bool(limit))
-
-
-compiled_generator = compiled(build_generator)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import require_choice
 from .._core.capacity import capacity, require_memory
 from .._core.grid import Grid
 from .._core.precision import compiled, real_dtype
-from .generators import MatrixGenerator, Structure, build_generator, find_structure
+from .generators import Generator, MatrixGenerator, Structure, build_generator, find_structure
 from .integrator import Field, as_accuracy, exponential, integrate
 from .model import Model
 
@@ -65,6 +66,8 @@ class Evolution(eqx.Module):
     grid: Grid
     dims: tuple[int, int] = eqx.field(static=True)
 
+    __getattribute__ = object.__getattribute__  # as for Grid
+
     @abc.abstractmethod
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
         """Take `rows` from `step` to the next step."""
@@ -107,27 +110,28 @@ class MatrixFreeEvolution(Evolution):
         return jax.lax.map(lambda item: self.advance(*item), (steps, rows))
 
 
+@compiled
 def propagators_between(
-    model: Model, plan: Plan, times: Float[Array, " k+1"]
+    generator: Generator, times: Float[Array, " k+1"], accuracy: Float[Array, ""]
 ) -> Float[Array, "k DD DD"]:
     """The matrices that take rows from each time to the next."""
-    if not model.driven:
-        matrix = MatrixGenerator(model).matrix(times[0])
+    model = generator.model
+    if isinstance(generator, MatrixGenerator) and not model.driven:
+        matrix = generator.matrix(times[0])
         spans = jnp.diff(times).astype(matrix.dtype)
-        return jax.lax.map(lambda span: exponential(span * matrix, plan.accuracy), spans)
-    generator = build_generator(model, plan.structure)
+        return jax.lax.map(lambda span: exponential(span * matrix, accuracy), spans)
     identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
-    across = lambda interval: integrate(generator, identity, *interval, plan.accuracy)
+    across = lambda interval: integrate(generator, identity, *interval, accuracy)
     # Large propagators are recomputed for a gradient, rather than kept with their sub-steps.
     large = identity.size * len(times) > 2**16
     return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
 
 
-@compiled
 def build_evolution(model: Model, grid: Grid, plan: Plan) -> Evolution:
+    """On concrete input only the integration is compiled, which keeps a first call short."""
+    generator = build_generator(model, plan.structure)
     if not plan.dense:
-        generator = build_generator(model, plan.structure)
         return MatrixFreeEvolution(grid, model.dims, generator, plan.accuracy)
     alike = not model.driven and grid.points is None
-    times = jnp.arange(2) * grid.dt if alike else grid.time(jnp.arange(grid.starts + 1))
-    return DenseEvolution(grid, model.dims, propagators_between(model, plan, times))
+    times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
+    return DenseEvolution(grid, model.dims, propagators_between(generator, times, plan.accuracy))

@@ -4,11 +4,10 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .._core.arrays import dagger, namespace
+from .._core.arrays import dagger, frozen, namespace
 from .._core.linalg import weighted_sum
 from .coefficients import NextStop
 from .joint import to_joint_superoperator
@@ -36,14 +35,14 @@ def find_structure(model: Model) -> Structure:
 def superoperator_parts(model: Model) -> Complex[Array, "weights DD DD"]:
     """Row-stacked superoperators whose sum with `all_weights` is the Liouvillian."""
     drift = _drift_parts(model)
-    count, size, _ = drift.shape
+    xp, (count, size, _) = namespace(drift), drift.shape
 
     def sandwich(left: Any, right: Any) -> Any:
         return left[:, :, None, :, None] * right.conj()[:, None, :, None, :]
 
-    identity = jnp.eye(size, dtype=drift.dtype)[None]
-    silent = [jnp.zeros_like(drift[0])] * (count - len(model.jumps))
-    jumps = jnp.stack(silent + [jump.operator for jump in model.jumps])
+    identity = xp.eye(size, dtype=drift.dtype)[None]
+    silent = [xp.zeros_like(drift[0])] * (count - len(model.jumps))
+    jumps = xp.stack(silent + [jump.operator for jump in model.jumps])
     total = sandwich(drift, identity) + sandwich(identity, drift) + sandwich(jumps, jumps)
     return total.reshape(count, size * size, size * size)
 
@@ -78,12 +77,13 @@ class Generator(eqx.Module):
 
 def _spreads(model: Model) -> Float[Array, " weights"]:
     """Gershgorin bounds for each part. A shift of the energy's zero does not count."""
-    drift = jax.lax.stop_gradient(_drift_parts(model))
-    centres = jnp.diagonal(drift, axis1=1, axis2=2)
-    radii = jnp.abs(drift).sum(axis=2) - jnp.abs(centres)
+    drift = frozen(_drift_parts(model))
+    xp = namespace(drift)
+    centres = xp.diagonal(drift, axis1=1, axis2=2)
+    radii = xp.abs(drift).sum(axis=2) - xp.abs(centres)
     energy = (centres.imag + radii).max(axis=1) - (centres.imag - radii).min(axis=1)
-    is_jump = jnp.arange(len(drift)) >= len(drift) - len(model.jumps)
-    return jnp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
+    is_jump = xp.arange(len(drift)) >= len(drift) - len(model.jumps)
+    return xp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
 
 
 class MatrixGenerator(Generator):
@@ -113,7 +113,7 @@ class OperatorGenerator(Generator):
         self.model, self.norms, self.structure = model, _spreads(model), structure
         groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
         self.packed = tuple(
-            (real.pack(jnp.real(group)), imag.pack(jnp.imag(group)))
+            (real.pack(group.real), imag.pack(group.imag))
             for group, (real, imag) in zip(groups, structure, strict=True)
         )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.arrays import is_concrete
+from .._core.arrays import is_concrete, namespace
 
 
 class Layout(NamedTuple):
@@ -30,7 +30,9 @@ class Layout(NamedTuple):
         if self.kind == "banded":
             columns = np.arange(size) + np.array(self.offsets, int)[:, None]
             inside = (columns >= 0) & (columns < size)
-            return jnp.where(inside[None], matrices[:, np.arange(size), columns % size], 0)
+            return namespace(matrices).where(
+                inside[None], matrices[:, np.arange(size), columns % size], 0
+            )
         if self.kind == "dense":
             return matrices
         return matrices[:, ::e, ::e] if self.kind == "system" else matrices[:, :e, :e]

@@ -15,7 +15,7 @@ from .._core.status import first_fault, poisoned, raise_on_fault
 from .drive_checks import hermiticity_status, model_status
 from .evolution import Plan, plan_evolution, propagators_between
 from .extraction import accuracy_status
-from .generators import superoperator_parts
+from .generators import build_generator, superoperator_parts
 from .joint import from_joint_superoperator
 from .model import Model, all_weights, require_model
 
@@ -45,7 +45,8 @@ def liouvillian(model: Model, t: Any = 0.0) -> Complex[Array, "DD DD"]:
 
 @compiled
 def _propagator(model: Model, plan: Plan, times: Array, status: Array) -> tuple[Array, Array]:
-    matrix = from_joint_superoperator(propagators_between(model, plan, times)[0].T)
+    real = propagators_between(build_generator(model, plan.structure), times, plan.accuracy)
+    matrix = from_joint_superoperator(real[0].T)
     return poisoned(matrix, status), first_fault(status, accuracy_status(matrix))
 
 

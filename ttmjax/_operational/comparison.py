@@ -60,6 +60,23 @@ def recursion_process(weights: Any, grid: Grid, history: Any, origin: int) -> Pr
     return process._replace(head=np.concatenate([history, process.head]))
 
 
+def whole_run(process: Process, steps: int) -> Float[np.ndarray, "steps+1 c n"]:
+    """Every state. The readout is doubled to about √steps steps, and then the rows it reads."""
+    origin, columns, n = process.head.shape
+    rows, power, readout = process.state[:, None], process.monodromy, process.readout
+    while (readout.shape[1] // n) ** 2 < steps:
+        readout, power = np.concatenate([readout, power @ readout], axis=1), power @ power
+    span = readout.shape[1] // n
+    spans = max(1, math.ceil((steps + 1 - origin) / span))
+    while rows.shape[1] < spans:
+        rows, power = np.concatenate([rows, rows @ power], axis=1), power @ power
+    states = np.empty((columns, origin + spans * span, n), rows.dtype)
+    for run, head, beginnings in zip(states, process.head.swapaxes(0, 1), rows, strict=True):
+        run[:origin] = head
+        np.dot(beginnings[:spans], readout, out=run[origin:].reshape(spans, -1))
+    return states.swapaxes(0, 1)[: steps + 1]
+
+
 def error_bound(difference: Any, every_state: bool) -> Any:
     """A bound on the trace norm of differences `(..., c, n)`, exact for one state of a qubit.
 

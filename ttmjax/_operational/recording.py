@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._core.arrays import as_array, as_count
+from .._core.arrays import as_array, as_count, namespace
 from .._core.basis import from_coordinates, hermitian_basis, to_coordinates
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
@@ -75,11 +75,35 @@ def plan_recording(
     return recording
 
 
+def record_on_host(
+    recording: Recording, grid: Grid, parts: Float[np.ndarray, "times parts n"]
+) -> Solution:
+    """The solution for a whole run that is already in NumPy; see `record`."""
+    parts = parts[:: recording.save_every]
+    times = grid.time(recording.save_every * np.arange(recording.saves))
+    states, expect = _observe(recording, parts)  # type: ignore[arg-type]
+    fields = (times, states, expect.T, np.int32(0), np.array(np.inf, parts.dtype))
+    times, states, expect, status, error = jax.device_put(fields, may_alias=True)
+    return Solution(times, states, expect, status, 0, error)
+
+
+def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> Any:
+    """An array that JAX can take over without a copy, as it begins on a 64-byte boundary."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
     """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
+    xp = namespace(parts, matrix)
     if parts.shape[1] == 2:
-        matrix = jnp.concatenate([matrix, 1j * matrix])
+        matrix = xp.concatenate([matrix, 1j * matrix])
     flat = parts.reshape(len(parts), len(matrix))
+    if xp is np:
+        result = _aligned_empty((len(flat), matrix.shape[1]), matrix.dtype)
+        np.matmul(flat, np.ascontiguousarray(matrix).view(flat.dtype), out=result.view(flat.dtype))
+        return result
     return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
 
 
@@ -90,7 +114,7 @@ def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Ar
         expect = expect.real
     if not recording.store_states:
         return None, expect
-    basis = jnp.asarray(hermitian_basis(d).reshape(d * d, d * d), recording.observables.dtype)
+    basis: Any = hermitian_basis(d).reshape(d * d, d * d).astype(recording.observables.dtype)
     return _contract(parts, basis).reshape(len(parts), d, d), expect
 
 

@@ -13,7 +13,7 @@ from .recursion import run_periods
 
 # Bounds on the working arrays, in numbers, whatever the length of the run.
 _LARGEST_OPERATOR = 2**21
-_LARGEST_BLOCK = 2**17
+_LARGEST_BLOCK = 2**19
 
 
 class Stepper(NamedTuple):

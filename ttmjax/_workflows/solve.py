@@ -20,11 +20,16 @@ from .._dilated.exact import as_joint_start, first_states
 from .._dilated.extraction import accuracy_status, extract, require_room_for_maps
 from .._dilated.model import Model, require_model
 from .._dilated.references import as_references, default_reference
+from .._operational.comparison import recursion_process, whole_run
 from .._operational.propagate import run_recursion
-from .._operational.recording import Recording, plan_recording
+from .._operational.recording import Recording, plan_recording, record_on_host
+from .._operational.recursion import as_weights
 from .._operational.solution import Solution
 from .._operational.tensors import Tensors
 from .search import search
+
+# Up to this size of recursion and of run, NumPy finishes before a compilation would.
+_HOST_RECURSION, _HOST_NUMBERS = 256, 2**24
 
 
 @compiled
@@ -57,7 +62,7 @@ def _solve_to_tolerance(
     throw: bool,
 ) -> Solution:
     finest = 20 * epsilon(model.dtype)
-    accuracy = max(finest, min(float(plan.accuracy), tol / 1000))
+    accuracy = max(finest, min(float(plan.accuracy), tol / 5000))
     for _ in range(2):
         evolution = build_evolution(
             model, grid, plan._replace(accuracy=as_positive(accuracy, "accuracy"))
@@ -75,12 +80,18 @@ def _solve_to_tolerance(
             cause = "Rounding errors alone exceed it. Use a larger tol, or fewer steps."
         best = f"the best estimate was {error:.2g}" if np.isfinite(error) else "no run converged"
         raise TTMError(f"tol={tol:g} was not met: {best}. {cause}")
-    tensors = Tensors(from_real(found.tensors), grid, flag(error > tol, Status.TOLERANCE_NOT_MET))
-    history = from_parts(found.history.swapaxes(0, 1))
-    solution = run_recursion(tensors, start._replace(matrix=history), recording)
-    return dataclasses.replace(
-        solution, memory=found.memory, error=jax.device_put(np.array(error, found.tensors.dtype))
-    )
+    size, known = found.tensors.shape[1] * found.tensors.shape[2], len(found.history)
+    if error <= tol and size <= _HOST_RECURSION and recording.steps * size <= _HOST_NUMBERS:
+        process = recursion_process(
+            as_weights(found.tensors), grid, found.history, max(known, grid.transient)
+        )
+        solution = record_on_host(recording, grid, whole_run(process, recording.steps))
+    else:
+        status = flag(error > tol, Status.TOLERANCE_NOT_MET)
+        start = start._replace(matrix=from_parts(found.history.swapaxes(0, 1)))
+        solution = run_recursion(Tensors(from_real(found.tensors), grid, status), start, recording)
+    estimate = jax.device_put(np.array(error, found.tensors.dtype))
+    return dataclasses.replace(solution, memory=found.memory, error=estimate)
 
 
 def solve(
