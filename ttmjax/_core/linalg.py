@@ -33,7 +33,8 @@ def factorise(function: Callable[[Any], Any], matrices: Any) -> Any:
     matrices = frozen(matrices)
     if is_concrete(matrices) or not LAPACK_WAITS or jax.default_backend() != "cpu":
         return function(matrices)
-    function = jax.custom_batching.sequential_vmap(function)
+    # The lambda hides the routine's keyword defaults, which would otherwise be traced.
+    each: Any = jax.custom_batching.sequential_vmap(lambda matrix: function(matrix))
     for _ in matrices.shape[:-2]:
-        function = jax.vmap(function)
-    return function(matrices)
+        each = jax.vmap(each)
+    return each(matrices)

@@ -39,10 +39,3 @@ def spectral_norm(matrix: Shaped[Array, "... a a"]) -> Float[Array, "..."]:
     matrix = xp.where(finite[..., None, None], matrix, 0)
     values = _singular_values(matrix) if xp is jnp else xp.linalg.svd(matrix, compute_uv=False)
     return xp.where(finite, values[..., 0], xp.inf)
-
-
-def trace_norm(matrix: Shaped[Array, "... a a"]) -> Float[Array, "..."]:
-    """The sum of the singular values."""
-    finite = jnp.isfinite(matrix).all(axis=(-2, -1))
-    values = _singular_values(jnp.where(finite[..., None, None], matrix, 0))
-    return jnp.where(finite, values.sum(axis=-1), jnp.inf)

@@ -93,15 +93,22 @@ def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
     )
 
 
-def _checked(
-    model: Model, reference: Any, grid: Grid, length: int, project: bool, method: str, accuracy: Any
-) -> tuple[Array, Array]:
+def plan_extraction(
+    model: Model, grid: Grid, length: int, method: str, accuracy: Any
+) -> tuple[Plan, Int[Array, ""]]:
+    """The plan and status for evolving d² states over `length` steps from each start."""
     require_model(model)
     require_grid(grid)
     require_room_for_maps(model, grid, length)
     plan = plan_evolution(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
-    reach = grid.starts + (length + PERIODS_CHECKED * grid.period) * (grid.points is None)
-    status = model_status(model, grid, reach)
+    beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
+    return plan, model_status(model, grid, grid.starts + beyond)
+
+
+def _checked(
+    model: Model, reference: Any, grid: Grid, length: int, project: bool, method: str, accuracy: Any
+) -> tuple[Array, Array]:
+    plan, status = plan_extraction(model, grid, length, method, accuracy)
     references, valid = as_references(reference, model, grid)
     return _from_model(model, references, grid, plan, first_fault(status, valid), length, project)
 

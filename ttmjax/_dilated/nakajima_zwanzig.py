@@ -11,7 +11,7 @@ from .._core.arrays import as_array, as_count, frozen, is_concrete, namespace
 from .._core.basis import from_parts, from_real
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
-from .._core.grid import Grid, require_grid
+from .._core.grid import Grid
 from .._core.precision import compiled, real_dtype
 from .._core.states import Start, state_tolerance
 from .._core.status import Status, first_fault, flag, poisoned, raise_on_fault
@@ -20,7 +20,7 @@ from .._operational.master import InitialState, MasterEquation
 from .drive_checks import model_status
 from .evolution import SMALL, DenseEvolution, Evolution, MatrixFreeEvolution, Plan, plan_evolution
 from .exact import as_joint_start
-from .extraction import PERIODS_CHECKED, accuracy_status, require_room_for_maps
+from .extraction import accuracy_status, plan_extraction
 from .generators import build_generator
 from .integrator import integrate
 from .joint import embedding, reduction, to_joint_parts
@@ -30,18 +30,6 @@ from .projector import Path, ProjectedField, Samples, as_path, blocks_at, sample
 # Where in a period the reference is compared with the next period. It must repeat between the
 # steps too, so these are irrational.
 _PHASES = np.arange(8) * (5**0.5 - 1) / 2 % 1
-
-
-def plan_extraction(
-    model: Model, grid: Grid, length: int, method: str, accuracy: Any
-) -> tuple[Plan, Int[Array, ""]]:
-    """The plan and status for evolving d² states over `length` steps from each start."""
-    require_model(model)
-    require_grid(grid)
-    require_room_for_maps(model, grid, length)
-    plan = plan_evolution(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
-    beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
-    return plan, model_status(model, grid, grid.starts + beyond)
 
 
 def _size(rows: Float[Array, "... DD"]) -> Float[Array, ""]:

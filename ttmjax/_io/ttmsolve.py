@@ -20,7 +20,7 @@ from .._core.grid import Grid
 from .._core.peers import declared_superoperator, declares_form
 from .._core.precision import epsilon
 from .._operational.families import as_family, begins_with_identity
-from .._operational.recording import PHYSICAL_SLACK
+from .._operational.plausibility import PHYSICAL_SLACK
 
 _DEFAULTS = {
     "store_final_state": False,

@@ -18,7 +18,8 @@ from .._core.precision import compiled, real_dtype, require_precision
 from .._core.states import Start, as_start
 from .._core.status import Status, describe, first_fault, flag, raise_on_fault
 from .kernel import Kernel
-from .recording import PHYSICAL_SLACK, Recording, plan_recording, record
+from .plausibility import PHYSICAL_SLACK
+from .recording import Recording, plan_recording, record
 from .solution import Solution
 from .volterra import Extra, Terms, finer_grid, refined, trapezoid_stepper
 

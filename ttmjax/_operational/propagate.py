@@ -13,7 +13,8 @@ from .._core.precision import compiled
 from .._core.states import Start, as_start
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .leaping import leap_to_saves, leaping_pays
-from .recording import PHYSICAL_SLACK, Recording, plan_recording, record
+from .plausibility import PHYSICAL_SLACK
+from .recording import Recording, plan_recording, record
 from .recursion import absorb, as_weights, cycle_from
 from .solution import Solution
 from .steppers import fastest_stepper

@@ -15,8 +15,8 @@ from .._core.precision import compiled, epsilon
 from .._core.states import Start
 from .._core.status import Status, first_fault, flag, poisoned, raise_on_fault
 from .modes import TRACE_NOISE, is_stable, multipliers, trace_defect
+from .plausibility import is_plausible
 from .propagate import as_history, opened
-from .recording import is_plausible
 from .recursion import absorb, as_weights, cycle_from
 from .tensors import Tensors, keeping_trace, real_tensors, require_tensors
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,30 +11,25 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.arrays import as_count, as_real, is_concrete, is_staging, require_choice
-from .._core.basis import from_parts, from_real
+from .._core.basis import from_parts
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_even, require_grid
-from .._core.precision import compiled, epsilon
+from .._core.precision import compiled, real_dtype
 from .._core.status import raise_on_fault
-from .._dilated.drive_checks import model_status
 from .._dilated.environment import environment_reference
-from .._dilated.evolution import build_evolution, plan_evolution
+from .._dilated.evolution import build_evolution
 from .._dilated.exact import as_joint_start, first_states
-from .._dilated.extraction import PERIODS_CHECKED, accuracy_status
+from .._dilated.extraction import accuracy_status, plan_extraction
 from .._dilated.joint import environment_state
 from .._dilated.model import Model, require_model
 from .._dilated.references import as_references, default_reference
-from .._dilated.response import map_response, maps_for
+from .._dilated.response import map_response
 from .._dilated.trainable import TrainableReference
 from .._operational.diagnose import Diagnosis, diagnose
 from .._operational.estimate import default_horizon
-from .._operational.losses import smooth_error, tail_loss
-from .._operational.tensors import Tensors, real_recursion
+from .descent import Problem, tensors_for, train
 
-# Iterations in one compiled call, between which the bar moves and the stopping rule is applied.
-_ROUND = 20
-_TAIL_WEIGHT = 0.5
 # Mixed into the start, since an empty level has no gradient.
 _ADMIXTURE = 1e-3
 
@@ -65,85 +60,6 @@ class OptimizedReference(eqx.Module):
             f"tail {self.tail_before:.2g} → {self.tail_after:.2g}, "
             f"equivalent_memory={self.equivalent_memory}, origin={self.origin!r})"
         )
-
-
-class _Problem(NamedTuple):
-    """All that the loss needs from the model."""
-
-    response: Float[Array, "starts length n n ee"]
-    history: Float[Array, "known parts n"]
-    grid: Grid
-    memory: int
-
-
-@compiled
-def _tensors(problem: _Problem, references: Complex[Array, "starts e e"]) -> Tensors:
-    real = real_recursion(maps_for(problem.response, references), problem.grid)
-    return Tensors(from_real(real), problem.grid, jnp.int32(0))
-
-
-def _loss(problem: _Problem, trainable: TrainableReference, steps: int) -> Array:
-    tensors = _tensors(problem, trainable.on(problem.grid))
-    floor = 1e3 * epsilon(tensors.array.dtype)
-    error = smooth_error(tensors, problem.history, problem.memory, steps)
-    return jnp.log(error + floor) + _TAIL_WEIGHT * jnp.log(
-        tail_loss(tensors, problem.memory) + floor
-    )
-
-
-@compiled
-def _descend(problem: _Problem, carry: Any, optimizer: Any, steps: int) -> tuple[Any, Array]:
-    """One round. `carry` is the parameters, the optimiser's state, and the best so far."""
-    loss = lambda trainable: _loss(problem, trainable, steps)
-
-    def iteration(carry: Any, _: None) -> tuple[Any, Array]:
-        trainable, state, (lowest, best) = carry
-        value, gradient = jax.value_and_grad(loss)(trainable)
-        best = jax.tree.map(lambda a, b: jnp.where(value < lowest, a, b), trainable, best)
-        updates, state = optimizer.update(
-            gradient, state, trainable, value=value, grad=gradient, value_fn=loss
-        )
-        return (
-            eqx.apply_updates(trainable, updates),
-            state,
-            (jnp.fmin(value, lowest), best),
-        ), value
-
-    return jax.lax.scan(iteration, carry, length=_ROUND)
-
-
-def _train(
-    problem: _Problem,
-    trainable: TrainableReference,
-    optimizer: Any,
-    steps: int,
-    max_iterations: int,
-    rtol: float,
-    progress: bool,
-) -> tuple[TrainableReference, Any]:
-    import optax
-    from tqdm.auto import tqdm
-
-    if optimizer is None:
-        optimizer = optax.adam(optax.exponential_decay(0.02, 100, 0.3), b2=0.99)
-    if not hasattr(optimizer, "update"):
-        raise TTMError("`optimizer` must be an optax optimiser, such as optax.adam(0.01).")
-    optimizer = optax.with_extra_args_support(optimizer)
-    worst = np.array(np.inf, trainable.parameters.dtype)
-    # Weak types in the optimiser's state would make the second round compile again.
-    state = jax.tree.map(np.asarray, optimizer.init(trainable))
-    carry, rounds, bests = (trainable, state, (worst, trainable)), [np.zeros(0)], []
-    total = math.ceil(max_iterations / _ROUND)
-    with tqdm(total=total * _ROUND, desc="reference", disable=not progress, leave=False) as bar:
-        for _ in range(total):
-            carry, losses = _descend(problem, carry, optimizer, steps)
-            rounds.append(np.asarray(losses))
-            bests.append(float(carry[2][0]))
-            bar.set_postfix(loss=bests[-1], refresh=False)
-            bar.update(_ROUND)
-            if not np.isfinite(rounds[-1][-1]) or (len(bests) > 3 and bests[-4] - bests[-1] < rtol):
-                break
-    return carry[2][1], np.concatenate(rounds)
 
 
 def _standard_references(model: Model, rho0: Any, grid: Grid) -> dict[str, Any]:
@@ -179,6 +95,7 @@ def optimize_reference(
     form: str = "per_phase",
     harmonics: int = 1,
     rank: int | None = None,
+    tail_weight: float = 3.0,
     optimizer: Any = None,
     max_iterations: int = 400,
     rtol: float = 0.01,
@@ -188,7 +105,7 @@ def optimize_reference(
 ) -> OptimizedReference:
     """The reference τ with which `solve(memory=memory)` has the least error.
 
-    The joint evolution is computed once. Descent on `log error_loss + ½ log tail_loss` then
+    The joint evolution is computed once. Descent on `log error_loss + w log tail_loss` then
     starts from the best of `reference` and the standard references. The result's estimated error
     is never above any of theirs. This is a host loop, so it cannot be traced.
 
@@ -196,6 +113,7 @@ def optimize_reference(
         model, rho0, grid, memory, accuracy, method: as for `solve`.
         reference: what "before" means in the result; `tr_S rho0` by default.
         form, harmonics, rank: the `TrainableReference` to descend on.
+        tail_weight: w. A smaller one gives less error at this memory, but a longer tail.
         optimizer: any optax optimiser; Adam with a falling rate by default.
         max_iterations: rounded up to a multiple of 20.
         rtol: stop once 60 iterations have gained less than this fraction.
@@ -210,6 +128,7 @@ def optimize_reference(
         as_count(max_iterations, "max_iterations"),
     )
     (d, e), length = model.dims, max(2 * memory, 12)
+    weight = as_real(tail_weight, "tail_weight").astype(real_dtype(model.dtype))
     start = as_joint_start(rho0, model)
     given, _ = as_references(
         default_reference(start, d) if reference is None else reference, model, grid
@@ -225,16 +144,16 @@ def optimize_reference(
         "The maps' dependence on the reference",
         "Use a shorter memory, a shorter period or fewer levels.",
     )
-    raise_on_fault(model_status(model, grid, grid.starts + length + PERIODS_CHECKED * grid.period))
-    plan = plan_evolution(model, grid.starts, length * d * d, method, accuracy)
+    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    raise_on_fault(status)
     evolution = build_evolution(model, grid, plan)
     response = map_response(evolution, length, model.dtype)
     raise_on_fault(accuracy_status(response))
-    problem = _Problem(response, _first_states(evolution, start, length), grid, memory)
+    problem = Problem(response, _first_states(evolution, start, length), grid, memory, weight)
     history = from_parts(np.asarray(problem.history).swapaxes(0, 1))  # type: ignore[arg-type]
 
     def judge(states: Any, cut: int = memory) -> Diagnosis:
-        return diagnose(_tensors(problem, states), cut, history=history)
+        return diagnose(tensors_for(problem, states), cut, history=history)
 
     candidates = {"given": given}
     if start.is_state:
@@ -251,7 +170,7 @@ def optimize_reference(
     steps = 2 ** math.ceil(math.log2(np.clip(relaxation, shortest / 4, 8 * shortest)))
     steps = steps if report.stable else grid.transient + 4 * length
     trainable = _as_trainable(candidates[origin], grid, form, harmonics, rank)
-    trainable, losses = _train(
+    trainable, losses = train(
         problem, trainable, optimizer, steps, max_iterations, float(as_real(rtol, "rtol")), progress
     )
     candidates["trained"] = jax.tree.map(np.asarray, trainable).on(grid)

@@ -17,11 +17,10 @@ from .._core.precision import compiled, real_dtype
 from .._core.states import as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._dilated.evolution import Plan, build_evolution
-from .._dilated.extraction import accuracy_status, extract
+from .._dilated.extraction import accuracy_status, extract, plan_extraction
 from .._dilated.initial_correlations import act_on_system, as_joint_state
 from .._dilated.joint import environment_state, from_joint, to_joint
 from .._dilated.model import Model
-from .._dilated.nakajima_zwanzig import plan_extraction
 from .._operational.maps import Maps
 from .._operational.preparations import as_operation
 from .._operational.solver_runs import standard_inputs
