@@ -21,7 +21,8 @@ def propagator(library: str, gradient: bool) -> Job:
     free, _, jump = problems.paper_operators(0.0)
     coupled, drive, _ = problems.paper_operators(1.0)
     fixed, coupling, driven = map(
-        real, (problems.liouvillian(free, jump), *map(problems.liouvillian, (coupled - free, drive)))
+        real,
+        (problems.liouvillian(free, jump), *map(problems.liouvillian, (coupled - free, drive))),
     )
 
     def theirs(g: Any) -> Any:

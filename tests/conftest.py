@@ -1,8 +1,13 @@
+import importlib.metadata
 import os
 
-# The tests are small and dominated by compilation, and two workers share the cores.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compilation dominates these small tests. The examples run with XLA's defaults.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 import jax
 

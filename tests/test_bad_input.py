@@ -50,6 +50,7 @@ MISTAKES = {
     "trace is 2": lambda: solve(rho0=2 * RHO0),
     "`rho0`.*negative eigenvalue": lambda: solve(rho0=np.diag([1.5, -0.5, 0, 0])),
     "`rho0`.*not Hermitian": lambda: solve(rho0=np.triu(RHO0)),
+    "missing conjugate": lambda: solve(rho0=np.outer(*[np.array([1, 1j, 0, 0]) / 2**0.5] * 2)),
     "trace is 4": lambda: solve(rho0=np.ones(4)),
     "`rho0` holds NaN": lambda: solve(rho0=np.nan * RHO0),
     "`reference` is not a density matrix": lambda: solve(reference=Z),
@@ -119,5 +120,7 @@ def test_x64_off_is_refused_unless_single_precision_is_asked_for():
         with pytest.raises(tj.TTMError, match="jax_enable_x64"):
             solve()
         single = solve(tj.models.two_qubits(precision="single")[0], steps=1000, memory=48)
+        driven = tj.Model([Z, (X, lambda t: jnp.cos(2 * t))], [X], dims=(2, 1), precision="single")
+        assert tj.solve(driven, UP, GRID, 1000).error < 1e-3
     assert single.states.dtype == np.complex64
     assert single.states[-1, 0, 0].real == pytest.approx(0.582733789879, abs=1e-4)

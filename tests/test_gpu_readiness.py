@@ -13,7 +13,9 @@ import ttmjax as tj
 GRID, MIXED = tj.Grid(np.pi / 3, period=3), np.eye(2) / 2
 RHO0 = tj.models.two_qubits()[1]
 DATA = np.array([np.diag([1, 0.9**k, 0.9**k, 1]) for k in range(1, 7)])
-INPUTS = np.array([np.diag([1, 0]), np.diag([0, 1]), (np.eye(2) + X) / 2, [[0.5, -0.5j], [0.5j, 0.5]]])
+INPUTS = np.array(
+    [np.diag([1, 0]), np.diag([0, 1]), (np.eye(2) + X) / 2, [[0.5, -0.5j], [0.5j, 0.5]]]
+)
 
 
 def model(g):
@@ -42,22 +44,32 @@ ENTRY_POINTS = {
     "dynamical_maps": lambda g: tj.dynamical_maps(model(2.0), g * MIXED, GRID, 3).array,
     "model_tensors": lambda g: tj.model_tensors(tj.Model(g * Z, dims=(2, 1)), [[1]], GRID, 3).array,
     "liouvillian": lambda g: tj.liouvillian(model(g)),
-    "propagator": lambda g: tj.propagator(tj.Model([(Z, lambda t: g * jnp.sin(t))], dims=(2, 1)), g),
+    "propagator": lambda g: tj.propagator(
+        tj.Model([(Z, lambda t: g * jnp.sin(t))], dims=(2, 1)), g
+    ),
     "propagate by FFT": lambda g: tj.propagate(wide_tensors(g), np.eye(3) / 3, 10**4).states,
     "propagate by leaps": lambda g: tj.propagate(tensors(g), MIXED, 10**9, save_every=10**8).states,
     "diagnose": lambda g: jnp.stack([(d := tj.diagnose(tensors(g), 3)).error, d.tail, d.rates[0]]),
     "steady_state": lambda g: tj.steady_state(tensors(g), MIXED),
     "losses": lambda g: tj.error_loss(tensors(g), 3) + tj.tail_loss(tensors(g), 3),
-    "environment_reference": lambda g: tj.environment_reference(model(g), RHO0, GRID, limit=True).array,
+    "environment_reference": lambda g: (
+        tj.environment_reference(model(g), RHO0, GRID, limit=True).array
+    ),
     "memory_kernel": lambda g: tj.memory_kernel(tensors(g), order=2).array,
     "master_equation": lambda g: tj.master_equation(tensors(g), MIXED).solve(9).states,
     "exact_kernel": lambda g: tj.exact_kernel(model(g), MIXED, 1.0, 0.5),
-    "exact_master_equation": lambda g: tj.exact_master_equation(model(g), MIXED, GRID, 3).kernel.array,
+    "exact_master_equation": lambda g: (
+        tj.exact_master_equation(model(g), MIXED, GRID, 3).kernel.array
+    ),
     "superchannel": lambda g: tj.superchannel(model(2.0), g * RHO0, GRID, 2)(X),
     "prepare": lambda g: tj.prepare(g * RHO0, X, dims=(2, 2)),
     "product_decomposition": lambda g: tj.product_decomposition(g * RHO0, dims=(2, 2))[2],
-    "simulate_tomography": lambda g: tj.simulate_tomography(model(2.0), g * RHO0, GRID, 2).maps.array,
-    "from_trajectories": lambda g: tj.Maps.from_trajectories(g * np.stack([INPUTS] * 3, 1), tj.Grid(1)).array,
+    "simulate_tomography": lambda g: (
+        tj.simulate_tomography(model(2.0), g * RHO0, GRID, 2).maps.array
+    ),
+    "from_trajectories": lambda g: (
+        tj.Maps.from_trajectories(g * np.stack([INPUTS] * 3, 1), tj.Grid(1)).array
+    ),
     "repair": lambda g: maps(g).repair("channel").to_choi(),
     "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, X),
     "spectrum": lambda g: tj.spectrum(tensors(g), MIXED, np.ones(3), X, X),

@@ -96,6 +96,20 @@ def test_transforms_compose():
         assert second == pytest.approx(differences(slope, np.array([g]), 1e-3)[0], abs=1e-6)
 
 
+def test_the_default_reference_of_a_coherence_is_differentiated():
+    start = lambda p: jnp.kron(np.eye(2, k=1), jnp.diag(jnp.array([p, 1 - p])))
+    model = tj.Model(STATIC, [JUMP], dims=(2, 2))
+    ours = lambda p: tj.solve(model, start(p), tj.Grid(1.0), 9, memory=2).states[-1, 0, 1].real
+
+    def reference(p):
+        propagators = [plain.propagator(plain.liouvillian(STATIC, [JUMP]), 0, 1)]
+        tensors = plain.tensors(plain.maps(propagators, np.diag([p[0], 1 - p[0]]), 2, 2))
+        return plain.recur(tensors, [np.eye(2, k=1)], 9)[-1, 0, 1].real
+
+    expected = differences(reference, np.array([0.3]))[0]
+    assert jax.jit(jax.grad(ours))(0.3) == pytest.approx(expected, abs=1e-8)
+
+
 def test_edges_of_pulses_and_a_drive_at_zero_amplitude():
     def angle(p):
         square = tj.Pulse(p[0], p[1], p[2], shape="square")

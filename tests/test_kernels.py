@@ -126,7 +126,7 @@ def test_the_grid_form_agrees_with_single_kernels():
 
 @pytest.mark.parametrize("depth", [0.0, 1.0], ids=["fixed", "moving"])
 @pytest.mark.parametrize("order", [1, 2])
-def test_convergence_to_the_exact_terms(order, depth, record_property):
+def test_convergence_to_the_exact_terms(order, depth):
     exact, strides, errors = finest(depth)[2], (4, 2, 1), []
     for stride in strides:
         equation = tj.master_equation(*coarser(depth, stride), order=order)
@@ -145,7 +145,7 @@ def test_convergence_to_the_exact_terms(order, depth, record_property):
         )
     for name in errors[0]:
         slope = fitted_order(strides, [error[name] for error in errors])
-        record_property(name, slope)
+        print(name, slope)
         # Extrapolation adds an error of higher order, which is still fading at these steps.
         excess = 0.15 if name in ("kernel", "inhomogeneous") else 1
         assert order - 0.15 < slope < order + excess, name
@@ -173,7 +173,7 @@ def test_solution_from_maps_is_of_second_order():
 
 
 @pytest.mark.slow
-def test_three_projectors_give_one_solution(record_property):
+def test_three_projectors_give_one_solution():
     steps, dt = 400, np.pi / 200
     grid = tj.Grid.from_times(dt * np.arange(steps + 1))
     references = {
@@ -187,7 +187,7 @@ def test_three_projectors_give_one_solution(record_property):
         equation = tj.exact_master_equation(MODEL, reference, grid, steps, rho0=RHO0)
         runs = [equation.solve(steps, refine=r, save_every=r).states for r in (1, 2)]
         errors = [plain.trace_distance(states, expected) for states in runs]
-        record_property(name, errors)
+        print(name, errors)
         assert errors[0] < 2e-2 and fitted_order((2, 1), errors) == pytest.approx(2, abs=0.2)
         kernels.append(equation.kernel.array)
     assert min(gap(kernels[k], kernels[k - 1]) for k in range(3)) > 1

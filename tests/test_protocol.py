@@ -52,7 +52,7 @@ def static_model(d, e):
     return tj.Model(H, [jump], dims=(d, e)), plain.liouvillian(H, [jump])
 
 
-def test_faster_resets_approach_the_averaged_generator(record_property):
+def test_faster_resets_approach_the_averaged_generator():
     (model, generator), held = static_model(2, 2), np.outer(KET, KET.conj())
     image = lambda tau: environment(plain.unvec(generator @ plain.vec(np.kron(held, tau))))
     averaged = np.array([plain.vec(image(plain.unvec(unit))) for unit in np.eye(4)]).T
@@ -62,12 +62,12 @@ def test_faster_resets_approach_the_averaged_generator(record_property):
         result = tj.simulate_tomography(model, RHO0, tj.Grid(1 / count, 1, 256), 1, reset=held)
         errors.append(plain.trace_distance(result.reference[count], expected))
     slope = np.polyfit(np.log(counts), np.log(errors), 1)[0]
-    record_property("resets", (slope, errors))
+    print("resets", (slope, errors))
     assert slope == pytest.approx(-1, abs=0.05) and errors[-1] < 5e-3
 
 
 @pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_shot_noise_falls_as_the_root_of_the_shots(d, record_property):
+def test_shot_noise_falls_as_the_root_of_the_shots(d):
     (model, generator), tau = static_model(d, 2), plain.PAPER_REFERENCE
     exact = plain.maps([expm(0.1 * generator)], tau, d, 200)
     measure = lambda **noise: np.asarray(
@@ -79,7 +79,7 @@ def test_shot_noise_falls_as_the_root_of_the_shots(d, record_property):
     samples = [measure(shots=count, key=k) for k, count in enumerate(shots)]
     errors = [np.sqrt(np.mean(np.abs(sample - exact) ** 2)) for sample in samples]
     slope = np.polyfit(np.log(shots), np.log(errors), 1)[0]
-    record_property("shots", (slope, errors))
+    print("shots", (slope, errors))
     assert slope == pytest.approx(-0.5, abs=0.01)
     trace = plain.vec(np.eye(d))
     assert np.abs(trace @ samples[0] - trace).max() < 1e-12

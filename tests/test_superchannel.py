@@ -56,7 +56,7 @@ def test_every_form_of_a_preparation():
 
 
 @pytest.mark.parametrize("d, e", [(2, 3), (3, 2)])
-def test_superchannel_and_product_terms_match_the_joint_evolution(d, e, record_property):
+def test_superchannel_and_product_terms_match_the_joint_evolution(d, e):
     (model, step, ket), rng = process(d, e), np.random.default_rng(1)
     channel = tj.superchannel(model, ket, GRID, STEPS)
     terms = tj.product_decomposition(ket, dims=(d, e))
@@ -77,7 +77,7 @@ def test_superchannel_and_product_terms_match_the_joint_evolution(d, e, record_p
             plain.trace_distance(channel(kraus, normalize=True), exact),
             plain.trace_distance([plain.unvec(vector) for vector in summed], expected[1:]),
         ]
-    record_property("error", max(errors))
+    print("error", max(errors))
     assert max(errors) < 1e-10
 
     choi = np.asarray(channel.choi)

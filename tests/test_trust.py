@@ -123,6 +123,31 @@ def test_an_environment_that_never_forgets():
             tj.solve(model, rho0, tj.Grid(1.0), 10**5, method=method, max_memory=128)
 
 
+def test_a_revival_is_not_overlooked():
+    # An excitation runs down a chain and returns long after the tensors have died away.
+    hop, first = np.diag(np.sqrt(np.r_[0, 1:23]), 1), np.diag(np.eye(23)[0], 1)
+    coupling = np.kron(np.eye(2, k=1), first.T)
+    hamiltonian = np.kron(np.eye(2), hop + hop.T) + 0.3 * (coupling + coupling.T)
+    with pytest.raises(tj.TTMError, match="was not met"):
+        model = tj.Model(hamiltonian, dims=(2, 24))
+        tj.solve(model, np.eye(48)[24], tj.Grid(0.5), 2000, tol=1e-4, method="matrix_free")
+
+
+def test_the_memory_of_an_unfitted_run_can_be_reused():
+    assert tj.solve(MODEL, RHO0, GRID, 500).fitted
+    found = tj.solve(MODEL, RHO0, GRID, 500, fit=False)
+    again = tj.solve(MODEL, RHO0, GRID, 500, memory=found.memory)
+    exact = plain.evolve(plain.paper_propagators(), RHO0, 2, 500)
+    assert not found.fitted and plain.trace_distance(again.states, exact) < 1e-6
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.001])
+def test_a_deliberate_loss_is_kept_at_any_step(dt):
+    loss = np.kron(np.eye(2), np.diag([0, 0.05])) + np.kron(np.diag([0, 0.05]), np.eye(2))
+    step = plain.propagator(plain.liouvillian(X, [0.3 * Z]) - loss, 0, dt)
+    assert_allclose(tj.steady_state(tensors_of([step], tj.Grid(dt))), 0, atol=1e-12)
+
+
 def test_limit_cycle_and_the_billionth_step():
     case = random_case(5)
     tensors = tj.model_tensors(case.model, case.references, case.grid, 64)

@@ -111,7 +111,9 @@ def as_start(
     is_state = (defect <= tolerance * scale) & (lowest >= -tolerance * scale) & (normalised | lossy)
     traceless = (abs(trace) <= rounding * scale) & (scale > 0)
     is_operator = ((defect > rounding * scale) & (abs(trace - 1) > rounding)) | traceless
-    valid = (is_state | is_operator | operator) & xp.isfinite(matrix).all()
+    # The outer product of a ket with itself, unconjugated, is symmetric.
+    unconjugated = (defect > rounding * scale) & (abs(first - first.T).max() <= rounding * scale)
+    valid = (is_state | (is_operator & ~unconjugated) | operator) & xp.isfinite(matrix).all()
     if is_concrete(valid) and not valid:
         remedy = " To evolve another operator linearly, pass operator=True."
         raise _explain(first, name, tolerance * scale, remedy)

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +13,7 @@ from .._core.errors import TTMError
 from .._core.grid import Grid, grid_status
 from .._core.precision import epsilon
 from .._core.status import Status, first_fault, flag
-from .coefficients import Coefficient
+from .coefficients import Coefficient, Rate
 from .functions import TracedFunction
 from .model import Model, coefficients_of, hamiltonian_parts, hamiltonian_weights, not_hermitian
 
@@ -25,6 +26,11 @@ _LONGEST_PERIOD = 4096
 def _scattered(count: int) -> Any:
     """Evenly spread fractions with no rational relation to any period."""
     return np.sort((np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2) % 1)
+
+
+def _time_rounding() -> float:
+    """With x64 off, compiled code sees single-precision times, whatever NumPy holds."""
+    return epsilon(jax.dtypes.canonicalize_dtype(float))
 
 
 def _sample_times(coefficient: Coefficient, grid: Grid, steps: int) -> Float[Array, " samples"]:
@@ -53,10 +59,11 @@ def _breaks_period(
     # A time in the first period is compared with the second, and any later one with the first.
     cycles = xp.floor((times - begin) / period)
     twins = times - period * xp.where(cycles > 0, cycles, -1)
-    blur = 16 * epsilon(times.dtype) * (xp.abs(times) + xp.abs(twins))
+    rounding = _time_rounding()
+    blur = 16 * rounding * (xp.abs(times) + xp.abs(twins))
     before, after = coefficient(twins - blur), coefficient(twins + blur)
     scale = xp.maximum(xp.abs(values).max(), xp.abs(after).max())
-    allowed = 2 * xp.abs(after - before) + max(1e-9, 30 * epsilon(times.dtype)) * scale
+    allowed = 2 * xp.abs(after - before) + max(1e-9, 30 * rounding) * scale
     compared = (times >= begin) & (xp.maximum(times, twins) < end)
     return compared & (xp.abs(values - after) > allowed)
 
@@ -128,7 +135,7 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
                 )
     return (
         "No period was found. Choose dt and period so that period · dt is a period of every "
-        "drive, or for a drive that never repeats set transient to the number of steps."
+        "drive. For a drive that never repeats, use the finite grid Grid.from_times(times)."
     )
 
 
@@ -161,6 +168,9 @@ def model_status(model: Model, grid: Grid, steps: int) -> Int[Array, ""]:
     statuses, sampled = [grid_status(grid)], [grid.t0[None]]
     for leaf in (term.operator for term in model.terms + model.jumps):
         statuses.append(flag(~namespace(leaf).isfinite(leaf).all(), Status.INVALID_INPUT))
+    for rate in (jump.coefficient for jump in model.jumps):
+        if isinstance(rate, Rate):
+            statuses.append(flag(rate.value < 0, Status.INVALID_INPUT))
     for name, coefficient in coefficients_of(model).items():
         xp = namespace(coefficient, grid)
         times = _sample_times(coefficient, grid, steps)

@@ -81,10 +81,16 @@ def as_references(
 
 
 def default_reference(start: Start, d: int) -> Complex[Array, "e e"]:
-    """`tr_S ρ₀`. For another operator X it is `tr_S |X†|` normalised, so `A ⊗ τ` gives τ."""
-    xp = namespace(start.matrix, start.is_state)
+    """`tr_S ρ₀`. For another operator, τ if it is `A ⊗ τ`, and otherwise some valid state."""
+    xp, e = namespace(start.matrix, start.is_state), len(start.matrix) // d
     if xp is np and start.is_state:
         return environment_state(start.matrix, d)
-    left, values, _ = factorise(xp.linalg.svd, start.matrix)
-    modulus = environment_state((left * values[None]) @ dagger(left), d) / values.sum()
-    return xp.where(start.is_state, environment_state(start.matrix, d), modulus)
+    split = start.matrix.reshape(d, e, d, e)
+    system = split.trace(axis1=1, axis2=3)
+    factor = (system.conj()[:, None, :, None] * split).sum(axis=(0, 2))
+    weight = factor.trace().real
+    factor = (factor + dagger(factor)) / (2 * xp.where(weight > 0, weight, 1))
+    lowest = factorise(xp.linalg.eigvalsh, factor)[0]
+    usable = (weight > 0) & (lowest >= -state_tolerance(factor.dtype) / 2)
+    factor = xp.where(usable, factor, np.eye(e, dtype=factor.dtype) / e)
+    return xp.where(start.is_state, environment_state(start.matrix, d), factor)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._core.arrays import namespace
 from .._core.grid import Grid
+from .._core.precision import epsilon
 from .recursion import push
 
 # The first periods are all visited, and each later doubling of the time at half as many points.
@@ -111,7 +112,7 @@ def largest_distances(
     largest = distances([p.head for p in processes], np.arange(origin) <= steps)
     windows, powers = [p.state[None] for p in processes], [p.monodromy for p in processes]
     periods, span, relaxation = np.zeros(1, int), 1, steps
-    fresh, fresh_periods = windows, periods
+    fresh, fresh_periods, double = windows, periods, witness.state.dtype == np.float64
     while True:
         states = [
             (w.reshape(-1, w.shape[-1]) @ p.readout).reshape(-1, columns, period, n).swapaxes(1, 2)
@@ -132,9 +133,11 @@ def largest_distances(
         periods = np.concatenate([periods, fresh_periods])
         squares = [power @ power for power in powers]
         changes = [abs(a - b).max() for a, b in zip(squares, powers, strict=True)]
-        # Powers that have settled to rounding have decayed by about e^-30.
-        settled = [not change > 1e-13 + 1e-15 * span for change in changes]
+        # Powers that have settled to rounding have decayed by e^-10 to e^-30.
+        settled = [
+            not change > epsilon(witness.state.dtype) * (500 + 5 * span) for change in changes
+        ]
         if settled[0]:
-            relaxation = min(relaxation, origin + period * span // 16)
+            relaxation = min(relaxation, origin + period * span // (16 if double else 6))
         finished = all(settled) and np.isfinite(changes).all()
         powers, span = [] if finished else squares, 2 * span

@@ -59,7 +59,11 @@ class Diagnosis(eqx.Module):
         if not self.stable:
             error = "unbounded: use a longer memory, a larger dt, or the drive's period"
         elif not np.isfinite(self.error):
-            cause = "show no decay" if lags >= FEWEST_LAGS else f"number fewer than {FEWEST_LAGS}"
+            cause = (
+                "show no decay (or are all noise)"
+                if lags >= FEWEST_LAGS
+                else f"number fewer than {FEWEST_LAGS}"
+            )
             error = f"unknown: the maps are too short, as the tensors {cause}"
         rows = {
             "memory": f"{self.memory} of {lags} tensors",
@@ -91,6 +95,16 @@ def history_parts(tensors: Tensors, history: Any) -> Float[Array, "known c n"] |
     return to_parts(start.matrix, start.hermitian).swapaxes(0, 1)
 
 
+def _residual(real: Float[Array, "starts m n n"], grid: Grid, history: Any) -> Any:
+    """The recursion's largest one-step miss on a history, which shows it only after m states."""
+    if history is None or len(history) <= real.shape[1]:
+        return 0.0
+    lags = np.arange(1, real.shape[1] + 1)
+    sources = np.arange(len(lags), len(history))[:, None] - lags
+    terms = history[sources] @ real[grid.start(sources), lags[None] - 1].swapaxes(-1, -2)
+    return abs(history[len(lags) :] - terms.sum(axis=1)).max()
+
+
 def _diagnose(tensors: Tensors, history: Any, memory: int, steps: int) -> Diagnosis:
     grid, real = tensors.grid, real_tensors(tensors.array)
     xp, (_, lags, n, _) = namespace(real, history, grid), real.shape
@@ -107,7 +121,8 @@ def _diagnose(tensors: Tensors, history: Any, memory: int, steps: int) -> Diagno
     if tensors.fit is not None and tensors.fit.fitted:
         # The held-back error may recur at every step until the slowest mode has decayed.
         decay = xp.maximum((1 - radius) / grid.period, 1 / max(steps, 1))
-        tail, error = xp.asarray(np.inf), n * (tensors.fit.error + epsilon(real.dtype)) / decay
+        miss = xp.maximum(tensors.fit.error, _residual(real, grid, history))
+        tail, error = xp.asarray(np.inf), n * (miss + epsilon(real.dtype)) / decay
     else:
         error = truncation_error(real, grid, memory, history, steps)
     duration = grid.period * grid.dt

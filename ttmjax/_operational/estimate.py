@@ -43,6 +43,14 @@ def beyond_the_last(norms: Float[Array, " lags"], floor: float) -> Float[Array, 
     return xp.where(negligible, last, xp.where(average < 0.8, remainder, np.inf))
 
 
+def _still_to_come(sizes: Float[Array, " lags"], steps: int) -> Float[Array, ""]:
+    """The sum of the later sizes at their last rate of decay, or at none."""
+    width = max(1, len(sizes) // 8)
+    earlier, last = sizes[-2 * width :].reshape(2, width).max(axis=1)
+    decay = 1 - (last / (earlier + np.finfo(sizes.dtype).tiny)) ** (1 / width)
+    return sizes[-1] / namespace(sizes).maximum(decay, 1 / steps)
+
+
 def inhomogeneous_norms(weights: Any, grid: Grid, history: Any) -> Float[Array, " lags"]:
     """The norms of `Ξ_k = ρ_k - Σ T ρ` at steps 1 to m, zero where the history has ended."""
     xp, (known, _, n) = namespace(weights, history), history.shape
@@ -109,10 +117,13 @@ def truncation_error(
     memory: int,
     history: Float[Array, "known c n"] | None,
     steps: int,
+    correlations: Float[Array, " lags"] | None = None,
 ) -> Float[Array, ""]:
     """The largest trace-norm error of the first `memory` tensors up to step `steps`.
 
-    Without a `history` it is the worst over all initial states of the system.
+    Without a `history` it is the worst over all initial states of the system. `correlations`
+    are the sizes of the joint states from which later tensors will come. They show what the
+    tensors cannot: a revival, or a weakly coupled mode that outlives the others.
     """
     xp, (_, lags, n, _) = namespace(tensors, history), tensors.shape
     if lags < FEWEST_LAGS:
@@ -130,6 +141,8 @@ def truncation_error(
     measured = distances[cuts.index(memory)] if memory < lags else 0
     margin = MEASURED_MARGIN if len(known) > lags else _UNKNOWN_START_MARGIN
     beyond = beyond_the_last(norms, floor)
+    if correlations is not None:
+        beyond = xp.maximum(beyond, _still_to_come(correlations, steps))
     supported = xp.isfinite(beyond)
     extrapolated = _EXTRAPOLATED_MARGIN * gain * xp.where(supported, beyond, 0)
     return xp.where(supported, margin * measured + extrapolated, np.inf)

@@ -3,6 +3,7 @@
 All of this is NumPy on the host: every order has its own shapes, and each would compile.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,11 @@ from .._core.precision import require_precision
 from .fit_search import Search, held_back
 from .host_recursion import plain_tensors
 from .maps import Maps, require_maps
+from .modes import is_stable, multipliers
 from .tensors import FitReport, Tensors
+
+# A held-back error above this does not make up for plain tensors that diverge.
+_POOR_FIT = 1e-3
 
 
 def fit_recursion(
@@ -77,6 +82,17 @@ def fit_tensors(maps: Maps) -> Tensors:
         search = Search(real, maps.grid, None)
         fit = search.best()
     error = search.plain_error
+    if (
+        fit
+        and fit[2] > _POOR_FIT
+        and not is_stable(abs(multipliers(plain_tensors(search.maps, maps.grid), maps.grid)[0]))
+    ):
+        warnings.warn(
+            f"The plain tensors are unstable, and the fit misses the held-back steps by "
+            f"{fit[2]:.1g}. If the process is driven, give maps from each phase on a Grid with "
+            "its period; otherwise the maps are too short or too noisy for long times.",
+            stacklevel=2,
+        )
     chosen = fit or (plain_tensors(search.maps, maps.grid), 0.0, error, error)
     arrays: list[Any] = [np.asarray(part, real.dtype) for part in (search.maps[0], *chosen)]
     first_maps, tensors, *figures = arrays

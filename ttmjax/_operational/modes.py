@@ -15,16 +15,26 @@ from .._core.loops import scan
 from .._core.precision import epsilon
 from .recursion import as_weights, cycle_from, push
 
-# A trace defect up to this size in each step is taken for noise, and a larger one for real loss.
-TRACE_NOISE = 2e-3
 # Above this size, subspace iteration is quicker than finding every eigenvalue.
 _LARGEST_DENSE = 640
 
 
+def _net_change(tensors: Float[Array, "starts m n n"]) -> Float[Array, "starts n n"]:
+    return frozen(tensors).sum(axis=1) - np.eye(tensors.shape[-1], dtype=tensors.dtype)[None]
+
+
 def trace_defect(tensors: Float[Array, "starts m n n"]) -> Float[Array, ""]:
     """The most that a state of coordinate size 1 can add to the trace, over all lags."""
-    rows = frozen(tensors)[:, :, 0].sum(axis=1)
-    return abs(rows - np.eye(1, tensors.shape[-1], dtype=tensors.dtype)).max()
+    return abs(_net_change(tensors)[:, 0]).max()
+
+
+def keeps_trace(tensors: Float[Array, "starts m n n"]) -> Bool[Array, ""]:
+    """Whether any trace defect is noise: small, and either no pure loss or slow beside the rest."""
+    change, defect = _net_change(tensors), trace_defect(tensors)
+    row, d = change[:, 0].mean(axis=0), math.isqrt(tensors.shape[-1])
+    gain = row[0] + ((row[1:] ** 2).sum() / max(d - 1, 1)) ** 0.5
+    slow = defect <= 5e-3 * abs(change).max() + 200 * epsilon(tensors.dtype)
+    return (defect <= 5e-3) & (slow | (gain > 0.25 * defect))
 
 
 def _across(rows: Float[Array, "c mn"], cycle: Float[Array, "period n mn"], periods: int) -> Any:
@@ -86,7 +96,7 @@ def multipliers(tensors: Float[Array, "starts m n n"], grid: Grid) -> Complex[Ar
     Where the tensors keep the trace, the mode that carries it is left out.
     """
     xp, n = namespace(tensors), tensors.shape[-1]
-    kept = (np.arange(n) > 0) | (trace_defect(tensors) > TRACE_NOISE)
+    kept = (np.arange(n) > 0) | ~keeps_trace(tensors)
     finite = xp.isfinite(tensors).all()
     tensors = xp.where(finite & kept[:, None] & kept[None, :], tensors, 0)
     cycle = cycle_from(as_weights(tensors), grid, grid.transient)

@@ -63,7 +63,9 @@ def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solut
         stepper, leap = fastest_stepper(cycle, remaining) if remaining > 0 else None, None
     solution, plausible = record(recording, grid, head, stepper, pending, start, leap)
     status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
-    return dataclasses.replace(solution, status=status, memory=tensors.memory)
+    return dataclasses.replace(
+        solution, status=status, memory=tensors.memory, fitted=tensors.opening is not None
+    )
 
 
 def propagate(

@@ -21,6 +21,8 @@ class Solution(eqx.Module):
         status: a `Status` code.
         memory: how many tensors were used; 0 for the exact evolution.
         error: an estimate of the largest trace-norm error; infinite where none was made.
+        fitted: whether the tensors were fitted. `memory` is then the fit's order, and far too
+            short for plain truncation.
     """
 
     times: Float[Array, " times"]
@@ -29,6 +31,7 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     memory: int = eqx.field(static=True)
     error: Float[Array, ""]
+    fitted: bool = eqx.field(static=True, default=False)
 
     def to_qobj(self, dims: Any = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.
@@ -45,5 +48,6 @@ class Solution(eqx.Module):
         states = None if self.states is None else self.states.shape
         return (
             f"Solution(times={self.times.shape}, states={states}, expect={self.expect.shape}, "
-            f"memory={self.memory}, error={self.error}, status={describe(self.status)})"
+            f"memory={self.memory}, fitted={self.fitted}, error={self.error}, "
+            f"status={describe(self.status)})"
         )

@@ -14,7 +14,7 @@ from .._core.linalg import factorise
 from .._core.precision import compiled, epsilon
 from .._core.states import Start
 from .._core.status import Status, first_fault, flag, poisoned, raise_on_fault
-from .modes import TRACE_NOISE, is_stable, multipliers, trace_defect
+from .modes import is_stable, keeps_trace, multipliers, trace_defect
 from .plausibility import is_plausible
 from .propagate import as_history, opened
 from .recursion import absorb, as_weights, cycle_from
@@ -35,7 +35,7 @@ def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array]:
     grid, real = tensors.grid, real_tensors(tensors.array)
     _, memory, n, _ = real.shape
     defect = trace_defect(real)
-    noisy = defect <= TRACE_NOISE
+    noisy = keeps_trace(real)
     real = jnp.where(noisy, keeping_trace(real), real)
     cycle = cycle_from(real, grid, -(-grid.transient // grid.period) * grid.period)
     balance = jnp.eye(grid.period * n, dtype=real.dtype) - _folded(cycle)
@@ -82,9 +82,10 @@ def steady_state(
 
     Where more than the trace is conserved, as in pure dephasing, the limit depends on the start:
     give `history` (and `operator`) as for `propagate`. Undamped oscillations are averaged out.
-    A trace defect below 0.002 a step counts as noise and is removed; with a larger loss the
-    limit is what remains, usually zero. An unstable recursion, or a limit that is not unique,
-    raises; under tracing it gives NaN.
+    A trace defect is removed as noise if it is below 0.005 a step, and either can raise the trace
+    or is 200 times slower than the system's motion. Any other loss is kept, so the limit is
+    usually zero. An unstable recursion, or a limit that is not unique, raises; under tracing it
+    gives NaN.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> tensors = tj.model_tensors(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 48)

@@ -1,25 +1,26 @@
 """The search of `solve(tol=)` for a recursion that meets a tolerance.
 
-The short evolution grows by steps and is never repeated. With dense propagators each candidate
-is measured against the joint evolution, sampled over the whole run. Without them it is judged by
-`truncation_error`, or for a fit by its distance from the previous fit.
+The short evolution grows by steps and is never repeated. With dense propagators each candidate,
+plain or fitted, is measured against the joint evolution, sampled over the whole run. Without them
+truncation is judged by `truncation_error`. No fit is tried then: it would stop the evolution
+before a weak, slow mode of the environment could show.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
+from .._core.arrays import namespace
 from .._core.grid import Grid
-from .._core.precision import compiled
+from .._core.loops import scan
+from .._core.precision import compiled, epsilon
 from .._core.states import Start
-from .._core.status import raise_on_fault
 from .._dilated.evolution import DenseEvolution, Evolution
-from .._dilated.exact import follow
-from .._dilated.extraction import accuracy_status, march
+from .._dilated.extraction import march
 from .._dilated.joint import embedding, reduction, to_joint_parts
-from .._operational.comparison import Process, largest_distances, process_of, recursion_process
+from .._operational.comparison import largest_distances, process_of, recursion_process
 from .._operational.estimate import LARGEST_SQUARED, MEASURED_MARGIN, truncation_error
 from .._operational.fit import fit_recursion
 from .._operational.modes import multipliers
@@ -38,13 +39,23 @@ class Candidate(NamedTuple):
     history: Any
     error: float
     relaxation: float  # the steps over which the integrator's errors add up
-    memory: int
+    fitted: bool = False
 
 
-def _extend(evolution: Evolution, embeddings: Any, rows: Any, state: Any, lags: Any) -> Any:
-    rows, tensors = march(evolution, embeddings, rows, lags, project=True)
-    state, states = follow(evolution, state, lags)
-    return rows, state, tensors, states
+def _extend(evolution: Evolution, embeddings: Any, rows: Any, rest: Any, lags: Any) -> Any:
+    """More tensors, the inhomogeneous term Ξ, and the sizes of what the projector leaves."""
+    xp, grid = namespace(evolution, rows, lags), evolution.grid
+    reduce = reduction(evolution.dims, rows.dtype)
+
+    def step(carry: tuple[Any, Any], lag: Any) -> tuple[Any, Any]:
+        rows, tensors = march(evolution, embeddings, carry[0], lag[None], project=True)
+        rest = evolution.advance(lag, carry[1])
+        source = rest @ reduce
+        rest = rest - source @ embeddings[grid.start(lag + 1)]
+        left = xp.sqrt((rows**2).sum(axis=(1, 2)).max() + (rest**2).sum())
+        return (rows, rest), (tensors[:, 0], source, left)
+
+    return scan(xp, step, (rows, rest), lags)
 
 
 _compiled_extend = compiled(_extend)
@@ -57,30 +68,43 @@ class _ShortRun:
         self.dense = isinstance(evolution, DenseEvolution)
         # Small dense steps are quicker in NumPy than their compilation would be.
         self.evolution = jax.tree.map(np.asarray, evolution) if self.dense else evolution
-        self.rows = self.embeddings = embedding(references, evolution.dims[0])
-        self.state = self.first = to_joint_parts(start.matrix, start.hermitian)
-        self.reduce = reduction(evolution.dims, self.state.dtype)
-        starts, n, _ = self.rows.shape
-        self.tensors: Any = np.zeros((starts, 0, n, n), self.rows.dtype)
-        self.history: Any = (self.state @ self.reduce)[None]
+        self.embeddings = embedding(references, evolution.dims[0])
+        self.first = to_joint_parts(start.matrix, start.hermitian)
+        self.reduce = reduction(evolution.dims, self.first.dtype)
+        self.carry = (self.embeddings, self.first - self.first @ self.reduce @ self.embeddings[0])
+        self.pieces: list[Any] = []
+        self.known = 0
 
-    def reach(self, length: int) -> tuple[Any, Any]:
-        while (known := self.tensors.shape[1]) < length:
-            lags = np.arange(known, length if self.dense else known + _CHUNK)
+    def reach(self, length: int) -> tuple[Any, Any, Any]:
+        """The tensors, the exact states, and the size of the correlations at each lag."""
+        while self.known < length:
+            lags = np.arange(self.known, length if self.dense else self.known + _CHUNK)
             extend = _extend if self.dense else _compiled_extend
-            self.rows, self.state, *new = extend(
-                self.evolution, self.embeddings, self.rows, self.state, lags
-            )
-            tensors, states = map(np.asarray, new)
-            raise_on_fault(accuracy_status(tensors, states))  # type: ignore[arg-type]
-            self.tensors = np.concatenate([self.tensors, tensors], axis=1)
-            self.history = np.concatenate([self.history, states])
-        return self.tensors[:, :length], self.history[: length + 1]
+            self.carry, piece = extend(self.evolution, self.embeddings, *self.carry, lags)
+            self.pieces.append(piece)
+            self.known += len(lags)
+        tensors, sources, left = (
+            np.concatenate(p)[:length] for p in zip(*self.pieces, strict=True)
+        )
+        tensors, sources = tensors.swapaxes(0, 1), sources.swapaxes(0, 1).copy()
+        sources[..., 0] = 0  # correlations have no trace
+        weights, grid = as_weights(tensors), self.evolution.grid
+        history: Any = [self.first @ self.reduce]
+        pending = sources.reshape(len(sources), -1) + history[0] @ weights[0]
+        for step in range(1, length + 1):
+            history.append(pending[:, : len(weights[0])])
+            pending = push(pending, history[-1], weights[grid.start(step)])
+        return tensors, np.array(history), left
 
-    def joint_process(self, origin: int) -> Process:
+    def measure(self, tensors: Any, history: Any, steps: int) -> Candidate:
+        """Compare a recursion with the joint evolution."""
+        grid, advance = self.evolution.grid, cast(Any, self.evolution.advance)
+        origin = max(len(history), grid.transient)
         read = lambda rows: rows @ self.reduce
-        advance: Any = self.evolution.advance
-        return process_of(advance, read, self.first, range(origin), self.evolution.grid.period)
+        truth = process_of(advance, read, self.first, range(origin), grid.period)
+        recursion = recursion_process(as_weights(tensors), grid, history, origin)
+        (distance,), relaxation = largest_distances(truth, [recursion], steps)
+        return Candidate(tensors, history, MEASURED_MARGIN * distance, relaxation)
 
 
 def _lengths(largest: int) -> Iterator[int]:
@@ -107,7 +131,7 @@ def _maps_of(tensors: Any, grid: Grid) -> Any:
 def _relaxation(tensors: Any, grid: Grid, steps: int) -> float:
     """The lifetime in steps of the slowest mode that is not exactly conserved."""
     modes = multipliers(tensors, grid)
-    radius = abs(modes[abs(modes - 1) > 1e-11]).max(initial=0)
+    radius = abs(modes[abs(modes - 1) > 500 * epsilon(tensors.dtype)]).max(initial=0)
     return min(
         steps, grid.transient + tensors.shape[1] + grid.period / max(1 - float(radius), 1e-300)
     )
@@ -124,52 +148,47 @@ def _is_hopeless(norms: Any, tol: float, max_memory: int) -> bool:
     )
 
 
+def _estimate(tensors: Any, history: Any, left: Any, grid: Grid, steps: int) -> Candidate:
+    """Judge most of the tensors by all of them, and by the correlations that are left."""
+    cut = max(1, 7 * tensors.shape[1] // 8)
+    error = float(truncation_error(tensors, grid, cut, history, steps, left))
+    relaxation = _relaxation(tensors[:, :cut], grid, steps)
+    return Candidate(tensors[:, :cut], history[: cut + 1], error, relaxation)
+
+
 def search(
-    evolution: Evolution, references: Any, start: Start, steps: int, tol: float, max_memory: int
+    evolution: Evolution,
+    references: Any,
+    start: Start,
+    steps: int,
+    tol: float,
+    max_memory: int,
+    fit: bool,
 ) -> Candidate:
-    """The first candidate within `tol`, or else the best one."""
+    """The first candidate within `tol`, or else the best. A failed integration gives error NaN."""
     run = _ShortRun(evolution, references, start)
     grid, n = run.evolution.grid, evolution.dims[0] ** 2
-    best, previous_fit = None, None
-
-    def measured(tensors: Any, history: Any, witness: Any = None) -> Candidate:
-        origin = max(len(history), grid.transient)
-        process = lambda t, h: recursion_process(as_weights(t), grid, h, origin)
-        truth = run.joint_process(origin) if witness is None else process(*witness)
-        (distance,), relaxation = largest_distances(truth, [process(tensors, history)], steps)
-        return Candidate(tensors, history, MEASURED_MARGIN * distance, relaxation, tensors.shape[1])
-
+    found: list[Candidate] = []
     for length in _lengths(max(1, min(steps, max_memory))):
-        tensors, history = run.reach(length)
+        tensors, history, left = run.reach(length)
+        if not np.isfinite(left).all():
+            return Candidate(tensors, history, np.nan, 0)
         if length >= steps:
-            return Candidate(tensors[:, :1], history, 0.0, steps, length)
-        norms = np.linalg.norm(tensors, axis=(2, 3)).max(axis=0)
-        hopeless = not run.dense and steps > max_memory and _is_hopeless(norms, tol, max_memory)
+            return Candidate(tensors, history, 0.0, steps)
+        hopeless = not run.dense and steps > max_memory and _is_hopeless(left, tol, max_memory)
         final = hopeless or length == max_memory
-        candidates = []
+        measurable = run.dense and length * n <= LARGEST_SQUARED
         # The error is seldom far below the last norms, so most lengths need no judging.
-        if final or norms[-2:].min() <= 30 * tol:
-            if run.dense and length * n <= LARGEST_SQUARED:
-                candidates.append(measured(tensors, history))
-            else:
-                cut = max(1, 7 * length // 8)
-                error = float(truncation_error(tensors, grid, cut, history, steps))
-                relaxation = _relaxation(tensors[:, :cut], grid, steps)
-                candidates.append(
-                    Candidate(tensors[:, :cut], history[: cut + 1], error, relaxation, cut)
-                )
-        fits = grid.points is None and 12 <= length <= _LARGEST_FIT / n + 12
-        if fits and all(c.error > tol for c in candidates):
-            fit = fit_recursion(_maps_of(tensors, grid), grid, history)
-            if fit is not None and run.dense:
-                candidates.append(measured(fit[0], history))
-            elif fit is not None and previous_fit is not None:
-                candidate = measured(fit[0], history, previous_fit)
-                error = 3 * candidate.error + n * float(fit[2]) * candidate.relaxation
-                candidates.append(candidate._replace(error=error))
-            previous_fit = None if fit is None else (fit[0], history)
-        best = min(candidates + [best] * (best is not None), key=lambda c: c.error, default=None)  # type: ignore[union-attr, list-item]
-        if final or (best is not None and best.error <= tol):
+        last = np.linalg.norm(tensors[:, -2:], axis=(2, 3)).max(axis=0).min()
+        if measurable and (final or last <= 30 * tol):
+            found.append(run.measure(tensors, history, steps))
+        elif not measurable and (final or max(last, left[-1] / 100) <= 30 * tol):
+            found.append(_estimate(tensors, history, left, grid, steps))
+        fits = fit and run.dense and grid.points is None and 12 <= length <= _LARGEST_FIT / n + 12
+        if fits and all(candidate.error > tol for candidate in found):
+            fitted = fit_recursion(_maps_of(tensors, grid), grid, history)
+            if fitted is not None:
+                found.append(run.measure(fitted[0], history, steps)._replace(fitted=True))
+        if final or any(candidate.error <= tol for candidate in found):
             break
-    assert best is not None
-    return best
+    return min(found, key=lambda candidate: candidate.error)

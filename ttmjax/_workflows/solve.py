@@ -26,7 +26,7 @@ from .._operational.recording import Recording, plan_recording, record_on_host
 from .._operational.recursion import as_weights
 from .._operational.solution import Solution
 from .._operational.tensors import Tensors
-from .search import search
+from .search import Candidate, search
 
 # Up to this size of recursion and of run, NumPy finishes before a compilation would.
 _HOST_RECURSION, _HOST_NUMBERS = 256, 2**24
@@ -50,6 +50,18 @@ def _solve_with_memory(
     return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
 
 
+def _why_not(found: Candidate, tol: float, grid: Grid, max_memory: int) -> str:
+    if np.isnan(found.error):
+        return f"{Status.INACCURATE.message} A larger tol loosens the accuracy too."
+    if found.error <= tol:
+        return "Rounding errors alone exceed it. Use a larger tol, or fewer steps."
+    best = f"The best estimate was {found.error:.2g}. " if np.isfinite(found.error) else ""
+    return (
+        f"{best}{Status.TOLERANCE_NOT_MET.message} With this dt, max_memory={max_memory} spans "
+        f"a time of {max_memory * grid.dt:.3g}, which must be many times the environment's lifetime."
+    )
+
+
 def _solve_to_tolerance(
     model: Model,
     start: Start,
@@ -59,6 +71,7 @@ def _solve_to_tolerance(
     recording: Recording,
     tol: float,
     max_memory: int,
+    fit: bool,
     throw: bool,
 ) -> Solution:
     finest = 20 * epsilon(model.dtype)
@@ -67,19 +80,15 @@ def _solve_to_tolerance(
         evolution = build_evolution(
             model, grid, plan._replace(accuracy=as_positive(accuracy, "accuracy"))
         )
-        found = search(evolution, references, start, recording.steps, 0.75 * tol, max_memory)
+        found = search(evolution, references, start, recording.steps, 0.75 * tol, max_memory, fit)
         # The integrator's errors add up for as long as the system remembers them.
         drift = accuracy * found.relaxation
-        if drift <= tol / 4 or found.error > tol or accuracy == finest:
+        if drift <= tol / 4 or not found.error <= tol or accuracy == finest:
             break
         accuracy = max(finest, tol / (8 * found.relaxation))
     error = found.error + drift
-    if throw and error > tol:
-        cause = Status.TOLERANCE_NOT_MET.message
-        if drift > tol / 4 and found.error <= tol:
-            cause = "Rounding errors alone exceed it. Use a larger tol, or fewer steps."
-        best = f"the best estimate was {error:.2g}" if np.isfinite(error) else "no run converged"
-        raise TTMError(f"tol={tol:g} was not met: {best}. {cause}")
+    if throw and not error <= tol:
+        raise TTMError(f"tol={tol:g} was not met. {_why_not(found, tol, grid, max_memory)}")
     size, known = found.tensors.shape[1] * found.tensors.shape[2], len(found.history)
     if error <= tol and size <= _HOST_RECURSION and recording.steps * size <= _HOST_NUMBERS:
         process = recursion_process(
@@ -87,11 +96,15 @@ def _solve_to_tolerance(
         )
         solution = record_on_host(recording, grid, whole_run(process, recording.steps))
     else:
-        status = flag(error > tol, Status.TOLERANCE_NOT_MET)
+        status = first_fault(
+            flag(np.isnan(error), Status.INACCURATE), flag(error > tol, Status.TOLERANCE_NOT_MET)
+        )
         start = start._replace(matrix=from_parts(found.history.swapaxes(0, 1)))
         solution = run_recursion(Tensors(from_real(found.tensors), grid, status), start, recording)
     estimate = jax.device_put(np.array(error, found.tensors.dtype))
-    return dataclasses.replace(solution, memory=found.memory, error=estimate)
+    return dataclasses.replace(
+        solution, memory=found.tensors.shape[1], error=estimate, fitted=found.fitted
+    )
 
 
 def solve(
@@ -108,6 +121,7 @@ def solve(
     store_states: bool | None = None,
     operator: bool = False,
     max_memory: int = 512,
+    fit: bool = True,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -122,7 +136,8 @@ def solve(
         memory: run the paper's scheme: exact up to this step, then this many tensors. This
             form works under `jit`, `vmap` and `grad`, and makes no estimate of its error.
         tol: choose the memory, or a fit, that meets this trace-norm error at every step;
-            1e-6 if neither is given. This form chooses sizes, so it cannot be traced.
+            1e-6 if neither is given (1e-3 in single precision). This form chooses sizes, so it
+            cannot be traced.
         reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time; `tr_S rho0` by default.
         observables: system operators whose expectation values are kept in place of the states.
         save_every: keep every so many steps.
@@ -130,6 +145,8 @@ def solve(
         operator: accept any matrix as `rho0`. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1| ⊗ τ, are accepted without it.
         max_memory: the longest memory that `tol` may try.
+        fit: let `tol` use a fitted recursion. Its order is far below the memory that truncation
+            needs, so pass False to get a result whose `memory` can be used as `memory=`.
         accuracy: the integrator's error in each step of the grid; 1e-9 by default, and with
             `tol` as much less as that needs.
         method: `"dense"` stores step propagators, `"matrix_free"` evolves only d² states from
@@ -157,10 +174,11 @@ def solve(
         if not is_concrete(model, start, references, grid, recording, tol) or is_staging():
             raise TTMError(
                 "solve(tol=...), the default, chooses the memory, so it cannot run under jit, "
-                "vmap or grad. Call it once outside, then pass memory=... inside; "
-                "ttmjax.diagnose estimates the error of a memory."
+                "vmap or grad. Outside them, solve(..., fit=False).memory is a memory that meets "
+                "the tolerance; pass memory=... inside."
             )
-        tol = float(as_positive(1e-6 if tol is None else tol, "tol"))
+        default = 1e-6 if model.dtype == np.complex128 else 1e-3
+        tol = float(as_positive(default if tol is None else tol, "tol"))
         max_memory = as_count(max_memory, "max_memory", 1)
         require_room_for_maps(model, grid, min(max_memory, recording.steps, 64))
         # The memory is not yet known; this is a usual one.
@@ -168,7 +186,7 @@ def solve(
             model, grid.starts, min(32, recording.steps) * d * d, method, accuracy
         )
         solution = _solve_to_tolerance(
-            model, start, references, grid, plan, recording, tol, max_memory, throw
+            model, start, references, grid, plan, recording, tol, max_memory, fit, throw
         )
     else:
         memory = as_count(memory, "memory", 1)
