@@ -134,13 +134,16 @@ def period_propagator(steps: int) -> Job:
 if __name__ == "__main__":
     print_header("peer", "settings", "time (s)", "error")
     methods = ("adams", "dop853", "tsit5", "vern7", "vern9")
-    trials: list[tuple] = [
-        (mesolve_paper, 1000, m, t, "csr") for m in methods for t in (1e-6, 1e-7, 1e-8)
-    ]
+    trials: list[tuple] = [(mesolve_paper, 1000, m, t) for m in methods for t in (1e-6, 1e-8)]
     trials += [(mesolve_paper, 1000, "vern7", 1e-6, layout) for layout in ("dense", "dia")]
-    trials += [(mesolve_mode, 10, m, t, "csr") for m in methods for t in (1e-5, 1e-6, 1e-7)]
-    trials += [(mesolve_mode, 10, "vern7", 1e-5, "dia")]
-    trials += [(dynamiqs_paper, 1000, 0, m, t) for m in ("Tsit5", "Dopri8") for t in (1e-7, 1e-8)]
+    trials += [(mesolve_mode, 10, m, t) for m in methods for t in (1e-4, 1e-6)]
+    trials += [(mesolve_mode, 10, "vern7", 1e-4, "dia")]
+    trials += [
+        (dynamiqs_paper, 1000, members, method, tolerance, vectorized)
+        for members in (0, 32)
+        for method, tolerance in (("Tsit5", 5e-8), ("Dopri8", 8e-8))
+        for vectorized in (False, True)
+    ]
     for job, *settings in trials:
         timing = measure(job, *settings)
         print_row(job.__name__, settings, rounded(timing.seconds), f"{timing.error:.1e}")

@@ -179,7 +179,7 @@ def test_structured_operators():
     ]
     model = tj.Model(hamiltonian, jumps, dims=(d, e))
     structure = generators.find_structure(model)
-    assert [real.kind for real, _ in structure] == ["banded", "banded", "system", "environment"]
+    assert [real.kind for real, _ in structure] == ["dense", "banded", "system", "environment"]
     rho = plain.random_state(rng, d * e)
     apply = jax.jit(lambda rows: generators.build_generator(model, structure)(0.0, rows))
     expected = plain.unvec(plain.liouvillian(hamiltonian, jumps) @ plain.vec(rho))

@@ -1,4 +1,4 @@
-"""What is public stays for ever: `public_surface.txt` may gain lines and keywords, but lose none."""
+"""What is public stays for ever: `public_surface.txt` may gain lines and keywords only."""
 
 import ast
 import dataclasses

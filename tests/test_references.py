@@ -91,7 +91,9 @@ def true_error_and_tail(propagators, rho0, grid, reference, memory, steps):
 
 
 def test_optimisation_beats_the_standard_references():
-    result = tj.optimize_reference(MODEL, RHO0, GRID, 8, max_iterations=100, progress=False)
+    result = tj.optimize_reference(
+        MODEL, RHO0, GRID, 8, tail_weight=0.5, max_iterations=100, progress=False
+    )
     error, tail = true_error_and_tail(
         plain.paper_propagators(), RHO0, GRID, result.reference, 8, 500
     )

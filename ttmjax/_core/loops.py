@@ -15,4 +15,4 @@ def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items
     for item in items:
         carry, output = step(carry, item)
         outputs.append(output)
-    return carry, np.stack(outputs)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)

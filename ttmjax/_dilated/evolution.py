@@ -133,5 +133,5 @@ def build_evolution(model: Model, grid: Grid, plan: Plan) -> Evolution:
     if not plan.dense:
         return MatrixFreeEvolution(grid, model.dims, generator, plan.accuracy)
     alike = not model.driven and grid.points is None
-    times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
+    times: Any = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
     return DenseEvolution(grid, model.dims, propagators_between(generator, times, plan.accuracy))

@@ -82,18 +82,15 @@ def fit_tensors(maps: Maps) -> Tensors:
         search = Search(real, maps.grid, None)
         fit = search.best()
     error = search.plain_error
-    if (
-        fit
-        and fit[2] > _POOR_FIT
-        and not is_stable(abs(multipliers(plain_tensors(search.maps, maps.grid), maps.grid)[0]))
-    ):
+    plain: Any = plain_tensors(search.maps, maps.grid)
+    if fit and fit[2] > _POOR_FIT and not is_stable(abs(multipliers(plain, maps.grid)[0])):
         warnings.warn(
             f"The plain tensors are unstable, and the fit misses the held-back steps by "
             f"{fit[2]:.1g}. If the process is driven, give maps from each phase on a Grid with "
             "its period; otherwise the maps are too short or too noisy for long times.",
             stacklevel=2,
         )
-    chosen = fit or (plain_tensors(search.maps, maps.grid), 0.0, error, error)
+    chosen = fit or (plain, 0.0, error, error)
     arrays: list[Any] = [np.asarray(part, real.dtype) for part in (search.maps[0], *chosen)]
     first_maps, tensors, *figures = arrays
     report = FitReport(fit is not None, *figures)

@@ -88,7 +88,7 @@ class _ShortRun:
         )
         tensors, sources = tensors.swapaxes(0, 1), sources.swapaxes(0, 1).copy()
         sources[..., 0] = 0  # correlations have no trace
-        weights, grid = as_weights(tensors), self.evolution.grid
+        weights, grid = as_weights(cast(Any, tensors)), self.evolution.grid
         history: Any = [self.first @ self.reduce]
         pending = sources.reshape(len(sources), -1) + history[0] @ weights[0]
         for step in range(1, length + 1):

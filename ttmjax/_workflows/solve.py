@@ -58,7 +58,7 @@ def _why_not(found: Candidate, tol: float, grid: Grid, max_memory: int) -> str:
     best = f"The best estimate was {found.error:.2g}. " if np.isfinite(found.error) else ""
     return (
         f"{best}{Status.TOLERANCE_NOT_MET.message} With this dt, max_memory={max_memory} spans "
-        f"a time of {max_memory * grid.dt:.3g}, which must be many times the environment's lifetime."
+        f"a time of {max_memory * grid.dt:.3g}, which must far exceed the environment's lifetime."
     )
 
 
