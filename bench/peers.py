@@ -56,7 +56,7 @@ def _system_states(states: list) -> np.ndarray:
 
 
 def mesolve_paper(
-    steps: int, method: str = "vern7", tolerance: float = 1e-6, layout: str = "csr"
+    steps: int, method: str = "vern7", tolerance: float = 1e-6, layout: str = "dense"
 ) -> Job:
     import qutip  # noqa: F401  (imported before the clock starts)
 
@@ -74,7 +74,7 @@ def mode_truth(periods: int, every: int = 1) -> np.ndarray:
 
 
 def mesolve_mode(
-    periods: int = 100, method: str = "vern7", tolerance: float = 1e-5, layout: str = "csr"
+    periods: int = 100, method: str = "vern7", tolerance: float = 1e-4, layout: str = "dia"
 ) -> Job:
     """The peer saves only once a period."""
     import qutip  # noqa: F401  (imported before the clock starts)
@@ -91,8 +91,8 @@ def dynamiqs_paper(
     steps: int,
     members: int = 0,
     method: str = "Dopri8",
-    tolerance: float = 1e-8,
-    vectorized: bool = True,
+    tolerance: float = 8e-8,
+    vectorized: bool = False,
 ) -> Job:
     """With `members`, that many of the couplings in one batch, scaled to all of them."""
     import dynamiqs as dq
@@ -135,9 +135,9 @@ if __name__ == "__main__":
     print_header("peer", "settings", "time (s)", "error")
     methods = ("adams", "dop853", "tsit5", "vern7", "vern9")
     trials: list[tuple] = [(mesolve_paper, 1000, m, t) for m in methods for t in (1e-6, 1e-8)]
-    trials += [(mesolve_paper, 1000, "vern7", 1e-6, layout) for layout in ("dense", "dia")]
+    trials += [(mesolve_paper, 1000, "vern7", 1e-6, layout) for layout in ("csr", "dia")]
     trials += [(mesolve_mode, 10, m, t) for m in methods for t in (1e-4, 1e-6)]
-    trials += [(mesolve_mode, 10, "vern7", 1e-4, "dia")]
+    trials += [(mesolve_mode, 10, "vern7", 1e-4, "csr")]
     trials += [
         (dynamiqs_paper, 1000, members, method, tolerance, vectorized)
         for members in (0, 32)
