@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -31,6 +32,9 @@ def _peak_mb() -> float:
     statistics = jax and jax.local_devices()[0].memory_stats()
     if statistics:
         return statistics["peak_bytes_in_use"] / 1e6
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would include the parent's peak
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
