@@ -123,6 +123,40 @@ def test_edges_of_pulses_and_a_drive_at_zero_amplitude():
     assert_allclose(gradient, [0.2, -0.7, 0.35, 0.5, np.sin(50) / 50], atol=1e-8)
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+def test_second_derivatives_of_a_drive_that_takes_hundreds_of_sub_steps(outer):
+    def coherence(amplitude):
+        model = tj.Model([(Z / 2, tj.Cosine(amplitude, 1.0))], dims=(2, 1))
+        states = tj.exact(model, np.full((2, 2), 0.5), tj.Grid(np.pi / 2, 4), 1).states
+        return states[1, 0, 1].real
+
+    # The coherence is cos(amplitude) / 2, and the members finish after different counts.
+    amplitudes = np.array([0.3, 200.0])
+    derivatives = outer(lambda a: (jax.grad(coherence)(a),) * 2, has_aux=True)
+    curvatures, slopes = jax.jit(jax.vmap(derivatives))(amplitudes)
+    assert_allclose(slopes, -np.sin(amplitudes) / 2, atol=1e-7)
+    assert_allclose(curvatures, -np.cos(amplitudes) / 2, atol=1e-7)
+
+
+def test_reverse_mode_through_banded_operators():
+    lower = np.kron(np.eye(2), np.diag(np.sqrt(np.arange(1, 7)), 1))
+    static = np.kron(Z, np.eye(7)) + lower.T @ lower + np.kron(X, np.eye(7)) @ (lower + lower.T)
+    drive, start = 1j * (lower - lower.T), np.diag(np.eye(14)[0])
+
+    def population(amplitude):
+        model = tj.Model([static, (drive, tj.Cosine(amplitude, 2.0))], [lower], dims=(2, 7))
+        grid = tj.Grid(np.pi / 2, 2)
+        return tj.solve(model, start, grid, 2, memory=2, method="matrix_free").states[2, 0, 0].real
+
+    def reference(p):
+        fixed, driven = plain.liouvillian(static, [lower]), plain.liouvillian(drive, [])
+        step = plain.propagator(lambda t: fixed + p[0] * np.cos(2 * t) * driven, 0, np.pi)
+        return plain.evolve([step], start, 2, 1)[-1][0, 0].real
+
+    expected = differences(reference, np.array([0.6]), 1e-2)[0]
+    assert jax.jit(jax.grad(population))(0.6) == pytest.approx(expected, abs=1e-6)
+
+
 def test_raw_maps_to_long_run_and_steady_state():
     rng = np.random.default_rng(2)
     one, other = (

@@ -7,7 +7,6 @@ import functools
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import as_positive, is_concrete
 from .._core.errors import TTMError
-from .._core.linalg import weighted_sum
+from .._core.loops import bounded_while
 from .._core.precision import epsilon
-from . import tableau
 from .coefficients import NextStop
+from .runge_kutta import runge_kutta
 
-_MOST_STEPS = 2**17
+_MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
 _STABLE_STEP = 5.9
-# Row k gives the point at which stage k + 1 is evaluated, and the last row the step's result.
-_NEXT_POINT = np.array(
-    [[*row, *[0] * (12 - len(row))] for row in (*tableau.STAGES[1:], tableau.WEIGHTS)]
-)
-_ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
 
 class Field(Protocol):
@@ -60,36 +54,6 @@ def as_accuracy(accuracy: Any, dtype: Any) -> Float[Array, ""]:
     return accuracy
 
 
-def _runge_kutta(
-    field: Field, t: Array, end: Array, rows: Array, margin: Array
-) -> tuple[Array, Array]:
-    """One step, and an estimate of the largest error of a row."""
-    times = t + (end - t) * np.array(tableau.NODES)
-    # A step that touches a discontinuity must see only its own side.
-    times += jax.lax.stop_gradient(
-        jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
-    )
-    step = (end - t).astype(rows.dtype)
-
-    # Carrying the point keeps XLA from recomputing it for each band of an operator.
-    def stage(
-        carry: tuple[Array, Array], item: tuple[Any, ...]
-    ) -> tuple[tuple[Array, Array], None]:
-        (point, slopes), (index, time, weights) = carry, item
-        slopes = jax.lax.dynamic_update_index_in_dim(slopes, step * field(time, point), index, 0)
-        return (rows + weighted_sum(weights, slopes), slopes), None
-
-    items = (jnp.arange(12), times, _NEXT_POINT.astype(rows.dtype))
-    (result, slopes), _ = jax.lax.scan(
-        stage, (rows, jnp.zeros((12, *rows.shape), rows.dtype)), items
-    )
-    slopes = jax.lax.stop_gradient(slopes)
-    errors = jnp.stack([weighted_sum(w, slopes) for w in _ERRORS.astype(rows.dtype)])
-    fifth, third = jnp.sum(errors**2, axis=2).max(axis=1)
-    error = jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
-    return result, error
-
-
 def _integrate(
     field: Field, rows: Array, start: Array, end: Array, accuracy: Array, reversible: bool
 ) -> Array:
@@ -97,9 +61,7 @@ def _integrate(
     span = freeze(end - start)
     margin = freeze(8 * epsilon(span.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end)))
     next_stop = field.stops(start, end)
-    # Reverse mode needs a bounded loop, which stores `base` states at each of its levels.
-    base, most = (128, 2**14) if rows.size <= 2**12 else (32, 2**15)
-    most = most if reversible else _MOST_STEPS
+    most = _MOST_REVERSIBLE_STEPS if reversible else _MOST_STEPS
 
     def attempt(now: _Progress) -> _Progress:
         rate = freeze(field.rate(now.t + margin))
@@ -110,7 +72,7 @@ def _integrate(
         # A stop at the very end is still visited, or its derivative would be lost.
         last = target > end + margin
         target = jnp.where(last, end, target)
-        rows, error = _runge_kutta(field, now.t, target, now.rows, margin)
+        rows, error = runge_kutta(field, now.t, target, now.rows, margin, reversible)
         taken = freeze(target - now.t)
         # Each step gets its share of the error, with a floor for undeclared discontinuities.
         unresolvable = taken <= 4 * margin
@@ -135,10 +97,13 @@ def _integrate(
         start, rows, jnp.where(span > 0, first, jnp.inf), jnp.int32(0), jnp.bool_(False), hopeless
     )
     running = lambda now: ~(now.finished | now.failed)
-    if reversible:
-        final = eqxi.while_loop(running, attempt, begin, max_steps=most, kind="bounded", base=base)
-    else:
+    if not reversible:
         final = jax.lax.while_loop(running, attempt, begin)
+    elif rows.size <= 2**9:  # small enough to store every stage of the innermost steps
+        final = bounded_while(running, attempt, begin, (16, 32, 32), recompute_body=False)
+    else:
+        nest = (128, 128) if rows.size <= 2**18 else (16, 32, 32)
+        final = bounded_while(running, attempt, begin, nest)
     return final.rows * jnp.where(final.finished, 1, jnp.nan).astype(rows.dtype)
 
 
@@ -176,13 +141,12 @@ def exponential(matrix: Float[Array, "n n"], accuracy: Float[Array, ""]) -> Floa
         jnp.zeros_like(matrix),
         np.arange(12, 0, -1, dtype=matrix.dtype),
     )
-    count, series = eqxi.while_loop(
+    count, series = bounded_while(
         lambda state: state[0] < squarings,
         lambda state: (state[0] + 1, 2 * state[1] + state[1] @ state[1]),
         (jnp.zeros_like(squarings), series),
-        max_steps=49,
-        kind="bounded",
-        base=7,
+        nest=(7, 7),
+        recompute_body=False,
     )
     poison = jnp.where(reachable & (count >= squarings), 1, jnp.nan).astype(matrix.dtype)
     return (jnp.eye(len(matrix), dtype=matrix.dtype) + series) * poison

@@ -168,7 +168,7 @@ def record(
                 (carry, picked), _ = jax.lax.scan(body, inner, stepper.block * jnp.arange(blocks))
             return carry, keep(picked)
 
-        _, late = jax.lax.scan(jax.checkpoint(group), carry, origins)
+        _, late = jax.lax.scan(jax.checkpoint(group) if len(origins) > 1 else group, carry, origins)
 
         def join(first: Array, rest: Array) -> Array:
             if span % every == 0:

@@ -66,6 +66,23 @@ def _span_operators(
     return ends[::-1].reshape(-1, size)[:size], readout.reshape(-1, width)[:size]
 
 
+def _chain(
+    first: Float[Array, "c mn"], leap: Float[Array, "mn mn"], count: int
+) -> Float[Array, "count c mn"]:
+    """`first @ leap^k` for each k, posed as a linear solve so that a gradient is one product."""
+
+    def substitute(sources: Array, multiply: Callable[[Array], Array], reverse: bool) -> Array:
+        step = lambda earlier, source: (source + multiply(earlier),) * 2
+        return jax.lax.scan(step, jnp.zeros_like(first), sources, reverse=reverse)[1]
+
+    return jax.lax.custom_linear_solve(
+        lambda rows: rows - jnp.concatenate([jnp.zeros_like(rows[:1]), rows[:-1] @ leap]),
+        jnp.zeros((count, *first.shape), first.dtype).at[0].set(first),
+        lambda _, sources: substitute(sources, lambda rows: rows @ leap, False),
+        lambda _, sources: substitute(sources, lambda rows: jnp.inner(rows, leap), True),
+    )
+
+
 def matrix_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
     """Leap from span to span, then fill in many spans with one matrix-matrix product."""
     period, n, size = cycle.shape
@@ -75,9 +92,9 @@ def matrix_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
     spans = even_part(math.ceil(steps / span), _LARGEST_BLOCK // (span * n))
 
     def advance(pending: Array) -> tuple[Array, Array]:
-        pending, beginnings = jax.lax.scan(lambda p, _: (p @ leap, p), pending, length=spans)
+        beginnings = _chain(pending, leap, spans)
         states = beginnings.swapaxes(0, 1).reshape(-1, size) @ readout
-        return pending, states.reshape(len(pending), spans * span, n).swapaxes(0, 1)
+        return beginnings[-1] @ leap, states.reshape(len(pending), spans * span, n).swapaxes(0, 1)
 
     return Stepper(advance, spans * span)
 
