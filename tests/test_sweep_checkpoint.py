@@ -22,7 +22,7 @@ jax.config.update("jax_enable_x64", True)
 import ttmjax as tj
 
 def visit(x):
-    print(int(x), flush=True)
+    os.write(1, b"%d " % x)  # one call, as several threads may write
     if x == int(sys.argv[1]):
         os.kill(os.getpid(), signal.SIGKILL)
 
