@@ -68,18 +68,22 @@ def _as_linear_solve(
 ) -> Stages:
     """The stages are a triangular system. Differentiating their loop would cost 4 times more."""
 
-    def system(stages: Stages) -> Stages:
-        points, slopes = stages
+    # One array of unknowns: JAX cannot transpose a solve with a part that is known to be zero.
+    def split(unknowns: Array) -> Stages:
+        return unknowns[: _STAGES + 1], unknowns[_STAGES + 1 :]
+
+    def system(unknowns: Array) -> Array:
+        points, slopes = split(unknowns)
         combined = jnp.tensordot(_POINTS.astype(rows.dtype), slopes, 1)
-        return points - combined, slopes - jax.vmap(slope)(times, points[:-1])
+        return jnp.concatenate([points - combined, slopes - jax.vmap(slope)(times, points[:-1])])
 
-    def solve(_: Any, sources: Stages) -> Stages:
-        points, result, slopes = _forward(slope, times, lambda k: sources[0][k], sources[1])
-        return jnp.concatenate([points, result[None]]), slopes
+    def solve(_: Any, sources: Array) -> Array:
+        points, result, slopes = _forward(slope, times, lambda k: sources[k], split(sources)[1])
+        return jnp.concatenate([points, result[None], slopes])
 
-    sources = jnp.broadcast_to(rows, (_STAGES + 1, *rows.shape)), zeros
-    transposed = lambda _, sources: _backward(slope, times, sources)
-    return jax.lax.custom_linear_solve(system, sources, solve, transposed)
+    sources = jnp.concatenate([jnp.broadcast_to(rows, (_STAGES + 1, *rows.shape)), zeros])
+    transposed = lambda _, sources: jnp.concatenate(_backward(slope, times, split(sources)))
+    return split(jax.lax.custom_linear_solve(system, sources, solve, transposed))
 
 
 def runge_kutta(
