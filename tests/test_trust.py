@@ -103,6 +103,30 @@ def test_tolerances_are_met():
     assert check_tolerances([2], "matrix_free") == 1
 
 
+@pytest.mark.parametrize("save_every", [1, 1000])
+def test_a_fit_with_large_coefficients_loses_no_digits_in_a_long_run(save_every):
+    # Five slow modes seen through one number: the recursion's powers grow large before they decay.
+    roots = np.array([0.9, 0.88, 0.86, 0.84, 0.82])
+    array = np.zeros((1, 5, 4, 4), complex)
+    feed = np.outer([1, 0, 0, -1], [1, 0, 0, -1]) / 2
+    array[0] = -np.poly(roots)[1:, None, None] * feed
+    array[0, 0] += (
+        np.outer([1 + np.prod(1 - roots) / 2, 0, 0, 1 - np.prod(1 - roots) / 2], [1, 0, 0, 1]) / 2
+    )
+    history, grid = np.broadcast_to(np.eye(2) / 2, (6, 2, 2)), tj.Grid(1.0)
+    result = tj.propagate(
+        tj.Tensors(array, grid, np.int32(0)), history, 30_000, save_every=save_every
+    )
+    assert_allclose(result.states[-1], np.diag([0.75, 0.25]), atol=1e-9, rtol=0)
+
+
+def test_the_error_of_an_ill_conditioned_fit_is_not_rounding():
+    # The environment is finite, so the fit is exact.
+    case = varied_case(7)
+    result = tj.solve(case.model, case.rho0, case.grid, 3000, tol=1e-5, method="dense")
+    assert result.fitted and plain.trace_distance(result.states, case.states(3000)) < 2e-9
+
+
 @pytest.mark.slow
 def test_estimates_on_sixty_models():
     assert np.median(check_estimates(range(60))) < 10

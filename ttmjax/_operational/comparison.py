@@ -1,4 +1,4 @@
-"""How far apart several periodic linear processes ever get, in NumPy and logarithmic time."""
+"""How far apart several periodic linear processes ever get, and their runs, in NumPy."""
 
 import math
 from collections.abc import Callable
@@ -62,19 +62,25 @@ def recursion_process(weights: Any, grid: Grid, history: Any, origin: int) -> Pr
 
 
 def whole_run(process: Process, steps: int) -> Float[np.ndarray, "steps+1 c n"]:
-    """Every state. The readout is doubled to about √steps steps, and then the rows it reads."""
+    """Every state, in blocks of whole periods.
+
+    No power is squared: a fitted recursion is far from normal, and would lose up to ten digits.
+    """
     origin, columns, n = process.head.shape
-    rows, power, readout = process.state[:, None], process.monodromy, process.readout
-    while (readout.shape[1] // n) ** 2 < steps:
-        readout, power = np.concatenate([readout, power @ readout], axis=1), power @ power
-    span = readout.shape[1] // n
-    spans = max(1, math.ceil((steps + 1 - origin) / span))
-    while rows.shape[1] < spans:
-        rows, power = np.concatenate([rows, rows @ power], axis=1), power @ power
-    states = np.empty((columns, origin + spans * span, n), rows.dtype)
-    for run, head, beginnings in zip(states, process.head.swapaxes(0, 1), rows, strict=True):
-        run[:origin] = head
-        np.dot(beginnings[:spans], readout, out=run[origin:].reshape(spans, -1))
+    size, period = len(process.monodromy), process.readout.shape[1] // n
+    power, readouts = process.monodromy, [process.readout]
+    # One more period in a block costs about as much as size / 4 more blocks.
+    for _ in range(math.isqrt(4 * steps // (period * size))):
+        readouts.append(power @ process.readout)
+        power = power @ process.monodromy
+    readout, span = np.concatenate(readouts, axis=1), period * len(readouts)
+    rows = [process.state]
+    while origin + len(rows) * span <= steps:
+        rows.append(rows[-1] @ power)
+    states = np.empty((columns, origin + len(rows) * span, n), power.dtype)
+    states[:, :origin] = process.head.swapaxes(0, 1)
+    for run, beginnings in zip(states, np.array(rows).swapaxes(0, 1), strict=True):
+        np.dot(beginnings, readout, out=run[origin:].reshape(len(rows), -1))
     return states.swapaxes(0, 1)[: steps + 1]
 
 

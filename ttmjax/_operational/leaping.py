@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .recursion import run_through
+from .recursion import run_periods, run_through
+
+# Steps taken before any squaring. The early powers of a fitted recursion are large and cancel.
+_STRIDE = 256
 
 
 def leaping_pays(cycle: Float[Array, "period n mn"], steps: int, save_every: int) -> bool:
     """Whether squaring an `mn × mn` matrix beats taking the steps."""
     period, n, size = cycle.shape
-    squaring = 2 * size * math.log2(2 + save_every / period) + period * n
+    squaring = 2 * size * math.log2(2 + save_every / period) + (period + _STRIDE) * n
     leaps = 8 * (steps // save_every) * (2 + period * n / size)
-    return save_every >= max(16 * period, 256) and size * (squaring + leaps) < steps * n
+    return save_every >= max(16 * period, _STRIDE) and size * (squaring + leaps) < steps * n
 
 
 def leap_to_saves(
@@ -29,7 +32,11 @@ def leap_to_saves(
     period, _, size = cycle.shape
     identity = jnp.eye(size, dtype=cycle.dtype)
     monodromy, _ = run_through(identity, cycle)
-    exponents = (first // period, every // period)
+    stride = max(1, _STRIDE // period)
+    exponents, rests = zip(*(divmod(k // period, stride) for k in (first, every)), strict=True)
+    pending, _ = run_periods(pending, cycle, rests[0])
+    leap, _ = run_periods(identity, cycle, rests[1])
+    power, _ = run_periods(leap, cycle, stride - rests[1])
     bits = [[(e >> k) & 1 for e in exponents] for k in range(max(exponents).bit_length())]
 
     def square(carry: tuple[Array, Array, Array], bit: Array) -> tuple[tuple[Array, ...], None]:
@@ -37,7 +44,7 @@ def leap_to_saves(
         pending = jnp.where(bit[0], pending @ power, pending)
         return (power @ power, pending, jnp.where(bit[1], leap @ power, leap)), None
 
-    begin: tuple[Array, ...] = (monodromy, pending, identity)
+    begin: tuple[Array, ...] = (power, pending, leap)
     (_, pending, leap), _ = jax.lax.scan(square, begin, jnp.asarray(np.array(bits, bool)))  # type: ignore[arg-type]
 
     def save(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
