@@ -108,7 +108,11 @@ def _convolver(kernel: Float[Array, "n lags n"], length: int) -> Callable[[Array
 
     def convolve(signal: Array) -> Array:
         waves = jnp.fft.rfft(signal, length, axis=1).swapaxes(0, 1)
-        product = jnp.concatenate([waves.real, waves.imag], axis=1) @ stacked
+        rows = jnp.concatenate([waves.real, waves.imag], axis=1)
+        # For one run, a fused sum reads the spectrum faster than a stack of thin products.
+        product = (
+            (rows[..., None] * stacked[:, None]).sum(2) if len(signal) == 1 else rows @ stacked
+        )
         real, imag = jnp.split(product, 2, axis=1)
         waves = jax.lax.complex(real[..., :n] - imag[..., n:], real[..., n:] + imag[..., :n])
         return jnp.fft.irfft(waves.swapaxes(0, 1), length, axis=1)
@@ -116,15 +120,35 @@ def _convolver(kernel: Float[Array, "n lags n"], length: int) -> Callable[[Array
     return convolve
 
 
+def _fft_length(least: int) -> int:
+    return min(f << max(0, math.ceil(math.log2(least / f))) for f in (2, 3, 5, 25))
+
+
+def _impulse_response(
+    kernel: Float[Array, "n lags n"], steps: int, doublings: int = 3
+) -> Float[Array, "n steps n"]:
+    """The first states from each basis matrix. Each doubling finds a second half from the first."""
+    n, kernel = len(kernel), kernel[:, :steps]
+    if doublings == 0:
+        cycle = kernel.reshape(1, n, -1)
+        impulses = jnp.eye(n, cycle.shape[-1], dtype=cycle.dtype)
+        return run_periods(impulses, cycle, steps)[1].swapaxes(0, 1)
+    half = math.ceil(steps / 2)
+    early, length = _impulse_response(kernel, half, doublings - 1), _fft_length(2 * half)
+    pending = _convolver(kernel, length)(early)[:, half - 1 : steps - 1]
+    late = _convolver(early, length)(pending)[:, : steps - half]
+    return jnp.concatenate([early, late], axis=1)
+
+
 def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
     """For stationary tensors: convolve `pending` with the impulse response, block by block."""
     _, n, size = cycle.shape
     memory = size // n
-    length = min(f << max(0, math.ceil(math.log2(2 * memory / f))) for f in (2, 3, 5, 25))
+    length = _fft_length(3 * memory)
     block = length - memory
-    _, response = run_periods(jnp.eye(n, size, dtype=cycle.dtype), cycle, block)
-    respond = _convolver(response.swapaxes(0, 1), length)
-    remember = _convolver(cycle.reshape(n, memory, n), length)
+    kernel = cycle.reshape(n, memory, n)
+    respond = _convolver(_impulse_response(kernel, block), length)
+    remember = _convolver(kernel, _fft_length(2 * memory))
     keeps_trace = (cycle[0, :, ::n] == jnp.zeros((n, memory), cycle.dtype).at[0, 0].set(1)).all()
 
     def advance(pending: Array) -> tuple[Array, Array]:
