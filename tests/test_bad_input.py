@@ -111,6 +111,13 @@ def test_faults_under_tracing_spare_the_rest_of_the_batch():
     names = ["OK", "NOT_PERIODIC", "INACCURATE", "INVALID_INPUT", "INVALID_INPUT"]
     assert [tj.Status(code).name for code in statuses.tolist()] == names
     assert populations[0] == pytest.approx(0.664737489815, abs=1e-9)
+    assert np.isnan(populations[1:]).all()
+
+
+def test_a_function_in_the_place_of_an_operator():
+    for terms in ([X, [jax.numpy.cos, X]], [X, X, jax.numpy.cos], [X, (tj.Cosine(1, 1), X)]):
+        with pytest.raises(tj.TTMError, match="operator first"):
+            tj.Model(terms, dims=(2, 1))
 
 
 def test_x64_off_is_refused_unless_single_precision_is_asked_for():

@@ -213,3 +213,14 @@ def test_refusals():
         tj.fit_tensors(tj.Maps(maps.array * np.nan, maps.grid, maps.status, 0.0))
     with pytest.raises(tj.TTMError, match="evenly spaced"):
         tj.fit_tensors(wrap(np.repeat(markovian(2), 2, axis=0), tj.Grid.from_times([0, 1, 3])))
+
+
+def test_a_rough_fit_of_driven_maps_read_as_stationary_warns():
+    # One start of the paper's model: its maps obey an exact recursion only without the noise.
+    data = plain.maps(plain.paper_propagators(20), plain.PAPER_REFERENCE, 2, 100)[0]
+    noisy = data + 1e-6 * np.random.default_rng(0).normal(size=data.shape)
+    with pytest.warns(UserWarning, match="driven"):
+        tensors = tj.fit_tensors(
+            tj.Maps.from_superoperators(noisy, tj.Grid(0.1), stacking="column")
+        )
+    assert f"error={float(tensors.fit.error):.2g}," in repr(tensors.fit)

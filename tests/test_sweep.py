@@ -215,3 +215,14 @@ def test_lapack_gets_one_matrix_at_a_time_where_stacks_can_deadlock():
 def test_bad_input(function, parameters, options, message):
     with pytest.raises(tj.TTMError, match=message):
         tj.sweep(function, parameters, **options)
+
+
+def test_a_frequency_that_does_not_fit_the_grid_gives_no_number():
+    def member(frequency):
+        model, rho0 = tj.models.two_qubits(drive_frequency=frequency)
+        result = tj.exact(model, rho0, tj.Grid(np.pi / 5, 5), 8)
+        return dict(population=result.states[8, 0, 0].real, status=result.status)
+
+    result, status = tj.sweep(member, np.array([2.0, 2.1]), return_status=True)
+    assert status.tolist() == [tj.Status.OK, tj.Status.NOT_PERIODIC]
+    np.testing.assert_allclose(result["population"], [0.664737489815, np.nan], atol=1e-8)

@@ -209,3 +209,28 @@ def test_a_conserved_quantity_that_passes_through_the_memory():
     history = np.array([np.diag([1.0, 0]), np.diag([0.4, 0.6])])
     expected = plain.recur(tensors.array, history, 200)[-1]
     assert_allclose(tj.steady_state(tensors, history)[0], expected, atol=1e-12)
+
+
+def test_sparse_saves_do_not_hide_an_unphysical_excursion():
+    # The coherence is multiplied by 3 and then by 0.1 in turn, and ends at zero.
+    array = np.array([np.diag([1, c, c, 1]) for c in (3, 0.1)], complex)[:, None]
+    tensors = tj.Tensors(array, tj.Grid(1.0, period=2), np.int32(0))
+    for save_every in (1, 2, 10**4):
+        with pytest.raises(tj.TTMError, match="unphysical"):
+            tj.propagate(tensors, np.full((2, 2), 0.5), 10**4, save_every=save_every)
+    assert tj.propagate(tensors, np.full((2, 2), 0.5), 0, save_every=2).status == tj.Status.OK
+
+
+def test_a_small_trace_defect_counts_in_a_long_run():
+    step = (1 - 1e-6) * plain.propagator(plain.liouvillian(X, [np.eye(2, k=1)]), 0, 0.5)
+    tensors = tensors_of([np.linalg.matrix_power(step, k) for k in range(1, 9)], tj.Grid(0.5))
+    for steps in (1000, 10**6):
+        loss = 1 - (1 - 1e-6) ** steps
+        assert loss <= tj.diagnose(tensors, steps=steps).error <= 3 * loss
+    with pytest.warns(UserWarning, match="repair"):
+        tj.propagate(tensors, np.eye(2) / 2, 10**6, save_every=10**6)
+
+
+def test_several_kets_are_not_read_as_a_history():
+    with pytest.raises(tj.TTMError, match="several kets"):
+        tj.propagate(paper_tensors(5, 8), np.eye(2)[:, :, None], 50)

@@ -28,11 +28,13 @@ _OPTIONS = re.compile(
     r"`(run|dt|period|transient|stacking|order|max_bytes|memory|steps|save_every)`"
 )
 _PHRASES = {
+    "store --period and --transient": "store period and transient",
     "`grid` with their period and transient": "--dt, --period and --transient",
     "`grid` with its t0": "--dt and --t0",
     "`history`": "--state",
     " To evolve another operator linearly, pass operator=True.": "",
 }
+_LARGE_ERROR = 0.1
 _DIVERGENCE_ADVICE = (
     "Maps of a driven process are needed from each phase of the drive, with --period; "
     "for others, try longer maps, another --memory, or --repair trace."
@@ -85,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(command=command)
     add = commands.choices["propagate"].add_argument
     add("--state", default="0", help="a level (default: 0), a ket '[1, 1j]' or a density matrix")
-    add("--save-every", type=int, default=1, help="keep every so many steps")
+    add("--save-every", type=int, default=1, help="keep the multiples of this step")
     add("-o", "--output", type=Path, help=f"{', '.join(SUFFIXES)} (default: CSV on stdout)")
     add("--force", action="store_true", help="write the states even if they diverge")
     return parser
@@ -194,12 +196,15 @@ def _propagate(args: argparse.Namespace) -> None:
         if not args.force:
             raise tj.TTMError(f"{fault} --force writes the states anyway.")
         _say("warning", fault)
+    elif steps > used.memory and not diagnosis.error <= _LARGE_ERROR:
+        _say("warning", f"the error is large or unknown. {_DIVERGENCE_ADVICE}")
     if args.output is None:
         write_csv(sys.stdout, solution)
     else:
         export(args.output, dataclasses.replace(solution, error=diagnosis.error))
     error = f"{diagnosis.error:.2g}" if np.isfinite(diagnosis.error) else "unknown"
-    _say("done", f"{steps} steps with a memory of {used.memory}; estimated error {error}")
+    last = steps - steps % args.save_every
+    _say("done", f"{last} steps with a memory of {used.memory}; estimated error {error}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

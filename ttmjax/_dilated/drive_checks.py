@@ -119,7 +119,10 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
                 middle = (low + high) // 2
                 settled = _repeats(model, Grid(grid.dt, period, middle, grid.t0), reach)
                 low, high = (low, middle) if settled else (middle, high)
-            return f"It settles after {high} steps: use period={period}, transient={high}."
+            return (
+                f"It settles after {high} steps: use period={period}, transient={high}. If a "
+                "table or a pulse should repeat instead, give it a period of its own."
+            )
     for own in filter(None, (_own_period(c, grid) for c in coefficients)):
         for multiple in range(1, 33):
             time = multiple * own

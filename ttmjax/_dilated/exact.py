@@ -1,6 +1,5 @@
 """The system's state from the joint evolution, with no approximation of the memory."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._core.precision import compiled
 from .._core.states import Start, as_start
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._operational.recording import Recording, plan_recording, record
-from .._operational.solution import Solution
+from .._operational.solution import Solution, concluded
 from .._operational.steppers import Stepper, even_part
 from .drive_checks import model_status
 from .evolution import Evolution, Plan, build_evolution, plan_evolution
@@ -76,7 +75,7 @@ def _exact(
     head = first_states(evolution, start, 0)
     solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
     status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
-    return dataclasses.replace(solution, status=status, error=plan.accuracy * recording.steps)
+    return concluded(solution, status, error=plan.accuracy * recording.steps)
 
 
 def exact(

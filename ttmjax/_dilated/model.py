@@ -77,6 +77,12 @@ def _as_terms(value: Any, name: str, dims: tuple[int, int], dtype: Any) -> list[
     size, terms = dims[0] * dims[1], []
     for index, item in enumerate([value] if single else value):
         label = name if single else f"{name}[{index}]"
+        entries = item if isinstance(item, list | tuple) else [item]
+        if not _is_pair(item) and any(callable(e) and not _is_operator(e) for e in entries):
+            raise TTMError(
+                f"`{label}` has a function where an operator belongs. Write a time-dependent term "
+                "as a pair with the operator first, as in [H0, (H1, f)]."
+            )
         operator, coefficient = item if _is_pair(item) else (item, 1.0)
         require_joint_space(operator, label, dims)
         matrix = as_array(operator, label)

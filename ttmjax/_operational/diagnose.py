@@ -13,7 +13,7 @@ from .._core.grid import Grid
 from .._core.norms import spectral_norm
 from .._core.precision import compiled, epsilon
 from .estimate import FEWEST_LAGS, beyond_the_last, truncation_error
-from .modes import is_stable, multipliers, trace_defect
+from .modes import is_stable, multipliers, trace_defect, trace_drift
 from .propagate import as_history
 from .tensors import Tensors, as_memory, real_tensors, require_tensors
 
@@ -59,12 +59,11 @@ class Diagnosis(eqx.Module):
         if not self.stable:
             error = "unbounded: use a longer memory, a larger dt, or the drive's period"
         elif not np.isfinite(self.error):
-            cause = (
-                "show no decay (or are all noise)"
+            error = "unknown: the maps are too short" + (
+                ", all noise, or driven without a period, as the tensors show no decay"
                 if lags >= FEWEST_LAGS
-                else f"number fewer than {FEWEST_LAGS}"
+                else f", as the tensors number fewer than {FEWEST_LAGS}"
             )
-            error = f"unknown: the maps are too short, as the tensors {cause}"
         rows = {
             "memory": f"{self.memory} of {lags} tensors",
             "estimated error": error,
@@ -74,6 +73,8 @@ class Diagnosis(eqx.Module):
             "last tensor norm": f"{self.last_norm:.2g}",
             "trace defect": f"{self.trace_defect:.2g} a step",
         }
+        if 0 < self.trace_defect < self.error:
+            rows["trace defect"] += "; unless it is a real loss, repair the maps"
         if len(self.rates):
             rows["slowest mode"] = (
                 f"rate {self.rates[0]:.4g}, frequency {abs(self.frequencies[0]):.4g}"
@@ -125,6 +126,7 @@ def _diagnose(tensors: Tensors, history: Any, memory: int, steps: int) -> Diagno
         tail, error = xp.asarray(np.inf), n * (miss + epsilon(real.dtype)) / decay
     else:
         error = truncation_error(real, grid, memory, history, steps)
+    error = error + trace_drift(real, steps)
     duration = grid.period * grid.dt
     return Diagnosis(
         norms,

@@ -20,8 +20,8 @@ from .maps import Maps, require_maps
 from .modes import is_stable, multipliers
 from .tensors import FitReport, Tensors
 
-# A held-back error above this does not make up for plain tensors that diverge.
-_POOR_FIT = 1e-3
+# Held-back errors that do not make up for plain tensors which diverge slowly, and at once.
+_POOR_FIT, _INEXACT_FIT = 1e-3, 1e-6
 
 
 def fit_recursion(
@@ -83,7 +83,8 @@ def fit_tensors(maps: Maps) -> Tensors:
         fit = search.best()
     error = search.plain_error
     plain: Any = plain_tensors(search.maps, maps.grid)
-    if fit and fit[2] > _POOR_FIT and not is_stable(abs(multipliers(plain, maps.grid)[0])):
+    poor = fit and fit[2] > (_INEXACT_FIT if error > 1 else _POOR_FIT)
+    if fit and poor and not is_stable(abs(multipliers(plain, maps.grid)[0])):
         warnings.warn(
             f"The plain tensors are unstable, and the fit misses the held-back steps by "
             f"{fit[2]:.1g}. If the process is driven, give maps from each phase on a Grid with "

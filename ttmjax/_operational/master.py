@@ -1,6 +1,5 @@
 """The Nakajima-Zwanzig master equation as an object, and its solution."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +19,7 @@ from .._core.status import Status, describe, first_fault, flag, raise_on_fault
 from .kernel import Kernel
 from .plausibility import PHYSICAL_SLACK
 from .recording import Recording, plan_recording, record
-from .solution import Solution
+from .solution import Solution, concluded
 from .volterra import Extra, Terms, finer_grid, refined, trapezoid_stepper
 
 
@@ -220,4 +219,4 @@ def _solve(
     stepper, carry = trapezoid_stepper(terms, extra, first, steps * refine)
     solution, plausible = record(recording, terms.grid, first[None], stepper, carry, start)
     status = first_fault(start.status, kernel.status, flag(~plausible, Status.UNPHYSICAL))
-    return dataclasses.replace(solution, status=status, memory=kernel.memory)
+    return concluded(solution, status, memory=kernel.memory)

@@ -37,6 +37,14 @@ def keeps_trace(tensors: Float[Array, "starts m n n"]) -> Bool[Array, ""]:
     return (defect <= 5e-3) & (slow | (gain > 0.25 * defect))
 
 
+def trace_drift(tensors: Float[Array, "starts m n n"], steps: int) -> Float[Array, ""]:
+    """About the most that a defect which counts as noise can change the trace in a run, up to 2."""
+    xp, rows, d = namespace(tensors), _net_change(tensors)[:, 0], math.isqrt(tensors.shape[-1])
+    rate = (abs(rows[:, 0]) + ((d - 1) * (rows[:, 1:] ** 2).sum(axis=1)) ** 0.5).max()
+    drifting = keeps_trace(tensors)
+    return xp.where(drifting, xp.expm1(xp.minimum(rate * float(steps), math.log(3))), 0)
+
+
 def _across(rows: Float[Array, "c mn"], cycle: Float[Array, "period n mn"], periods: int) -> Any:
     xp, (period, n, _) = namespace(rows, cycle), cycle.shape
 

@@ -1,24 +1,31 @@
 """Long-time dynamics from transfer tensors."""
 
-import dataclasses
 import functools
+import math
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import frozen, is_concrete
 from .._core.basis import to_parts, to_real
 from .._core.errors import TTMError
 from .._core.precision import compiled
-from .._core.states import Start, as_start
+from .._core.states import Start, as_matrices, as_start
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .leaping import leap_to_saves, leaping_pays
-from .plausibility import PHYSICAL_SLACK
+from .modes import trace_drift
+from .plausibility import PHYSICAL_SLACK, is_plausible
 from .recording import Recording, plan_recording, record
-from .recursion import absorb, as_weights, cycle_from
-from .solution import Solution
+from .recursion import absorb, as_weights, cycle_from, run_periods
+from .solution import Solution, concluded
 from .steppers import fastest_stepper
 from .tensors import Tensors, real_tensors, require_tensors
+
+# With sparse saves, at least this many steps after the history are still tested.
+_OPENING_STEPS = 256
 
 
 def as_history(tensors: Tensors, history: Any, operator: bool = False) -> Start:
@@ -33,6 +40,11 @@ def as_history(tensors: Tensors, history: Any, operator: bool = False) -> Start:
             f"{start.matrix.shape}. For a batch, use jax.vmap."
         )
     matrix = start.matrix.reshape(-1, d, d)
+    if len(matrix) > 1 and as_matrices(history, "history", d)[1]:
+        raise TTMError(
+            "`history` holds several kets, but it stands for the first states of one run. For "
+            "several starts, use jax.vmap or a loop; for a history, give density matrices."
+        )
     if tensors.opening is not None and 1 < len(matrix) < tensors.memory:
         raise TTMError(
             f"`history` has {len(matrix)} states, but these fitted tensors need one product "
@@ -46,6 +58,29 @@ def opened(tensors: Tensors, history: Float[Array, "k c n"]) -> Float[Array, "kn
     if tensors.opening is None or len(history) > 1:
         return history
     return jnp.concatenate([history, history @ to_real(tensors.opening).swapaxes(1, 2)])
+
+
+def _opens_plausibly(
+    head: Array, pending: Array, cycle: Array, start: Start, remaining: int
+) -> Bool[Array, ""]:
+    """Sparse saves could step over an unphysical excursion, which mostly comes early."""
+    period, n, size = cycle.shape
+    steps = max(0, min(remaining, max(_OPENING_STEPS, 4 * size // n)))
+    _, later = run_periods(frozen(pending), frozen(cycle), math.ceil(steps / period))
+    states = jnp.concatenate([head, later])[: len(head) + min(steps, remaining)]
+    return is_plausible(states, start.size, start.is_state, len(states) // 64 + 1).all()
+
+
+def _warn_of_trace_drift(tensors: Tensors, steps: int) -> None:
+    array: Any = np.asarray(tensors.array)
+    # The sum over lags is a quick first look; it may hold rounding that the run removes.
+    drifts = lambda array: trace_drift(real_tensors(array), steps) > PHYSICAL_SLACK
+    if drifts(array.sum(axis=1, keepdims=True)) and drifts(array):
+        warnings.warn(
+            f"The maps' small trace defect compounds over {steps:,} steps, and may change the "
+            'trace by more than a tenth. Unless the loss is real, use repair("trace") on the maps.',
+            stacklevel=3,
+        )
 
 
 @compiled
@@ -62,10 +97,10 @@ def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solut
     else:
         stepper, leap = fastest_stepper(cycle, remaining) if remaining > 0 else None, None
     solution, plausible = record(recording, grid, head, stepper, pending, start, leap)
+    if recording.save_every > 1:
+        plausible &= _opens_plausibly(head, pending, cycle, start, remaining)
     status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
-    return dataclasses.replace(
-        solution, status=status, memory=tensors.memory, fitted=tensors.opening is not None
-    )
+    return concluded(solution, status, memory=tensors.memory, fitted=tensors.opening is not None)
 
 
 def propagate(
@@ -87,8 +122,8 @@ def propagate(
             that is correlated with the environment needs `memory + 1` states.
         steps: the last step, counted from `t0`.
         observables: system operators whose expectation values are kept in place of the states.
-        save_every: keep every so many steps. The time taken grows only with its logarithm once
-            it is large, so `steps=10**9, save_every=10**9` is quick.
+        save_every: keep the steps that are multiples of this, which the last may not be. The time
+            taken grows only with its logarithm, so `steps=10**9, save_every=10**9` is quick.
         store_states: keep the states even with observables.
         operator: accept any matrix as the start. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1|, are accepted without it.
@@ -113,4 +148,6 @@ def propagate(
     )
     solution = run_recursion(tensors, start, recording)
     raise_on_fault(solution.status, throw)
+    if is_concrete(tensors):
+        _warn_of_trace_drift(tensors, recording.steps)
     return solution

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._core.errors import TTMError
 from .._core.peers import to_qobj
-from .._core.status import describe
+from .._core.status import Status, describe, poisoned
 
 
 class Solution(eqx.Module):
@@ -51,3 +52,11 @@ class Solution(eqx.Module):
             f"memory={self.memory}, fitted={self.fitted}, error={self.error}, "
             f"status={describe(self.status)})"
         )
+
+
+def concluded(solution: Solution, status: Int[Array, ""], **fields: Any) -> Solution:
+    """The solution with its status. Input that an untraced call would refuse leaves NaN."""
+    refused = (status == Status.INVALID_INPUT) | (status == Status.NOT_PERIODIC)
+    states = None if solution.states is None else poisoned(solution.states, refused)
+    expect = poisoned(solution.expect, refused)
+    return dataclasses.replace(solution, states=states, expect=expect, status=status, **fields)

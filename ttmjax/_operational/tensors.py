@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._core.arrays import as_count, frozen, namespace, require_type
+from .._core.arrays import as_count, frozen, is_concrete, namespace, require_type
 from .._core.basis import from_real, to_real
 from .._core.capacity import require_memory
 from .._core.errors import TTMError
@@ -33,6 +33,12 @@ class FitReport(eqx.Module):
     cutoff: Float[Array, ""]
     error: Float[Array, ""]
     plain_error: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        figures = {"cutoff": self.cutoff, "error": self.error, "plain_error": self.plain_error}
+        style = ".2g" if is_concrete(self) and not np.ndim(self.error) else ""
+        listed = ", ".join(f"{name}={value:{style}}" for name, value in figures.items())
+        return f"FitReport(fitted={self.fitted}, {listed})"
 
 
 class Tensors(eqx.Module):

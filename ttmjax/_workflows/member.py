@@ -69,17 +69,22 @@ class Batch(NamedTuple):
         return len(self.inputs[0])
 
 
+def _is_code(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.integer)
+
+
 def _has_status(node: Any) -> bool:
-    status: Any = getattr(node, "status", None)
-    return hasattr(status, "dtype") and jnp.issubdtype(status.dtype, jnp.integer)
+    return _is_code(getattr(node, "status", None))
 
 
 def _member_status(result: PyTree) -> Int[Array, ""]:
     """The first fault that a part reports, or else whether the other parts are all finite."""
     reported, found = [], []
-    for part in jax.tree.leaves(result, is_leaf=_has_status):
-        if _has_status(part):
-            codes = jnp.append(jnp.ravel(part.status).astype(np.int32), np.int32(Status.OK))
+    for path, part in jax.tree.leaves_with_path(result, is_leaf=_has_status):
+        named = path[-1:] == (jax.tree_util.DictKey("status"),) and _is_code(part)
+        if named or _has_status(part):
+            status = part if named else part.status
+            codes = jnp.append(jnp.ravel(status).astype(np.int32), np.int32(Status.OK))
             reported.append(codes[jnp.argmax(codes != 0)])
         elif jnp.issubdtype(jax.typeof(part).dtype, jnp.inexact):
             found.append(flag(~jnp.isfinite(part).all(), Status.NOT_FINITE))

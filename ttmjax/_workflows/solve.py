@@ -140,7 +140,7 @@ def solve(
             cannot be traced.
         reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time; `tr_S rho0` by default.
         observables: system operators whose expectation values are kept in place of the states.
-        save_every: keep every so many steps.
+        save_every: keep the steps that are multiples of this, which the last may not be.
         store_states: keep the states even with observables.
         operator: accept any matrix as `rho0`. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1| ⊗ τ, are accepted without it.
