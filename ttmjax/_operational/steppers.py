@@ -144,7 +144,7 @@ def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
     """For stationary tensors: convolve `pending` with the impulse response, block by block."""
     _, n, size = cycle.shape
     memory = size // n
-    length = _fft_length(3 * memory)
+    length = _fft_length(5 * memory // 2)
     block = length - memory
     kernel = cycle.reshape(n, memory, n)
     respond = _convolver(_impulse_response(kernel, block), length)
