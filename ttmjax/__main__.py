@@ -28,7 +28,6 @@ _OPTIONS = re.compile(
     r"`(run|dt|period|transient|stacking|order|max_bytes|memory|steps|save_every)`"
 )
 _PHRASES = {
-    "store --period and --transient": "store period and transient",
     "`grid` with their period and transient": "--dt, --period and --transient",
     "`grid` with its t0": "--dt and --t0",
     "`history`": "--state",

@@ -131,7 +131,7 @@ def _assemble(contents: Contents, given: dict[str, Any], order: str | None, prec
     if matrices.ndim == 4 and len(matrices) > 1 and known["period"] is None:
         raise TTMError(
             f"it holds maps from {len(matrices)} starts, but not how they repeat. Pass `grid` with "
-            "their period and transient, or store `period` and `transient` in an .npz file."
+            "their period and transient, or store period and transient in an .npz file."
         )
     stacking = known.pop("stacking")
     if stacking is None:

@@ -83,8 +83,8 @@ def fit_tensors(maps: Maps) -> Tensors:
         fit = search.best()
     error = search.plain_error
     plain: Any = plain_tensors(search.maps, maps.grid)
-    poor = fit and fit[2] > (_INEXACT_FIT if error > 1 else _POOR_FIT)
-    if fit and poor and not is_stable(abs(multipliers(plain, maps.grid)[0])):
+    allowed = _INEXACT_FIT if error > 1 else _POOR_FIT
+    if fit and fit[2] > allowed and not is_stable(abs(multipliers(plain, maps.grid)[0])):
         warnings.warn(
             f"The plain tensors are unstable, and the fit misses the held-back steps by "
             f"{fit[2]:.1g}. If the process is driven, give maps from each phase on a Grid with "

@@ -65,9 +65,9 @@ def _opens_plausibly(
 ) -> Bool[Array, ""]:
     """Sparse saves could step over an unphysical excursion, which mostly comes early."""
     period, n, size = cycle.shape
-    steps = max(0, min(remaining, max(_OPENING_STEPS, 4 * size // n)))
-    _, later = run_periods(frozen(pending), frozen(cycle), math.ceil(steps / period))
-    states = jnp.concatenate([head, later])[: len(head) + min(steps, remaining)]
+    steps = min(remaining, max(_OPENING_STEPS, 4 * size // n))  # < 0: the run ends in the head
+    _, later = run_periods(frozen(pending), frozen(cycle), max(0, math.ceil(steps / period)))
+    states = jnp.concatenate([head, later])[: len(head) + steps]
     return is_plausible(states, start.size, start.is_state, len(states) // 64 + 1).all()
 
 
@@ -122,8 +122,9 @@ def propagate(
             that is correlated with the environment needs `memory + 1` states.
         steps: the last step, counted from `t0`.
         observables: system operators whose expectation values are kept in place of the states.
-        save_every: keep the steps that are multiples of this, which the last may not be. The time
-            taken grows only with its logarithm, so `steps=10**9, save_every=10**9` is quick.
+        save_every: keep the steps that are multiples of this, which the last may not be. Once it
+            is large, the time taken grows only with its logarithm, so
+            `steps=10**9, save_every=10**9` is quick.
         store_states: keep the states even with observables.
         operator: accept any matrix as the start. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1|, are accepted without it.
