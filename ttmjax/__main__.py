@@ -18,7 +18,7 @@ from jaxtyping import Complex
 
 import ttmjax as tj
 
-from ._core.arrays import as_array
+from ._core.checks.arguments import as_array
 from ._io.export import SUFFIXES, export, require_output, write_csv
 from ._io.paths import MAX_BYTES
 from ._io.storage import is_saved

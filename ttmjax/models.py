@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ._core.arrays import as_count, as_real, is_concrete
+from ._core.checks.arguments import as_count, as_real
+from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError
-from ._dilated.coefficients import Cosine, Rate
-from ._dilated.model import Model
+from ._dilated.drives.coefficients import Cosine, Rate
+from ._dilated.lindblad.model import Model
 
 __all__ = ["qubit_and_mode", "two_qubits"]
 

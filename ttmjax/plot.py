@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.arrays import as_count, as_real, is_concrete, require_type
+from ._core.checks.arguments import as_count, as_real, require_type
+from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError, import_extra
 from ._core.norms import spectral_norm
-from ._operational.kernel import Kernel
-from ._operational.master import MasterEquation
-from ._operational.solution import Solution
-from ._operational.tensors import Tensors
+from ._operational.kernels.kernel import Kernel
+from ._operational.kernels.master_equation import MasterEquation
+from ._operational.propagation.solution import Solution
+from ._operational.tensors.tensors import Tensors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

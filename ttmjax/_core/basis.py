@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
 
-from .arrays import dagger
+from .linalg import dagger
 
 
 @functools.cache

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
 
-from .arrays import dagger, is_concrete, namespace
 from .basis import unvectorise, vectorise
+from .checks.tracing import is_concrete, namespace
 from .errors import TTMError
+from .linalg import dagger
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from .arrays import as_count, as_positive, as_real, is_concrete, namespace, require_type
+from .checks.arguments import as_count, as_positive, as_real, require_type
+from .checks.tracing import is_concrete, namespace
 from .errors import TTMError
 from .status import Status, flag
 

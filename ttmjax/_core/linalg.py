@@ -6,10 +6,14 @@ from typing import Any
 import jax
 from jaxtyping import Array, Shaped
 
-from .arrays import frozen, is_concrete
+from .checks.tracing import frozen, is_concrete
 
 # These versions wait for the thread pool inside a stacked factorisation, so two can deadlock.
 LAPACK_WAITS = jax.__version_info__ < (0, 12)
+
+
+def dagger(matrix: Shaped[Array, "... a b"]) -> Shaped[Array, "... b a"]:
+    return matrix.conj().swapaxes(-1, -2)
 
 
 def weighted_sum(weights: Any, arrays: Any) -> Any:

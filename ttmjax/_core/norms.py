@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from .arrays import namespace
+from .checks.tracing import namespace
 
 
 def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:

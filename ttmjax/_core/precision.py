@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import require_choice
+from .checks.arguments import require_choice
 from .errors import TTMError
 
 _P = ParamSpec("_P")

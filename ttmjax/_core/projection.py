@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .arrays import dagger
 from .channels import reshuffle, trace_output
+from .linalg import dagger
 from .precision import compiled, epsilon
 
 _MOST_ITERATIONS = 5000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from .arrays import is_concrete, namespace
+from .checks.tracing import is_concrete, namespace
 from .errors import TTMError
 
 

@@ -1,0 +1,1 @@
+"""What needs the system together with its environment."""

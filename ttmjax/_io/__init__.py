@@ -1,0 +1,1 @@
+"""Files, and the interfaces of other programs."""

@@ -6,7 +6,7 @@ from typing import TextIO
 import numpy as np
 
 from .._core.errors import TTMError, import_extra
-from .._operational.solution import Solution
+from .._operational.propagation.solution import Solution
 from .paths import replacing
 from .storage import save
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._core.capacity import require_memory
+from .._core.checks.capacity import require_memory
 from .._core.errors import TTMError
 
 MAX_BYTES = 2**30

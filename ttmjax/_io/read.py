@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from .._core.arrays import as_count, as_positive, as_real, is_concrete, require_choice
-from .._core.capacity import require_memory
+from .._core.checks.arguments import as_count, as_positive, as_real, require_choice
+from .._core.checks.capacity import require_memory
+from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_even, require_grid
 from .._core.precision import complex_dtype
-from .._operational.maps import Maps
-from .columns import read_columns
-from .contents import Contents, refuse_run
+from .._operational.maps.maps import Maps
 from .hdf5 import is_hdf5, open_hdf5
-from .numpy_files import read_npy, read_npz
 from .paths import MAX_BYTES, reading
-from .quantum_dynamics import read_quantum_dynamics
-from .spacing import even_step
+from .readers.columns import read_columns
+from .readers.contents import Contents, refuse_run
+from .readers.numpy_files import read_npy, read_npz
+from .readers.quantum_dynamics import read_quantum_dynamics
+from .readers.spacing import even_step
+from .readers.text import read_table
 from .storage import is_ours, read_object
-from .text import read_table
 
 
 def _read(file: Path, run: int | str | None, order: str | None, max_bytes: int) -> Any:

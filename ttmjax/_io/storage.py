@@ -9,14 +9,15 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._core.arrays import as_array, as_count, is_concrete
+from .._core.checks.arguments import as_array, as_count
+from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid
-from .._dilated.trainable import TrainableReference
-from .._operational.maps import Maps
-from .._operational.solution import Solution
-from .._operational.tensors import FitReport, Tensors
-from .._workflows.optimize import OptimizedReference
+from .._dilated.references.trainable import TrainableReference
+from .._operational.maps.maps import Maps
+from .._operational.propagation.solution import Solution
+from .._operational.tensors.tensors import FitReport, Tensors
+from .._workflows.optimize.optimize import OptimizedReference
 from .hdf5 import Reader, attribute, is_hdf5, open_hdf5, subgroup
 from .paths import MAX_BYTES, as_path, reading, replacing
 

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from .._core.arrays import as_array, as_count, as_operator, as_real, is_concrete, is_sequence
-from .._core.capacity import require_memory
+from .._core.checks.arguments import as_array, as_count, as_operator, as_real, is_sequence
+from .._core.checks.capacity import require_memory
+from .._core.checks.peers import declared_superoperator, declares_form
+from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError, import_extra
 from .._core.grid import Grid
-from .._core.peers import declared_superoperator, declares_form
 from .._core.precision import epsilon
-from .._operational.families import as_family, begins_with_identity
-from .._operational.plausibility import PHYSICAL_SLACK
+from .._operational.maps.families import as_family, begins_with_identity
+from .._operational.propagation.plausibility import PHYSICAL_SLACK
 
 _DEFAULTS = {
     "store_final_state": False,

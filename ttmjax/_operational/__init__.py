@@ -1,0 +1,1 @@
+"""What needs the system alone, with no model of its environment."""

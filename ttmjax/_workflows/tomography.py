@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from .._core.arrays import as_count, dagger, frozen, is_concrete, namespace
 from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, vectorise
-from .._core.capacity import require_memory
+from .._core.checks.arguments import as_count
+from .._core.checks.capacity import require_memory
+from .._core.checks.states import as_density_matrix, state_tolerance
+from .._core.checks.tracing import frozen, is_concrete, namespace
 from .._core.errors import TTMError
 from .._core.grid import Grid, within_grid
+from .._core.linalg import dagger
 from .._core.precision import compiled, real_dtype
-from .._core.states import as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
-from .._dilated.evolution import Plan, build_evolution
-from .._dilated.extraction import accuracy_status, extract, plan_extraction
-from .._dilated.initial_correlations import act_on_system, as_joint_state
-from .._dilated.joint import environment_state, from_joint, to_joint
-from .._dilated.model import Model
-from .._operational.maps import Maps
-from .._operational.preparations import as_operation
-from .._operational.solver_runs import standard_inputs
+from .._dilated.evolution.extraction import accuracy_status, extract, plan_extraction
+from .._dilated.evolution.initial_correlations import act_on_system, as_joint_state
+from .._dilated.evolution.scheme import Plan, build_evolution
+from .._dilated.lindblad.model import Model
+from .._dilated.lindblad.real_forms import environment_state, from_joint, to_joint
+from .._operational.maps.maps import Maps
+from .._operational.maps.preparations import as_operation
+from .._operational.maps.solver_runs import standard_inputs
 
 
 class Tomography(eqx.Module):

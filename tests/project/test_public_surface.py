@@ -1,0 +1,97 @@
+"""What is public stays for ever: `public_surface.txt` may gain lines and keywords only."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ttmjax as tj
+
+PACKAGE = Path(tj.__file__).parent
+RESULTS = {
+    "_dilated.references.environment": ["EnvironmentReference"],
+    "_operational.maps.bootstrap": ["Bands"],
+    "_operational.kernels.kernel": ["Kernel"],
+    "_operational.kernels.master_equation": ["MasterEquation"],
+    "_operational.maps.physicality": ["Physicality"],
+    "_operational.maps.preparations": ["Superchannel"],
+    "_workflows.tomography": ["Tomography"],
+    "_operational.tensors.diagnose": ["Diagnosis"],
+    "_operational.tensors.tensors": ["FitReport"],
+    "_workflows.optimize.optimize": ["OptimizedReference"],
+}
+INTERNAL = r"\.(stops|landmarks|natural_period|evolution|rows|rounding|terms|jumps|_)"
+LAYERS = ["_core", "_operational", "_dilated", "_workflows"]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return str(inspect.Signature(plain))
+
+
+def describe(name, value):
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif value is tj.Status:
+        yield from (f"Status.{code.name} = {code.value}" for code in value)
+    elif dataclasses.is_dataclass(value):
+        if name in tj.__all__:
+            yield name + signature(value.__init__)
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
+        for member, item in vars(value).items():
+            if isinstance(item, property) and member[0] != "_":
+                yield f"{name}.{member}"
+            elif inspect.isroutine(item) and member[0] != "_":
+                yield f"{name}.{member}{signature(getattr(value, member))}"
+    else:
+        yield name + ("" if inspect.isclass(value) else signature(value))
+
+
+def surface():
+    values = {name: getattr(tj, name) for name in tj.__all__}
+    for module, names in RESULTS.items():
+        values |= {name: getattr(sys.modules[f"ttmjax.{module}"], name) for name in names}
+    lines = (line for name in sorted(values) for line in describe(name, values[name]))
+    return [line for line in lines if not re.search(INTERNAL, line)]
+
+
+def test_names_and_signatures_are_pinned():
+    assert surface() == (Path(__file__).parent / "public_surface.txt").read_text().splitlines()
+
+
+def test_nothing_is_exported_by_accident_and_all_is_documented():
+    assert sorted(name for name in vars(tj) if name[0] != "_") == sorted(tj.__all__)
+    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in tj.__all__ if f"`{name}" not in manual] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = LAYERS[: LAYERS.index(layer)]
+    for path in (PACKAGE / layer).rglob("*.py"):
+        depth = len(path.relative_to(PACKAGE).parts)
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                assert (node.module or "").split(".")[0] in allowed, path
+            elif isinstance(node, ast.ImportFrom | ast.Import):
+                assert "ttmjax" not in ast.unparse(node), path
+
+
+def test_optional_packages_are_neither_imported_nor_needed():
+    code = """
+import sys
+import ttmjax as tj
+assert not {"matplotlib", "qutip", "dynamiqs", "qiskit", "h5py", "optax"} & set(sys.modules)
+assert not sys.modules["jax"].config.jax_enable_x64
+sys.modules["matplotlib"] = None
+tj.plot.error_against_memory([1], [0.1])
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "pip install matplotlib" in result.stderr.splitlines()[-1]

@@ -1,0 +1,1 @@
+"""The boundary, where users' values are checked and converted."""

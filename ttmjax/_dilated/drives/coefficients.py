@@ -1,0 +1,245 @@
+"""Time-dependent coefficients with differentiable parameters."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from ..._core.checks.arguments import as_array, as_positive, as_real, require_choice
+from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.errors import TTMError
+
+NextStop = Callable[[Float[Array, ""]], Float[Array, ""]]
+
+
+class Coefficient(eqx.Module):
+    """A scalar function of time that tells the integrator where it is not smooth."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        """The values at times `t`."""
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        """A function from a time in `[start, end]` to the next one that no step may cross."""
+        return lambda t: jnp.full_like(t, jnp.inf)
+
+    def landmarks(self) -> Float[Array, " landmarks"]:
+        """Times at which narrow features show, for checks that sample the function."""
+        return np.zeros(0)  # type: ignore[return-value]
+
+    def natural_period(self) -> Float[Array, ""] | None:
+        """The time after which the function repeats, where that is declared."""
+        return getattr(self, "period", None)
+
+
+def _as_amplitude(value: Any, name: str, shape: tuple[int, ...] = ()) -> Inexact[Array, "..."]:
+    array = as_array(value, name)
+    if array.shape != shape:
+        raise TTMError(f"`{name}` must have shape {shape}, but has {array.shape}.")
+    return array.astype(complex if array.dtype.kind == "c" else float)[()]
+
+
+def _as_table(times: Any, period: Any) -> tuple[Float[Array, " k"], Float[Array, ""] | None]:
+    times = as_real(times, "times", ndim=1)
+    period = None if period is None else as_positive(period, "period")
+    if len(times) < 2 or (is_concrete(times) and (np.diff(times) <= 0).any()):
+        raise TTMError(f"`times` must be two or more increasing times, but got {times}.")
+    span = times[-1] - times[0]
+    if period is not None and is_concrete(span, period) and span > period * (1 + 1e-12):
+        raise TTMError(
+            f"`times` span {span}, more than the `period` of {period}. A coefficient's period "
+            "is a time, not a number of steps."
+        )
+    return times, period
+
+
+def _fold(t: Any, origin: Any, period: Any) -> Any:
+    """`t` moved by whole periods into the one that begins at `origin`."""
+    if period is None:
+        return t
+    return t - period * namespace(t, origin, period).floor((t - origin) / period)
+
+
+def _stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> NextStop:
+    """Stops at sorted `times` and their repetitions."""
+    times = jnp.asarray(times)
+    extended = jnp.append(times, jnp.inf if period is None else times[0] + period)
+
+    def next_stop(t: Array) -> Array:
+        t = jax.lax.stop_gradient(t)
+        folded = _fold(t, times[0], period)
+        index = jnp.minimum(jnp.searchsorted(times, folded, side="right"), len(times))
+        return extended[index] + (t - folded)
+
+    return next_stop
+
+
+class Constant(Coefficient):
+    """A number in the place of a function."""
+
+    value: Inexact[Array, ""]
+
+    def __init__(self, value: Any) -> None:
+        self.value = _as_amplitude(value, "coefficient")
+
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        return self.value * namespace(t).ones_like(t, dtype=float)
+
+
+class Rate(Constant):
+    """A jump's rate in the place of its root, whose derivative at zero is infinite."""
+
+
+class Cosine(Coefficient):
+    """`amplitude · cos(frequency · t + phase)`, with an angular frequency.
+
+    >>> float(tj.Cosine(3.0, 2.0)(np.pi / 2))
+    -3.0
+    """
+
+    amplitude: Inexact[Array, ""]
+    frequency: Float[Array, ""]
+    phase: Float[Array, ""]
+
+    def __init__(self, amplitude: Any, frequency: Any, phase: Any = 0.0) -> None:
+        self.amplitude = _as_amplitude(amplitude, "amplitude")
+        self.frequency = as_real(frequency, "frequency")
+        self.phase = as_real(phase, "phase")
+
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        return self.amplitude * namespace(self, t).cos(self.frequency * t + self.phase)
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        # At zero amplitude the error control is blind to the drive, but a derivative is not.
+        return lambda t: t + jax.lax.stop_gradient(1.5 / jnp.abs(self.frequency))
+
+    def natural_period(self) -> Float[Array, ""] | None:
+        return 2 * math.pi / abs(self.frequency) if self.frequency else None
+
+
+class PiecewiseConstant(Coefficient):
+    """`values[k]` for `times[k] ≤ t < times[k + 1]`, and zero elsewhere.
+
+    With a `period`, which is a time, the pattern repeats for ever in both directions.
+
+    >>> tj.PiecewiseConstant([0, 1, 2], [5, -5], period=3)(np.array([0.5, 1.5, 2.5, 3.5]))
+    array([ 5., -5.,  0.,  5.])
+    """
+
+    times: Float[Array, " k+1"]
+    values: Inexact[Array, " k"]
+    period: Float[Array, ""] | None
+
+    def __init__(self, times: Any, values: Any, period: Any = None) -> None:
+        self.times, self.period = _as_table(times, period)
+        self.values = _as_amplitude(
+            values, "values (one between each two times)", (len(self.times) - 1,)
+        )
+
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        xp = namespace(self, t)
+        index = xp.searchsorted(self.times, _fold(t, self.times[0], self.period), side="right")
+        return xp.pad(self.values, 1)[index]
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        return _stops_at(self.times, self.period)
+
+    def landmarks(self) -> Float[Array, " landmarks"]:
+        return (self.times[1:] + self.times[:-1]) / 2
+
+
+class Sampled(Coefficient):
+    """Straight lines through `values` at `times`, holding the end values outside them.
+
+    With a `period`, which is a time, the last sample joins the first one of the next period.
+
+    >>> float(tj.Sampled([0, 1, 2], [0, 4, 2])(1.5))
+    3.0
+    """
+
+    times: Float[Array, " k"]
+    values: Inexact[Array, " k"]
+    period: Float[Array, ""] | None
+
+    def __init__(self, times: Any, values: Any, period: Any = None) -> None:
+        self.times, self.period = _as_table(times, period)
+        self.values = _as_amplitude(values, "values (one for each time)", self.times.shape)
+
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        xp = namespace(self, t)
+        times, values = self.times, self.values
+        if self.period is not None:
+            times, values = xp.append(times, times[0] + self.period), xp.append(values, values[0])
+        # In units of the span, since jnp.interp takes a small enough spacing for zero.
+        span = times[-1] - times[0]
+        return xp.interp(_fold(t, times[0], self.period) / span, times / span, values)
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        return _stops_at(self.times, self.period)
+
+    def landmarks(self) -> Float[Array, " landmarks"]:
+        return self.times
+
+
+class Pulse(Coefficient):
+    """A pulse of peak `amplitude` at `center`, repeated if given a `period`, which is a time.
+
+    `width` is the standard deviation of a `"gaussian"` pulse, and the duration of a `"square"`
+    one. A repeated Gaussian is the sum of its overlapping copies.
+
+    >>> tj.Pulse(2.0, center=1.0, width=0.5, shape="square")(np.array([0.7, 0.8, 1.2, 1.3]))
+    array([0., 2., 2., 0.])
+    """
+
+    amplitude: Inexact[Array, ""]
+    center: Float[Array, ""]
+    width: Float[Array, ""]
+    period: Float[Array, ""] | None
+    shape: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        amplitude: Any,
+        center: Any,
+        width: Any,
+        period: Any = None,
+        *,
+        shape: str = "gaussian",
+    ) -> None:
+        require_choice(shape, "shape", ("gaussian", "square"))
+        self.amplitude = _as_amplitude(amplitude, "amplitude")
+        self.center = as_real(center, "center")
+        self.width = as_positive(width, "width")
+        self.period = None if period is None else as_positive(period, "period")
+        self.shape = shape
+        if period is not None and is_concrete(self.width, period) and self.width > period:
+            raise TTMError(f"`width` is {width}, more than the `period` of {period}. Narrow it.")
+
+    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        xp = namespace(self, t)
+        offset = xp.asarray(t - self.center)
+        if self.period is not None:
+            offset = _fold(offset, -self.period / 2, self.period)
+        if self.shape == "square":
+            return self.amplitude * ((-self.width / 2 <= offset) & (offset < self.width / 2))
+        # Copies beyond the ninth are below rounding, as the width is at most one period.
+        copies = np.zeros(1) if self.period is None else np.arange(-9, 10) * self.period
+        distances = (xp.expand_dims(offset, -1) + copies) / self.width
+        return self.amplitude * xp.exp(-(distances**2) / 2).sum(axis=-1)
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        if self.shape == "square":
+            return _stops_at(self.center + self.width * np.array([-0.5, 0.5]), self.period)
+        offsets = self.width * np.arange(-8.0, 9.0)
+        if self.period is not None:
+            offsets = jnp.clip(offsets, -self.period / 2, self.period / 2)
+        return _stops_at(self.center + offsets, self.period)
+
+    def landmarks(self) -> Float[Array, " landmarks"]:
+        return self.center + self.width * np.array([-6, -3, -0.49, 0, 0.49, 3, 6])

@@ -1,0 +1,1 @@
+"""Joint processes, and what is read straight from them."""

@@ -1,0 +1,115 @@
+"""The system's state from the joint evolution, with no approximation of the memory."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._core.checks.states import Start, as_start
+from ..._core.checks.tracing import namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid, require_grid
+from ..._core.loops import scan
+from ..._core.precision import compiled
+from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..._operational.propagation.recording import Recording, plan_recording, record
+from ..._operational.propagation.solution import Solution, concluded
+from ..._operational.propagation.steppers import Stepper, even_part
+from ..drives.checks import model_status
+from ..lindblad.model import Model, require_joint_space, require_model
+from ..lindblad.real_forms import reduction, to_joint_parts
+from .scheme import Evolution, Plan, build_evolution, plan_evolution
+
+
+def as_joint_start(rho0: Any, model: Model, operator: bool = False) -> Start:
+    """A matrix on system ⊗ environment, from one or from a ket."""
+    d, e = model.dims
+    require_joint_space(rho0, "rho0", model.dims)
+    if e > 1 and getattr(rho0, "shape", None) in ((d,), (d, 1), (d, d)):
+        raise TTMError(
+            f"`rho0` has shape {rho0.shape}, which fits the system alone, but dims={model.dims} "
+            "needs a joint state. Use kron(system_state, environment_state)."
+        )
+    start = as_start(rho0, "rho0", d * e, model.dtype, operator=operator)
+    if start.matrix.ndim != 2:
+        raise TTMError(f"`rho0` has shape {start.matrix.shape}. For a batch, use jax.vmap.")
+    return start
+
+
+def follow(
+    evolution: Evolution, rows: Float[Array, "parts DD"], steps: Int[Array, " k"]
+) -> tuple[Float[Array, "parts DD"], Float[Array, "k parts n"]]:
+    """Take consecutive `steps`, and give the system's coordinates after each."""
+    reduce = reduction(evolution.dims, rows.dtype)
+
+    def step(rows: Array, index: Array) -> tuple[Array, Array]:
+        rows = evolution.advance(index, rows)
+        return rows, rows @ reduce
+
+    return scan(namespace(evolution, rows, steps), step, rows, steps)
+
+
+def first_states(evolution: Evolution, start: Start, steps: int) -> Float[Array, "states parts n"]:
+    """The system's coordinates at steps 0 to `steps`."""
+    rows = to_joint_parts(start.matrix, start.hermitian)
+    first = (rows @ reduction(evolution.dims, rows.dtype))[None]
+    if steps == 0:
+        return first
+    return jnp.concatenate([first, follow(evolution, rows, jnp.arange(steps))[1]])
+
+
+@compiled
+def _exact(
+    model: Model, start: Start, grid: Grid, plan: Plan, recording: Recording, status: Array
+) -> Solution:
+    evolution = build_evolution(model, grid, plan)
+    steps = max(1, recording.steps)
+    block = even_part(steps, math.isqrt(steps))
+
+    def advance(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        rows, states = follow(evolution, carry[1], carry[0] + jnp.arange(block))
+        return (carry[0] + block, rows), states
+
+    carry = (jnp.zeros((), int), to_joint_parts(start.matrix, start.hermitian))
+    head = first_states(evolution, start, 0)
+    solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
+    status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
+    return concluded(solution, status, error=plan.accuracy * recording.steps)
+
+
+def exact(
+    model: Model,
+    rho0: Any,
+    grid: Grid,
+    steps: int,
+    *,
+    observables: Any = None,
+    save_every: int = 1,
+    store_states: bool | None = None,
+    operator: bool = False,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Solution:
+    """`ρ_k = tr_E[U(k ← 0) ρ₀]`, by evolving system and environment together at every step.
+
+    The arguments are those of `solve`. The result's `error` is `accuracy · steps`, the worst
+    that the integrator's errors could add up to.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> states = tj.exact(model, rho0, tj.Grid(np.pi / 5, period=5), 8).states
+    >>> round(float(states[8, 0, 0].real), 6)
+    0.664737
+    """
+    require_model(model)
+    require_grid(grid)
+    start = as_joint_start(rho0, model, operator)
+    recording = plan_recording(
+        grid, model.dims[0], model.dtype, steps, observables, save_every, store_states
+    )
+    plan = plan_evolution(model, grid.starts, recording.steps / grid.starts, method, accuracy)
+    status = model_status(model, grid, recording.steps)
+    solution = _exact(model, start, grid, plan, recording, status)
+    raise_on_fault(solution.status, throw)
+    return solution

@@ -1,0 +1,171 @@
+"""Maps and transfer tensors from a model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.basis import from_real
+from ..._core.checks.arguments import as_count
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.tracing import namespace
+from ..._core.grid import Grid, require_grid, within_grid
+from ..._core.loops import scan
+from ..._core.precision import compiled, real_dtype
+from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..._operational.maps.maps import Maps
+from ..._operational.tensors.tensors import Tensors
+from ..drives.checks import model_status
+from ..lindblad.model import Model, require_model
+from ..lindblad.real_forms import embedding, reduction
+from ..references.checks import as_references
+from .scheme import Evolution, Plan, build_evolution, plan_evolution
+
+# Maps exist to be extended, so their drives are checked this many periods past their end.
+PERIODS_CHECKED = 1000
+
+
+def march(
+    evolution: Evolution,
+    embeddings: Float[Array, "starts n DD"],
+    rows: Float[Array, "starts n DD"],
+    lags: Int[Array, " lags"],
+    project: bool,
+) -> tuple[Float[Array, "starts n DD"], Float[Array, "starts lags n n"]]:
+    """Evolve each start's rows over consecutive `lags`, and give real maps or tensors.
+
+    At lag 0 the rows are the `embeddings`. With `project`, each step is followed by
+    `Q = 1 - P`, which turns the maps into the tensors `tr_E[U Q U … Q U P]`.
+    """
+    xp, grid, n = namespace(evolution, embeddings, rows, lags), evolution.grid, rows.shape[1]
+    reduce = reduction(evolution.dims, rows.dtype)
+
+    def step(rows: Array, lag: Array) -> tuple[Array, Array]:
+        steps = xp.arange(grid.starts) + lag
+        rows = evolution.advance_each(steps, rows)
+        reduced = rows @ reduce
+        if project:
+            rows = rows - reduced @ embeddings[grid.start(steps + 1)]
+        # A Lindblad equation keeps the trace exactly, whatever the rounding.
+        first = np.arange(n) == 0
+        trace = (first & ((lag == 0) | (not project))).astype(rows.dtype)
+        return rows, xp.where(first[None, None], trace[None, :, None], reduced)
+
+    rows, reduced = scan(xp, step, rows, lags)
+    return rows, reduced.transpose(1, 0, 3, 2)
+
+
+def accuracy_status(*results: Any) -> Int[Array, ""]:
+    """The integrator marks failure with NaN."""
+    xp = namespace(results)
+    finite = xp.stack([xp.isfinite(result).all() for result in results]).all()
+    return flag(~finite, Status.INACCURATE)
+
+
+def extract(
+    evolution: Evolution, references: Complex[Array, "starts e e"], length: int, project: bool
+) -> Complex[Array, "starts length n n"]:
+    """Column-stacked maps, or with `project` tensors."""
+    embeddings = embedding(jnp.asarray(references), evolution.dims[0])
+    _, real = march(evolution, embeddings, embeddings, jnp.arange(length), project)
+    return within_grid(from_real(real), evolution.grid)
+
+
+@compiled
+def _from_model(
+    model: Model,
+    references: Array,
+    grid: Grid,
+    plan: Plan,
+    status: Array,
+    length: int,
+    project: bool,
+) -> tuple[Array, Array]:
+    array = extract(build_evolution(model, grid, plan), references, length, project)
+    return array, first_fault(status, accuracy_status(array))
+
+
+def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
+    require_memory(
+        4 * grid.starts * length * model.dims[0] ** 4 * model.dtype.itemsize,
+        f"{length:,} maps or tensors from each of {grid.starts:,} start(s)",
+        "Use a shorter memory, or a larger dt with a shorter period and transient.",
+    )
+
+
+def plan_extraction(
+    model: Model, grid: Grid, length: int, method: str, accuracy: Any
+) -> tuple[Plan, Int[Array, ""]]:
+    """The plan and status for evolving d² states over `length` steps from each start."""
+    require_model(model)
+    require_grid(grid)
+    require_room_for_maps(model, grid, length)
+    plan = plan_evolution(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
+    beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
+    return plan, model_status(model, grid, grid.starts + beyond)
+
+
+def _checked(
+    model: Model, reference: Any, grid: Grid, length: int, project: bool, method: str, accuracy: Any
+) -> tuple[Array, Array]:
+    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    references, valid = as_references(reference, model, grid)
+    return _from_model(model, references, grid, plan, first_fault(status, valid), length, project)
+
+
+def dynamical_maps(
+    model: Model,
+    reference: Any,
+    grid: Grid,
+    length: int,
+    *,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Maps:
+    """The maps `Λ(j+l ← j) ρ = tr_E[U(j+l ← j) ρ ⊗ τ_j]`, as `(starts, length, d², d²)`.
+
+    Args:
+        model: the system and its environment.
+        reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time.
+        grid: the times; every drive must repeat with its period.
+        length: the largest lag `l`.
+        accuracy: the error allowed in each step of the grid; 1e-9 by default.
+        method: `"dense"` stores step propagators, `"matrix_free"` evolves only d² states from
+            each start, and `"auto"` takes the cheaper.
+        throw: raise if the accuracy is missed. If False, or under tracing, `status` tells.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> tj.dynamical_maps(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 8).array.shape
+    (5, 8, 4, 4)
+    """
+    length = as_count(length, "length", 1)
+    array, status = _checked(model, reference, grid, length, False, method, accuracy)
+    raise_on_fault(status, throw)
+    return Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype)))
+
+
+def model_tensors(
+    model: Model,
+    reference: Any,
+    grid: Grid,
+    memory: int,
+    *,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Tensors:
+    """Transfer tensors straight from a model, as `tr_E[U Q U … Q U P]`.
+
+    They equal `transfer_tensors(dynamical_maps(...))`, whose arguments this shares, but take
+    O(memory) steps, and small tensors are not lost to cancellation.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> tj.model_tensors(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 8).memory
+    8
+    """
+    memory = as_count(memory, "memory", 1)
+    array, status = _checked(model, reference, grid, memory, True, method, accuracy)
+    raise_on_fault(status, throw)
+    return Tensors(array, grid, status)

@@ -1,0 +1,195 @@
+"""Initial correlations: preparations on a joint state, its superchannel and its product terms."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import from_real, hermitian_basis, vectorise
+from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.states import as_density_matrix
+from ..._core.checks.tracing import namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid, as_steps, require_grid
+from ..._core.precision import compiled, complex_dtype
+from ..._core.status import first_fault, raise_on_fault
+from ..._operational.maps.preparations import (
+    Superchannel,
+    as_preparation,
+    finish_states,
+    measured_superchannel,
+)
+from ..drives.checks import model_status
+from ..lindblad.model import Model, require_joint_space, require_model
+from ..lindblad.real_forms import embedding, environment_state, reduction
+from .exact import follow
+from .extraction import accuracy_status
+from .scheme import Plan, build_evolution, plan_evolution
+
+
+def as_joint_state(rho0: Any, dims: Any, dtype: Any = None) -> tuple[Array, Array, int]:
+    """One joint density matrix, its status, and the system's dimension."""
+    if np.shape(dims) != (2,):
+        raise TTMError(f"`dims` must be (d, e), for system and environment, but got {dims}.")
+    d, e = as_count(dims[0], "dims[0]", 1), as_count(dims[1], "dims[1]", 1)
+    require_joint_space(rho0, "rho0", (d, e))
+    rho0 = as_array(rho0, "rho0")
+    if dtype is None:
+        dtype = complex_dtype("single" if rho0.dtype in (np.float32, np.complex64) else "double")
+    state, status = as_density_matrix(rho0, "rho0", d * e, dtype)
+    if state.ndim != 2:
+        raise TTMError(f"`rho0` has shape {state.shape}. For a batch, use jax.vmap.")
+    return state, status, d
+
+
+def act_on_system(
+    operation: Complex[Array, "n n"], joint: Complex[Array, "D D"], d: int
+) -> Complex[Array, "D D"]:
+    """`(A ⊗ 1) ρ` for a column-stacked `A`."""
+    e = len(joint) // d
+    product = namespace(operation, joint).einsum(
+        "jiqp,paqb->iajb", operation.reshape(d, d, d, d), joint.reshape(d, e, d, e)
+    )
+    return product.reshape(joint.shape)
+
+
+def prepare(
+    rho0: Any,
+    preparation: Any,
+    *,
+    dims: tuple[int, int],
+    stacking: str | None = None,
+    normalize: bool = False,
+) -> Complex[Array, "D D"]:
+    """The joint state `(A ⊗ 1) ρ₀` after an operation `A` on the system alone.
+
+    Args:
+        rho0: the joint state, as a matrix or a ket.
+        preparation: a `(d, d)` operator, a list of Kraus operators, or a superoperator.
+        dims: the dimensions `(d, e)` of system and environment.
+        stacking: `"column"` or `"row"` for a raw superoperator; a Qobj needs none.
+        normalize: divide by the trace, which is the probability that `A` succeeds.
+
+    Under tracing, invalid input gives NaN.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> round(float(np.trace(tj.prepare(rho0, np.diag([1, 0]), dims=(2, 2))).real), 6)
+    0.75
+    """
+    state, status, d = as_joint_state(rho0, dims)
+    operation, valid = as_preparation(preparation, d, state.dtype, stacking)
+    prepared = act_on_system(operation, state, d)
+    return finish_states(prepared, first_fault(status, valid), normalize, abs(operation).max())
+
+
+def _partners(joint: Complex[Array, "D D"], d: int) -> Complex[Array, "n e e"]:
+    """The Hermitian `σ_a` of `ρ = Σ_a B_a ⊗ σ_a`, for the system's basis `B`."""
+    e, basis = len(joint) // d, hermitian_basis(d).astype(joint.dtype)
+    return namespace(joint).einsum("nji,iajb->nab", basis, joint.reshape(d, e, d, e))
+
+
+class ProductTerms(NamedTuple):
+    """`ρ₀ = Σ_α weights[α] system[α] ⊗ environment[α]`."""
+
+    weights: Float[Array, " n"]
+    system: Complex[Array, "n d d"]
+    environment: Complex[Array, "n e e"]
+
+
+def product_decomposition(rho0: Any, *, dims: tuple[int, int]) -> ProductTerms:
+    """A joint state as d² terms `c_α X_α ⊗ τ_α`, given as `(weights, system, environment)`.
+
+    The weights are positive and each `τ_α` is a density matrix, the first being `tr_S ρ₀`. The
+    `X_α` are Hermitian and depend on d alone; they are not states, or `ρ₀` would be separable.
+    With `Λ_α` the maps for the environment state `τ_α`, which any solver for product states
+    gives, a preparation `A` leads to `Σ_α c_α Λ_α A X_α`. Under tracing, invalid input gives NaN.
+
+    >>> bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
+    >>> terms = tj.product_decomposition(bell, dims=(2, 2))
+    >>> total = sum(c * np.kron(x, tau) for c, x, tau in zip(*terms))
+    >>> bool(np.allclose(total, np.outer(bell, bell)))
+    True
+    """
+    state, status, d = as_joint_state(rho0, dims)
+    xp = namespace(state)
+    state = xp.where(status == 0, state, xp.nan)
+    basis, marginal = hermitian_basis(d).astype(state.dtype), environment_state(state, d)[None]
+    # Each 1 + B_a is positive definite, so every outcome leaves a state and has a probability.
+    outcomes = xp.concatenate([marginal, marginal + _partners(state, d)[1:]])
+    weights = outcomes.trace(axis1=1, axis2=2).real
+    basis[0] = np.eye(d) / d - basis[1:].sum(axis=0)
+    return ProductTerms(weights, xp.asarray(basis), outcomes / weights[:, None, None])
+
+
+@compiled
+def _from_model(
+    model: Model, state: Array, grid: Grid, plan: Plan, status: Array, steps: int
+) -> Superchannel:
+    d = model.dims[0]
+    n = d * d
+    rows = embedding(_partners(state, d), d).reshape(n * n, -1)
+    _, later = follow(build_evolution(model, grid, plan), rows, jnp.arange(steps))
+    reduced = jnp.concatenate([(rows @ reduction(model.dims, rows.dtype))[None], later])
+    # One map for each σ_b, which acts on what the preparation makes of B_b.
+    maps = from_real(reduced.reshape(-1, n, n, n).swapaxes(-1, -2))
+    basis = vectorise(jnp.asarray(hermitian_basis(d), maps.dtype))
+    array = jnp.einsum("kboa,bi->koai", maps, basis)
+    return Superchannel(array, grid, first_fault(status, accuracy_status(array)))
+
+
+def superchannel(
+    model: Any = None,
+    rho0: Any = None,
+    grid: Any = None,
+    steps: Any = None,
+    *,
+    preparations: Any = None,
+    states: Any = None,
+    stacking: str | None = None,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Superchannel:
+    """The map `M_k[A] = tr_E[U(k ← 0) (A ⊗ 1) ρ₀]` from preparations to states, at each step.
+
+    From a model, call `superchannel(model, rho0, grid, steps)`; `accuracy`, `method` and `throw`
+    are those of `exact`. From an experiment, call `superchannel(preparations=, states=, grid=)`:
+
+    Args:
+        preparations: d⁴ or more operations that span all others, each as for `prepare`.
+        states: what followed each, as `(preparations, times, d, d)` from step 0. A state's trace
+            is the probability that its preparation succeeded. The fit is by least squares.
+        stacking: `"column"` or `"row"`, if the preparations are raw superoperators.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> channel = tj.superchannel(model, rho0, tj.Grid(np.pi / 5, period=5), 8)
+    >>> round(float(channel(np.eye(2))[8, 0, 0].real), 6)  # with no preparation
+    0.664737
+    """
+    if preparations is not None or states is not None:
+        if (
+            any(x is not None for x in (model, rho0, steps))
+            or preparations is None
+            or states is None
+        ):
+            raise TTMError(
+                "Give either `model`, `rho0`, `grid` and `steps`, or `preparations`, `states` "
+                "and `grid`."
+            )
+        return measured_superchannel(preparations, states, grid, stacking)
+    require_model(model)
+    require_grid(grid)
+    steps = as_steps(steps, grid)
+    state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
+    require_memory(
+        (4 * (steps + 1) * d**6 + 16 * d**4 * len(state) ** 2) * model.dtype.itemsize,
+        f"The superchannel over {steps:,} steps",
+        "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
+    )
+    plan = plan_evolution(model, grid.starts, d**4 * steps / grid.starts, method, accuracy)
+    status = first_fault(valid, model_status(model, grid, steps))
+    channel = _from_model(model, state, grid, plan, status, steps)
+    raise_on_fault(channel.status, throw)
+    return channel

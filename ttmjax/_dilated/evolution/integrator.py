@@ -1,0 +1,153 @@
+"""Time-ordered exponentials, differentiable in both modes and free of host callbacks.
+
+A result that misses its accuracy is NaN, derivatives included, so it cannot pass for a good one.
+"""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.checks.arguments import as_positive
+from ..._core.checks.tracing import is_concrete
+from ..._core.errors import TTMError
+from ..._core.loops import bounded_while
+from ..._core.precision import epsilon
+from ..drives.coefficients import NextStop
+from .runge_kutta import runge_kutta
+
+_MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
+# DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
+_STABLE_STEP = 5.9
+
+
+class Field(Protocol):
+    """The right side of a linear equation, as a pytree that holds all that it depends on."""
+
+    def __call__(self, t: Array, rows: Array) -> Array: ...
+    def rate(self, t: Array) -> Array: ...
+    def stops(self, start: Array, end: Array) -> NextStop: ...
+
+
+class _Progress(NamedTuple):
+    t: Float[Array, ""]
+    rows: Float[Array, "c size"]
+    step: Float[Array, ""]
+    attempts: Int[Array, ""]
+    finished: Bool[Array, ""]
+    failed: Bool[Array, ""]
+
+
+def as_accuracy(accuracy: Any, dtype: Any) -> Float[Array, ""]:
+    """The error allowed in one interval, by default 1e-9, or 1e-5 in single precision."""
+    if accuracy is None:
+        accuracy = 1e-9 if epsilon(dtype) < 1e-10 else 1e-5
+    accuracy = as_positive(accuracy, "accuracy")
+    if is_concrete(accuracy) and accuracy < 10 * epsilon(dtype):
+        raise TTMError(
+            f"`accuracy` is {accuracy}, below what rounding allows. "
+            f"Ask for {10 * epsilon(dtype):.0e} or more."
+        )
+    return accuracy
+
+
+def _integrate(
+    field: Field, rows: Array, start: Array, end: Array, accuracy: Array, reversible: bool
+) -> Array:
+    freeze = jax.lax.stop_gradient
+    span = freeze(end - start)
+    margin = freeze(8 * epsilon(span.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end)))
+    next_stop = field.stops(start, end)
+    most = _MOST_REVERSIBLE_STEPS if reversible else _MOST_STEPS
+
+    def attempt(now: _Progress) -> _Progress:
+        rate = freeze(field.rate(now.t + margin))
+        wanted = jnp.maximum(jnp.minimum(now.step, _STABLE_STEP / rate), 2 * margin)
+        stop = next_stop(now.t + margin)
+        stopped = stop < now.t + wanted
+        target = jnp.where(stopped, stop, now.t + wanted)
+        # A stop at the very end is still visited, or its derivative would be lost.
+        last = target > end + margin
+        target = jnp.where(last, end, target)
+        rows, error = runge_kutta(field, now.t, target, now.rows, margin, reversible)
+        taken = freeze(target - now.t)
+        # Each step gets its share of the error, with a floor for undeclared discontinuities.
+        unresolvable = taken <= 4 * margin
+        share = jnp.where(unresolvable, 0.1, jnp.maximum(taken / span, 1e-4))
+        excess = error / jnp.maximum(freeze(accuracy) * share, epsilon(rows.dtype))
+        accepted = excess <= 1
+        step = taken * jnp.clip(0.9 * excess ** (-1 / 7), 0.1, 5)
+        step = jnp.where(accepted & stopped, jnp.maximum(step, wanted), step)
+        return _Progress(
+            jnp.where(accepted, target, now.t),
+            jnp.where(accepted, rows, now.rows),
+            step,
+            now.attempts + 1,
+            accepted & last,
+            ~accepted & (unresolvable | jnp.isnan(excess)) | (now.attempts >= most),
+        )
+
+    rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
+    hopeless = ~(rates.min() * span < _STABLE_STEP * most) | (span < 0)
+    first = jnp.minimum(0.5 / rates[0], 2 * span).astype(span.dtype)
+    begin = _Progress(
+        start, rows, jnp.where(span > 0, first, jnp.inf), jnp.int32(0), jnp.bool_(False), hopeless
+    )
+    running = lambda now: ~(now.finished | now.failed)
+    if not reversible:
+        final = jax.lax.while_loop(running, attempt, begin)
+    elif rows.size <= 2**9:  # small enough to store every stage of the innermost steps
+        final = bounded_while(running, attempt, begin, (16, 32, 32), recompute_body=False)
+    else:
+        nest = (128, 128) if rows.size <= 2**18 else (16, 32, 32)
+        final = bounded_while(running, attempt, begin, nest)
+    return final.rows * jnp.where(final.finished, 1, jnp.nan).astype(rows.dtype)
+
+
+@eqx.filter_custom_jvp
+def integrate(
+    field: Field,
+    rows: Float[Array, "c size"],
+    start: Float[Array, ""],
+    end: Float[Array, ""],
+    accuracy: Float[Array, ""],
+) -> Float[Array, "c size"]:
+    """Solve `d rows / dt = field(t, rows)`, to an absolute `accuracy` in each row's 2-norm."""
+    with jax.default_matmul_precision("highest"):
+        return _integrate(field, rows, start, end, accuracy, reversible=False)
+
+
+@integrate.def_jvp
+def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        result, tangent = eqx.filter_jvp(
+            functools.partial(_integrate, reversible=True), primals, tangents
+        )
+    return result, jnp.zeros_like(result) if tangent is None else tangent
+
+
+def exponential(matrix: Float[Array, "n n"], accuracy: Float[Array, ""]) -> Float[Array, "n n"]:
+    """`exp(matrix)` by scaling and squaring. JAX's `expm` loses eight digits at some norms."""
+    norm = jax.lax.stop_gradient(jnp.abs(matrix).sum(axis=0).max())
+    reachable = norm * epsilon(matrix.dtype) <= 10 * accuracy
+    squarings = jnp.where(reachable, jnp.ceil(jnp.log2(jnp.maximum(4 * norm, 1))), 0)
+    scaled = matrix / 2**squarings
+    # The identity is left out until the end, as it would swamp the small terms.
+    series, _ = jax.lax.scan(
+        lambda rest, order: ((scaled + scaled @ rest) / order, None),
+        jnp.zeros_like(matrix),
+        np.arange(12, 0, -1, dtype=matrix.dtype),
+    )
+    count, series = bounded_while(
+        lambda state: state[0] < squarings,
+        lambda state: (state[0] + 1, 2 * state[1] + state[1] @ state[1]),
+        (jnp.zeros_like(squarings), series),
+        nest=(7, 7),
+        recompute_body=False,
+    )
+    poison = jnp.where(reachable & (count >= squarings), 1, jnp.nan).astype(matrix.dtype)
+    return (jnp.eye(len(matrix), dtype=matrix.dtype) + series) * poison

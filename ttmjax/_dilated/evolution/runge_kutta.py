@@ -1,0 +1,111 @@
+"""One DOP853 step of a linear equation, and its adjoint."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.linalg import weighted_sum
+from . import tableau
+
+_STAGES = len(tableau.NODES)
+# Row k combines the slopes into the point of stage k, and the last row into the step's result.
+_POINTS = np.array(
+    [[*row, *[0] * (_STAGES - len(row))] for row in (*tableau.STAGES, tableau.WEIGHTS)]
+)
+_ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
+
+# The field at a time and a point, times the step.
+Slope = Callable[[Array, Array], Array]
+# The points, with the result last, and the slopes.
+Stages = tuple[Float[Array, "stages+1 c size"], Float[Array, "stages c size"]]
+
+
+def _largest_error(slopes: Float[Array, "stages c size"]) -> Float[Array, ""]:
+    errors = jnp.stack([weighted_sum(w, slopes) for w in _ERRORS.astype(slopes.dtype)])
+    fifth, third = jnp.sum(errors**2, axis=2).max(axis=1)
+    return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
+
+
+def _forward(
+    slope: Slope, times: Float[Array, " stages"], source: Callable[[Any], Array], slopes: Array
+) -> tuple[Float[Array, "stages c size"], Float[Array, "c size"], Float[Array, "stages c size"]]:
+    """The stages' points, the result and the slopes, added to `source(k)` and to `slopes`."""
+
+    # Carrying the point keeps XLA from recomputing it for each band of an operator.
+    def stage(carry: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], Array]:
+        (point, slopes), (k, time, weights) = carry, item
+        slopes = jax.lax.dynamic_update_index_in_dim(slopes, slopes[k] + slope(time, point), k, 0)
+        return (source(k + 1) + weighted_sum(weights, slopes), slopes), point
+
+    items = jnp.arange(_STAGES), times, _POINTS[1:].astype(slopes.dtype)
+    (result, slopes), points = jax.lax.scan(stage, (source(0), slopes), items)
+    return points, result, slopes
+
+
+def _backward(slope: Slope, times: Float[Array, " stages"], sources: Stages) -> Stages:
+    """The transpose of `_forward`."""
+
+    def stage(carry: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], Array]:
+        (pull, points), (k, time, weights) = carry, item
+        (point,) = jax.linear_transpose(lambda point: slope(time, point), pull)(pull)
+        points = jax.lax.dynamic_update_index_in_dim(points, points[k] + point, k, 0)
+        return (slopes[k - 1] + weighted_sum(weights, points), points), pull
+
+    points, slopes = sources
+    columns = _POINTS.T.astype(points.dtype)
+    begin = slopes[-1] + columns[-1, -1] * points[-1], points
+    items = jnp.arange(_STAGES), times, np.roll(columns, 1, axis=0)
+    (_, points), pulls = jax.lax.scan(stage, begin, items, reverse=True)
+    return points, pulls
+
+
+def _as_linear_solve(
+    slope: Slope, times: Float[Array, " stages"], rows: Float[Array, "c size"], zeros: Array
+) -> Stages:
+    """The stages are a triangular system. Differentiating their loop would cost 4 times more."""
+
+    # One array of unknowns: JAX cannot transpose a solve with a part that is known to be zero.
+    def split(unknowns: Array) -> Stages:
+        return unknowns[: _STAGES + 1], unknowns[_STAGES + 1 :]
+
+    def system(unknowns: Array) -> Array:
+        points, slopes = split(unknowns)
+        combined = jnp.tensordot(_POINTS.astype(rows.dtype), slopes, 1)
+        return jnp.concatenate([points - combined, slopes - jax.vmap(slope)(times, points[:-1])])
+
+    def solve(_: Any, sources: Array) -> Array:
+        points, result, slopes = _forward(slope, times, lambda k: sources[k], split(sources)[1])
+        return jnp.concatenate([points, result[None], slopes])
+
+    sources = jnp.concatenate([jnp.broadcast_to(rows, (_STAGES + 1, *rows.shape)), zeros])
+    transposed = lambda _, sources: jnp.concatenate(_backward(slope, times, split(sources)))
+    return split(jax.lax.custom_linear_solve(system, sources, solve, transposed))
+
+
+def runge_kutta(
+    field: Callable[[Array, Array], Array],
+    t: Float[Array, ""],
+    end: Float[Array, ""],
+    rows: Float[Array, "c size"],
+    margin: Float[Array, ""],
+    differentiated: bool,
+) -> tuple[Float[Array, "c size"], Float[Array, ""]]:
+    """The rows at `end`, and an estimate of the largest error of a row."""
+    times = t + (end - t) * np.array(tableau.NODES)
+    # A step that touches a discontinuity must see only its own side.
+    times += jax.lax.stop_gradient(
+        jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
+    )
+    step = (end - t).astype(rows.dtype)
+    slope = lambda time, point: step * field(time, point)
+    zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
+    if differentiated:
+        points, slopes = _as_linear_solve(slope, times, rows, zeros)
+        result = points[-1]
+    else:
+        _, result, slopes = _forward(slope, times, lambda _: rows, zeros)
+    return result, _largest_error(jax.lax.stop_gradient(slopes))

@@ -1,0 +1,1 @@
+"""Exact Nakajima-Zwanzig kernels from a model."""

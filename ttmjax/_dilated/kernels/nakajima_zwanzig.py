@@ -1,0 +1,248 @@
+"""The terms of the Nakajima-Zwanzig equation, straight from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.basis import from_parts, from_real
+from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.states import Start, state_tolerance
+from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.precision import compiled, real_dtype
+from ..._core.status import Status, first_fault, flag, poisoned, raise_on_fault
+from ..._operational.kernels.kernel import as_kernel
+from ..._operational.kernels.master_equation import InitialState, MasterEquation
+from ..drives.checks import model_status
+from ..evolution.exact import as_joint_start
+from ..evolution.extraction import accuracy_status, plan_extraction
+from ..evolution.integrator import integrate
+from ..evolution.scheme import (
+    SMALL,
+    DenseEvolution,
+    Evolution,
+    MatrixFreeEvolution,
+    Plan,
+    plan_evolution,
+)
+from ..lindblad.generators import build_generator
+from ..lindblad.model import Model, require_model
+from ..lindblad.real_forms import embedding, reduction, to_joint_parts
+from .moving_projector import Path, ProjectedField, Samples, as_path, blocks_at, sample_path
+
+# Where in a period the reference is compared with the next period. It must repeat between the
+# steps too, so these are irrational.
+_PHASES = np.arange(8) * (5**0.5 - 1) / 2 % 1
+
+
+def _size(rows: Float[Array, "... DD"]) -> Float[Array, ""]:
+    """A unit for `rows`, which are rates, as the integrator's accuracy is absolute."""
+    largest = jnp.abs(jax.lax.stop_gradient(rows)).max()
+    return jnp.where(largest > 0, largest, 1)
+
+
+def _tracefree(rates: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """A Lindblad equation keeps the trace exactly, whatever the rounding."""
+    return rates.at[..., 0].set(0)
+
+
+@compiled
+def _kernels(
+    model: Model, path: Path, plan: Plan, t: Array, s: Array, samples: Samples, status: Array
+) -> tuple[Array, Array]:
+    generator = build_generator(model, plan.structure)
+
+    def kernel(item: tuple[Array, Array, Samples]) -> Array:
+        later, earlier, sample = item
+        outward = blocks_at(generator, earlier, sample).outward
+        size, field = _size(outward), ProjectedField(generator, path)
+        rows = size * integrate(field, outward / size, earlier, later, plan.accuracy)
+        return _tracefree(generator(later, rows) @ reduction(model.dims, rows.dtype)).T
+
+    array = from_real(jax.lax.map(kernel, (t.ravel(), s.ravel(), samples)))
+    array = poisoned(array.reshape(*t.shape, *array.shape[1:]), status)
+    return array, first_fault(status, accuracy_status(array))
+
+
+def _as_times(t: Any, s: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    t, s = as_array(t, "t"), as_array(s, "s")
+    if "c" in (t.dtype.kind, s.dtype.kind) or 0 in (t.size, s.size):
+        raise TTMError("`t` and `s` must each be one or more real times.")
+    try:
+        t, s = namespace(t, s).broadcast_arrays(t.astype(float), s.astype(float))
+    except ValueError as error:
+        raise TTMError(
+            f"`t` and `s` have shapes {t.shape} and {s.shape}, which do not broadcast."
+        ) from error
+    if is_concrete(t, s) and (t < s).any():
+        raise TTMError(
+            f"`t` is {t[t < s][0]}, before `s` = {s[t < s][0]}. The later time comes first."
+        )
+    return t, s
+
+
+def exact_kernel(
+    model: Model, reference: Any, t: Any, s: Any, *, accuracy: float | None = None
+) -> Complex[Array, "... n n"]:
+    """The column-stacked memory kernel `K(t, s) ρ = tr_E[L_t G(t, s) (Q_s L_s P_s - Ṗ_s) ρ ⊗ τ]`.
+
+    Here `P_t X = tr_E X ⊗ τ(t)`, `Q = 1 - P`, and `G` is the time-ordered exponential of `Q L`.
+
+    Args:
+        model: the system and its environment.
+        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`.
+        t, s: times with `t ≥ s`, for a `(d², d²)` result. Arrays broadcast and add leading axes;
+            each pair is integrated anew, so `exact_master_equation` is faster for a whole grid.
+        accuracy: the integrator's relative error; 1e-9 by default. Missing it raises, or under
+            tracing gives NaN.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> kernel = tj.exact_kernel(model, np.array([[0.5, 0.25], [0.25, 0.5]]), 1.5, 0.5)
+    >>> round(float(kernel[0, 0].real), 6)
+    5.222039
+    """
+    require_model(model)
+    t, s = _as_times(t, s)
+    d, e = model.dims
+    require_memory(
+        t.size * (4 * d**4 + 8 * e**2) * model.dtype.itemsize,
+        f"The kernel at {t.size:,} pairs of times",
+        "Ask for fewer.",
+    )
+    plan = plan_evolution(
+        model, 1, 1, "dense" if (d * e) ** 2 <= SMALL else "matrix_free", accuracy
+    )
+    xp, path = namespace(t, s), as_path(reference, model)
+    first, span = s.min(), t.max() - s.min()
+    status = model_status(model, Grid(xp.where(span > 0, span, 1), t0=first), 1)
+    samples, valid = sample_path(path, xp.concatenate([s.ravel(), first + span * (1 - _PHASES)]))
+    samples = Samples(*(part[: s.size] for part in samples))
+    array, status = _kernels(model, path, plan, t, s, samples, first_fault(status, valid))
+    raise_on_fault(status)
+    return array
+
+
+def _projected_evolution(field: ProjectedField, grid: Grid, plan: Plan) -> Evolution:
+    """`G` over the steps of the grid."""
+    model = field.generator.model
+    stepwise = MatrixFreeEvolution(grid, model.dims, field, plan.accuracy)
+    if not plan.dense:
+        return stepwise
+    identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
+    across = jax.checkpoint(lambda step: stepwise.advance(step, identity))
+    return DenseEvolution(grid, model.dims, jax.lax.map(across, jnp.arange(grid.starts)))
+
+
+@compiled
+def _equation(
+    model: Model,
+    path: Path,
+    samples: Samples,
+    start: Start | None,
+    grid: Grid,
+    plan: Plan,
+    status: Array,
+    memory: int,
+) -> MasterEquation:
+    generator, starts = build_generator(model, plan.structure), grid.starts
+    evolution = _projected_evolution(ProjectedField(generator, path), grid, plan)
+    items = (grid.time(jnp.arange(starts + 1)), samples)
+    local, outward, inward = jax.lax.map(lambda item: blocks_at(generator, *item), items)
+
+    def march(rows: Float[Array, "k c DD"], lags: int) -> Float[Array, "k lags+1 c n"]:
+        """`tr_E L G` on the rows of each of the first starts, at each lag from 0."""
+        size, origins = _size(rows), jnp.arange(len(rows))
+
+        def step(rows: Array, lag: Array) -> tuple[Array, Array]:
+            steps = origins + lag + 1
+            rows = evolution.advance_each(steps - 1, rows)
+            arrivals = grid.start(steps) if grid.points is None else jnp.minimum(steps, starts)
+            return rows, size * rows @ inward[arrivals]
+
+        _, later = jax.lax.scan(jax.checkpoint(step), rows / size, jnp.arange(lags))
+        return _tracefree(jnp.concatenate([(rows @ inward[origins])[None], later]).swapaxes(0, 1))
+
+    table = march(outward, memory).swapaxes(-1, -2)
+    source = initial = None
+    if start is not None:
+        rows = to_joint_parts(start.matrix, start.hermitian)
+        system = rows @ reduction(model.dims, rows.dtype)
+        rows = rows - system @ embedding(samples.states[0], model.dims[0])
+        lags = memory if grid.points is None else min(memory, starts)
+        source = from_parts(march(rows[None], lags)[0].swapaxes(0, 1))
+        initial = InitialState.of(start, from_parts(system))
+    status = first_fault(status, accuracy_status(*jax.tree.leaves((table, source))))
+    local = from_real(_tracefree(local).swapaxes(1, 2))
+    return MasterEquation(local, as_kernel(table, grid, status), source, None, initial)
+
+
+def _samples_on(path: Path, grid: Grid) -> tuple[Samples, Int[Array, ""]]:
+    """The reference at steps 0 to `starts`. On an endless grid it must repeat."""
+    times = grid.time(np.arange(grid.starts + 1))
+    if grid.points is not None:
+        return sample_path(path, times)
+    probes = grid.time(grid.transient + grid.period * np.concatenate([_PHASES, 1 + _PHASES]))
+    samples, status = sample_path(path, namespace(times).concatenate([times, probes]))
+    first, second = frozen(samples.states)[len(times) :].reshape(2, -1)
+    drift = abs(first - second).max()
+    broken = drift > state_tolerance(path.dtype)
+    if is_concrete(broken) and broken:
+        raise TTMError(
+            f"`reference` changes by {drift:.2g} over the grid's period of {grid.period} step(s), "
+            "so the kernel does not repeat. Use a period and transient that fit it, or for a "
+            "finite run Grid.from_times(times)."
+        )
+    samples = Samples(*(part[: len(times)] for part in samples))
+    return samples, first_fault(status, flag(broken, Status.NOT_PERIODIC))
+
+
+def exact_master_equation(
+    model: Model,
+    reference: Any,
+    grid: Grid,
+    memory: int,
+    *,
+    rho0: Any = None,
+    operator: bool = False,
+    accuracy: float | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> MasterEquation:
+    """The Nakajima-Zwanzig equation of a model, with each term exact at the grid's times.
+
+    `L(t) ρ = tr_E[L_t ρ ⊗ τ(t)]`, `K` is `exact_kernel`, and `J(t) = tr_E[L_t G(t, t0) Q ρ₀]`.
+
+    Args:
+        model: the system and its environment.
+        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`.
+        grid: the times. Drives and reference must repeat with its period; `Grid.from_times`
+            serves for those that do not.
+        memory: the number of steps that `K` and `J` reach.
+        rho0: the joint state at `t0`. Without it there is no `J`.
+        operator, accuracy, method, throw: as for `solve`.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> grid = tj.Grid(np.pi / 100, period=100)
+    >>> equation = tj.exact_master_equation(model, np.eye(2) / 2, grid, 20, rho0=rho0)
+    >>> round(float(equation.solve(20, refine=4).states[-1, 0, 0].real), 3)  # exactly 0.73096
+    0.731
+    """
+    memory = as_count(memory, "memory", 1)
+    require_model(model)
+    d, e = model.dims
+    # G has no cheap exponential even without a drive, so storing it pays only if it is small.
+    if method == "auto" and (d * e) ** 2 > max(64, 1.5 * memory * d * d):
+        method = "matrix_free"
+    plan, status = plan_extraction(model, grid, memory, method, accuracy)
+    start = None if rho0 is None else as_joint_start(rho0, model, operator)
+    path = as_path(reference, model)
+    samples, valid = _samples_on(path, grid)
+    status = first_fault(0 if start is None else start.status, status, valid)
+    equation = _equation(model, path, samples, start, grid, plan, status, memory)
+    raise_on_fault(equation.status, throw)
+    return equation

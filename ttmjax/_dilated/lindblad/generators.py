@@ -1,0 +1,149 @@
+"""The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..._core.checks.tracing import frozen, namespace
+from ..._core.linalg import dagger, weighted_sum
+from ..drives.coefficients import NextStop
+from .layouts import Layout, find_layout
+from .model import Model, all_weights, coefficients_of, hamiltonian_parts
+from .real_forms import to_joint_superoperator
+
+# The layouts of the real and imaginary parts of the drift, then of each jump.
+Structure = tuple[tuple[Layout, Layout], ...]
+
+
+def _drift_parts(model: Model) -> Complex[Array, "weights D D"]:
+    """Operators whose sum with `all_weights` is `A = -iH - ½ Σ L†L`, in `Aρ + ρA†`."""
+    parts = hamiltonian_parts(model)
+    losses = [-dagger(jump.operator) @ jump.operator / 2 for jump in model.jumps]
+    drift = [*(-0.5j * (parts + dagger(parts))), *losses]
+    return namespace(drift).stack(drift)
+
+
+def find_structure(model: Model) -> Structure:
+    """Call this outside `jit`, where the operators are still concrete."""
+    groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
+    return tuple((find_layout(g.real, model.dims), find_layout(g.imag, model.dims)) for g in groups)
+
+
+def superoperator_parts(model: Model) -> Complex[Array, "weights DD DD"]:
+    """Row-stacked superoperators whose sum with `all_weights` is the Liouvillian."""
+    drift = _drift_parts(model)
+    xp, (count, size, _) = namespace(drift), drift.shape
+
+    def sandwich(left: Any, right: Any) -> Any:
+        return left[:, :, None, :, None] * right.conj()[:, None, :, None, :]
+
+    identity = xp.eye(size, dtype=drift.dtype)[None]
+    silent = [xp.zeros_like(drift[0])] * (count - len(model.jumps))
+    jumps = xp.stack(silent + [jump.operator for jump in model.jumps])
+    total = sandwich(drift, identity) + sandwich(identity, drift) + sandwich(jumps, jumps)
+    return total.reshape(count, size * size, size * size)
+
+
+class Generator(eqx.Module):
+    """A linear field for `integrate`, acting on rows of real forms."""
+
+    model: Model
+    norms: Float[Array, " weights"]
+
+    @abc.abstractmethod
+    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        """The time derivative of each row."""
+
+    def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """An upper bound on the modulus of the eigenvalues."""
+        return weighted_sum(jnp.abs(all_weights(self.model, t)), self.norms)
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        rules = [c.stops(start, end) for c in coefficients_of(self.model).values()]
+
+        def next_stop(t: Array) -> Array:
+            # Unlike `min`, this keeps the derivative of one stop whole where two coincide.
+            first = jnp.full_like(t, jnp.inf)
+            for rule in rules:
+                stop = rule(t)
+                first = jnp.where(stop < first, stop, first)
+            return first
+
+        return next_stop
+
+
+def _spreads(model: Model) -> Float[Array, " weights"]:
+    """Gershgorin bounds for each part. A shift of the energy's zero does not count."""
+    drift = frozen(_drift_parts(model))
+    xp = namespace(drift)
+    centres = xp.diagonal(drift, axis1=1, axis2=2)
+    radii = xp.abs(drift).sum(axis=2) - xp.abs(centres)
+    energy = (centres.imag + radii).max(axis=1) - (centres.imag - radii).min(axis=1)
+    is_jump = xp.arange(len(drift)) >= len(drift) - len(model.jumps)
+    return xp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
+
+
+class MatrixGenerator(Generator):
+    """For small spaces, where one matrix product beats several smaller ones."""
+
+    matrices: Float[Array, "weights DD DD"]
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.norms = model, _spreads(model)
+        self.matrices = to_joint_superoperator(superoperator_parts(model)).swapaxes(1, 2)
+
+    def matrix(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
+        """The matrix that multiplies rows from the right."""
+        return weighted_sum(all_weights(self.model, t), self.matrices)
+
+    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        return rows @ self.matrix(t)
+
+
+class OperatorGenerator(Generator):
+    """For large spaces: no superoperator is formed."""
+
+    packed: tuple[tuple[Array, Array], ...]
+    structure: Structure = eqx.field(static=True)
+
+    def __init__(self, model: Model, structure: Structure) -> None:
+        self.model, self.norms, self.structure = model, _spreads(model), structure
+        groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
+        self.packed = tuple(
+            (real.pack(group.real), imag.pack(group.imag))
+            for group, (real, imag) in zip(groups, structure, strict=True)
+        )
+
+    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        size = self.model.dims[0] * self.model.dims[1]
+        weights = all_weights(self.model, t)
+        state = rows.reshape(-1, size, size)
+        # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
+        # The terms from Im S are gathered transposed, so that one transposition serves all.
+        real, imag = self.structure[0]
+        a, b = (weighted_sum(weights, packed) for packed in self.packed[0])
+        direct = real.multiply(a, state, 1) + real.multiply(a, state, 2)
+        mirrored = imag.multiply(b, state, 2) - imag.multiply(b, state, 1)
+        rates = weights[len(weights) - len(self.model.jumps) :]
+        for rate, (real, imag), (a, b) in zip(
+            rates, self.structure[1:], self.packed[1:], strict=True
+        ):
+            by_real, by_imag = (
+                real.multiply(rate * a[0], state, 1),
+                imag.multiply(rate * b[0], state, 1),
+            )
+            if not real.is_zero:
+                direct += real.multiply(a[0], by_real, 2)
+            if not imag.is_zero:
+                direct += imag.multiply(b[0], by_imag, 2)
+            if not (real.is_zero or imag.is_zero):
+                mirrored += imag.multiply(b[0], by_real, 2) - real.multiply(a[0], by_imag, 2)
+        return (direct + mirrored.swapaxes(1, 2)).reshape(rows.shape)
+
+
+def build_generator(model: Model, structure: Structure | None) -> Generator:
+    """The generator for a `structure`, or the matrix for None."""
+    return MatrixGenerator(model) if structure is None else OperatorGenerator(model, structure)

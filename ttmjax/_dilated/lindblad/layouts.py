@@ -1,0 +1,78 @@
+"""Products with real operators that are banded, act on one factor, or are dense.
+
+Structure is read from concrete operators only. A traced one counts as dense, because its
+derivative has entries wherever the operator has zeros.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.checks.tracing import is_concrete, namespace
+
+
+class Layout(NamedTuple):
+    """The structure shared by some real matrices on system ⊗ environment."""
+
+    kind: str  # "banded", "system", "environment" or "dense"
+    dims: tuple[int, int]
+    offsets: tuple[int, ...] = ()
+
+    @property
+    def is_zero(self) -> bool:
+        return self.kind == "banded" and not self.offsets
+
+    def pack(self, matrices: Float[Array, "k D D"]) -> Float[Array, "k ..."]:
+        """Keep only the entries that the structure allows."""
+        e, size = self.dims[1], matrices.shape[-1]
+        if self.kind == "banded":
+            columns = np.arange(size) + np.array(self.offsets, int)[:, None]
+            inside = (columns >= 0) & (columns < size)
+            return namespace(matrices).where(
+                inside[None], matrices[:, np.arange(size), columns % size], 0
+            )
+        if self.kind == "dense":
+            return matrices
+        return matrices[:, ::e, ::e] if self.kind == "system" else matrices[:, :e, :e]
+
+    def multiply(self, packed: Array, operand: Float[Array, "c D D"], axis: int) -> Array:
+        """`M R` for `axis` 1, and `R Mᵀ` for `axis` 2."""
+        size = operand.shape[-1]
+        if self.kind == "banded":
+            shape = (1, size, 1) if axis == 1 else (1, 1, size)
+            terms = (
+                band.reshape(shape) * _shifted(operand, offset, axis)
+                for band, offset in zip(packed, self.offsets, strict=True)
+            )
+            return sum(terms, start=jnp.zeros_like(operand))
+        faster = (self.dims[1] if self.kind == "system" else 1) * (size if axis == 1 else 1)
+        split = operand.reshape(-1, len(packed), faster)
+        return jnp.einsum("ij,ajb->aib", packed, split).reshape(operand.shape)
+
+
+def _shifted(operand: Array, offset: int, axis: int) -> Array:
+    """Entry `i` along `axis` becomes entry `i + offset`, or zero."""
+    index: list[Any] = [slice(None)] * 3
+    padding = [(0, 0)] * 3
+    index[axis] = slice(offset, None) if offset >= 0 else slice(None, offset)
+    padding[axis] = (max(0, -offset), max(0, offset))
+    return jnp.pad(operand[tuple(index)], padding)
+
+
+def find_layout(matrices: Float[Array, "k D D"], dims: tuple[int, int]) -> Layout:
+    """The cheapest structure that all the matrices have."""
+    if not is_concrete(matrices):
+        return Layout("dense", dims)
+    (d, e), values = dims, np.asarray(matrices)
+    rows, columns = np.nonzero(values.any(axis=0))
+    offsets = tuple(np.unique(columns - rows).tolist())
+    # A matrix product runs several times faster for each number than a shifted sum.
+    if len(offsets) <= min(24, d * e // 3):
+        return Layout("banded", dims, offsets)
+    if np.array_equal(values, np.kron(values[:, ::e, ::e], np.eye(e))):
+        return Layout("system", dims)
+    if np.array_equal(values, np.kron(np.eye(d), values[:, :e, :e])):
+        return Layout("environment", dims)
+    return Layout("dense", dims)

@@ -1,0 +1,69 @@
+"""The joint space in real numbers, and the passage between it and the system.
+
+A Hermitian X is held as the flattened real matrix `Re X + Im X`. This is an orthonormal basis,
+like the system's, but changing to it costs no matrix product.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import hermitian_basis, swap_stacking
+from ..._core.checks.tracing import namespace
+from ..._core.precision import real_dtype
+
+
+def to_joint(matrix: Complex[Array, "... D D"]) -> Float[Array, "... DD"]:
+    """The real form of a matrix's Hermitian part."""
+    mirrored = (matrix.real - matrix.imag).swapaxes(-1, -2)
+    return ((matrix.real + matrix.imag + mirrored) / 2).reshape(*matrix.shape[:-2], -1)
+
+
+def to_joint_parts(matrix: Complex[Array, "D D"], hermitian: bool) -> Float[Array, "parts DD"]:
+    """The Hermitian part and, unless `hermitian`, the anti-Hermitian part over i."""
+    return to_joint(namespace(matrix).stack([matrix] if hermitian else [matrix, -1j * matrix]))
+
+
+def from_joint(vector: Float[Array, "... DD"]) -> Complex[Array, "... D D"]:
+    size = math.isqrt(vector.shape[-1])
+    real = vector.reshape(*vector.shape[:-1], size, size)
+    return ((1 + 1j) * real + (1 - 1j) * real.swapaxes(-1, -2)) / 2
+
+
+def _transposed(size: int) -> Any:
+    return np.arange(size).reshape(math.isqrt(size), -1).T.ravel()
+
+
+def to_joint_superoperator(rows: Complex[Array, "... DD DD"]) -> Float[Array, "... DD DD"]:
+    """The real form of a row-stacked, Hermiticity-preserving superoperator."""
+    size = math.isqrt(rows.shape[-1])
+    swapped = rows.imag.reshape(*rows.shape[:-1], size, size).swapaxes(-1, -2)
+    return rows.real + swapped.reshape(rows.shape)
+
+
+def from_joint_superoperator(real: Float[Array, "DD DD"]) -> Complex[Array, "DD DD"]:
+    """The column-stacked form of a real superoperator."""
+    swap = _transposed(len(real))
+    return swap_stacking((real + real[swap][:, swap] + 1j * (real[:, swap] - real[swap])) / 2)
+
+
+def embedding(reference: Complex[Array, "... e e"], d: int) -> Float[Array, "... n DD"]:
+    """The matrix that takes the coordinates of ρ, from the left, to the real form of ρ ⊗ τ."""
+    basis = hermitian_basis(d).astype(reference.dtype)
+    products = basis[:, :, None, :, None] * reference[..., None, None, :, None, :]
+    size = d * reference.shape[-1]
+    return to_joint(products.reshape(*products.shape[:-4], size, size))
+
+
+def reduction(dims: tuple[int, int], dtype: Any) -> Float[Array, "DD n"]:
+    """The matrix that takes a real form, from the left, to the coordinates of its tr_E."""
+    identity: Any = np.eye(dims[1], dtype=complex)
+    return embedding(identity, dims[0]).T.astype(real_dtype(dtype))
+
+
+def environment_state(joint: Complex[Array, "... D D"], d: int) -> Complex[Array, "... e e"]:
+    """The trace over the system."""
+    e = joint.shape[-1] // d
+    return joint.reshape(*joint.shape[:-2], d, e, d, e).trace(axis1=-4, axis2=-2)

@@ -1,0 +1,75 @@
+"""The joint Liouvillian and propagator as matrices."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ..._core.basis import swap_stacking
+from ..._core.checks.arguments import as_real
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.precision import compiled
+from ..._core.status import first_fault, poisoned, raise_on_fault
+from ..drives.checks import hermiticity_status, model_status
+from ..evolution.extraction import accuracy_status
+from ..evolution.scheme import Plan, plan_evolution, propagators_between
+from .generators import build_generator, superoperator_parts
+from .model import Model, all_weights, require_model
+from .real_forms import from_joint_superoperator
+
+
+@compiled
+def _liouvillian(model: Model, t: Array, status: Array) -> Array:
+    weights = all_weights(model, t).astype(model.dtype)
+    return poisoned(swap_stacking(jnp.tensordot(weights, superoperator_parts(model), 1)), status)
+
+
+def liouvillian(model: Model, t: Any = 0.0) -> Complex[Array, "DD DD"]:
+    """The column-stacked generator of the joint evolution at time `t`, as `((de)², (de)²)`.
+
+    >>> tj.liouvillian(tj.models.two_qubits()[0], 0.3).shape
+    (16, 16)
+    """
+    require_model(model)
+    t = as_real(t, "t")
+    copies = 2 + 2 * len(model.terms) + len(model.jumps)
+    require_memory(
+        copies * (model.dims[0] * model.dims[1]) ** 4 * model.dtype.itemsize,
+        f"The Liouvillian for dims={model.dims}",
+        "ttmjax.solve and ttmjax.dynamical_maps work without it.",
+    )
+    return _liouvillian(model, t, hermiticity_status(model, t[None]))
+
+
+@compiled
+def _propagator(model: Model, plan: Plan, times: Array, status: Array) -> tuple[Array, Array]:
+    real = propagators_between(build_generator(model, plan.structure), times, plan.accuracy)
+    matrix = from_joint_superoperator(real[0].T)
+    return poisoned(matrix, status), first_fault(status, accuracy_status(matrix))
+
+
+def propagator(
+    model: Model, t: Any, s: Any = 0.0, *, accuracy: float | None = None
+) -> Complex[Array, "DD DD"]:
+    """The column-stacked, time-ordered joint propagator from time `s` to the later time `t`.
+
+    `accuracy` is 1e-9 by default. Missing it raises, or under tracing gives NaN.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> whole, half = tj.propagator(model, 1.0), tj.propagator(model, 0.5)
+    >>> bool(abs(tj.propagator(model, 1.0, 0.5) @ half - whole).max() < 1e-9)
+    True
+    """
+    require_model(model)
+    t, s = as_real(t, "t"), as_real(s, "s")
+    if is_concrete(t, s) and t < s:
+        raise TTMError(f"`t` is {t}, before `s` = {s}. The later time comes first.")
+    xp = namespace(t, s)
+    plan = plan_evolution(model, 1, 1, "dense", accuracy)
+    status = model_status(model, Grid(xp.where(t == s, 1, t - s), t0=s), 1)
+    matrix, status = _propagator(model, plan, xp.stack([s, t]), status)
+    raise_on_fault(status)
+    return matrix

@@ -1,0 +1,1 @@
+"""One reader for each foreign format, and their shared parts."""

@@ -1,0 +1,1 @@
+"""Recursions fitted to maps."""

@@ -1,0 +1,1 @@
+"""Memory kernels and master equations from the system's data."""

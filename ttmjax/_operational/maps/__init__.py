@@ -1,0 +1,1 @@
+"""Dynamical maps, and how they come from data."""

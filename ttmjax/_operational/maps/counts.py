@@ -1,0 +1,109 @@
+"""Maps from counts of Pauli measurements, by linear inversion."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.channels import PAULIS
+from ..._core.checks.arguments import as_array, is_sequence
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.precision import real_dtype
+from .families import with_starts
+from .trajectories import as_inputs, fit_maps
+
+_MOST_QUBITS = 5
+
+
+def _listed(value: Any) -> Any:
+    """Nested lists from dictionaries of settings such as "XZ", or of outcomes such as "01"."""
+    if is_sequence(value):
+        return [_listed(item) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    qubits = len(str(next(iter(value), "")))
+    if 0 < qubits <= _MOST_QUBITS:
+        settings, outcomes = (
+            ["".join(label) for label in itertools.product(letters, repeat=qubits)]
+            for letters in ("XYZ", "01")
+        )
+        if set(value) == set(settings):
+            return [_listed(value[label]) for label in settings]
+        if set(value) <= set(outcomes):
+            return [value.get(label, 0) for label in outcomes]
+    raise TTMError(
+        f"`counts` holds a dictionary with the keys {list(value)!r:.80}. Keys must be all the "
+        f'settings, such as "XZ", or outcomes, such as "01", for at most {_MOST_QUBITS} qubits.'
+    )
+
+
+def as_counts(counts: Any, grid: Grid) -> Float[Array, "starts inputs times settings outcomes"]:
+    array = as_array(_listed(counts), "counts")
+    shape = array.shape
+    qubits = shape[-1].bit_length() - 1 if shape else 0
+    fits = array.ndim in (4, 5) and 0 not in shape and shape[-2:] == (3**qubits, 2**qubits)
+    if not fits or not 0 < qubits <= _MOST_QUBITS or array.dtype.kind == "c":
+        raise TTMError(
+            "`counts` must be real with shape ([starts,] inputs, times, 3^q, 2^q) for q = 1 to "
+            f"{_MOST_QUBITS} qubits, but is {array.dtype} of shape {shape}. The last two axes are "
+            "the settings X, Y, Z and the outcomes +1, -1 of each qubit."
+        )
+    array = array.astype(float)
+    if is_concrete(array):
+        for fault, wrong in (("a negative count", array < 0), ("no shots", array.sum(-1) == 0)):
+            if wrong.any():
+                raise TTMError(
+                    f"`counts` has {fault} at index {np.argwhere(wrong)[0].tolist()}. Give how "
+                    "often each outcome occurred, for every setting."
+                )
+    return with_starts(array, 4, grid, "counts")
+
+
+def _estimate_states(counts: Float[Array, "... settings outcomes"], dtype: Any) -> Array:
+    """Each Pauli string's mean over all the settings that measure it, as a density matrix."""
+    settings, d = counts.shape[-2:]
+    size = 2 * settings * d**3 * 16 + 6 * counts.size * 8
+    require_memory(size, "Inverting these counts", "Use fewer qubits or times.")
+    single = np.array([[PAULIS[0] / 6 + sign * p / 2 for sign in (1, -1)] for p in PAULIS[1:]])
+    duals = functools.reduce(np.kron, [single] * (d.bit_length() - 1)).astype(dtype)
+    frequencies = (counts / counts.sum(axis=-1, keepdims=True)).astype(real_dtype(dtype))
+    return namespace(counts).tensordot(frequencies, duals, 2)
+
+
+def maps_from_counts(
+    counts: Any, grid: Grid, inputs: Any, dtype: Any
+) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
+    """The maps, and whether traced counts and inputs are valid."""
+    counts = as_counts(counts, grid)
+    states = _estimate_states(counts, dtype)
+    starts, count, times, d, _ = states.shape
+    if inputs is None or isinstance(inputs, str):
+        if inputs != "measured" or times < 2:
+            raise TTMError(
+                "`inputs` must be the prepared states, if `counts` begins after one step, or "
+                '"measured", if it begins at the time of preparation and has a later time too.'
+            )
+        # Shot noise lends full rank to any set, at a condition number above about √shots.
+        shots = frozen(counts)[:, :, 0].sum(axis=-1).min()
+        limit = namespace(shots).where(shots < 1.5, 1e3, shots**0.5 / 2)  # probabilities
+        maps, complete = fit_maps(states, "counts", limit)
+    else:
+        prepared = as_inputs(inputs, grid, dtype)
+        if prepared.shape != (count, d, d):
+            raise TTMError(
+                f"`inputs` has shape {prepared.shape}, but `counts` is for {count} inputs of "
+                f"dimension {d}. Give one state for each."
+            )
+        traces = frozen(prepared).trace(axis1=1, axis2=2)
+        if is_concrete(traces) and abs(traces - 1).max() > 1e-3:
+            raise TTMError(f"`inputs` must be normalised, but the traces are {traces.real}.")
+        xp = namespace(states, prepared)
+        first = xp.broadcast_to(prepared[:, None], (starts, count, 1, d, d))
+        maps, complete = fit_maps(xp.concatenate([first, states], axis=2), "inputs")
+    return maps, complete & (counts >= 0).all()

@@ -1,0 +1,114 @@
+"""Maps from the trajectories of an informationally complete set of inputs."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Complex
+
+from ..._core.basis import vectorise
+from ..._core.checks.arguments import as_array, is_sequence
+from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid, require_grid
+from ..._core.linalg import dagger
+from ..._core.precision import epsilon
+from .families import with_starts
+
+
+def _require_spacing(result: Any, grid: Grid, name: str) -> None:
+    """Refuse a solver's result whose own times belie the grid."""
+    times = getattr(result, "times", getattr(result, "tsave", None))
+    if times is None or grid.points is not None or not is_concrete(times, grid):
+        return
+    steps = np.diff(np.asarray(times))
+    wrong = steps[np.abs(steps - float(grid.dt)) > 1e-3 * float(grid.dt)]
+    if wrong.size:
+        raise TTMError(
+            f"`{name}` holds a result with a time step of {wrong[0]:.6g}, but the grid's dt is "
+            f"{float(grid.dt):.6g}. Save the states at the grid's times."
+        )
+
+
+def _bare(value: Any, grid: Grid, name: str) -> Any:
+    """Nested lists in which each solver's result has given way to its states."""
+    if hasattr(value, "states"):
+        _require_spacing(value, grid, name)
+        value = value.states
+        if value is None or len(value) == 0:
+            raise TTMError(f"`{name}` holds a result with no states. Have the solver store them.")
+    return [_bare(item, grid, name) for item in value] if is_sequence(value) else value
+
+
+def read_states(value: Any, grid: Grid, name: str, dtype: Any) -> Complex[Array, "... d d"]:
+    """Matrices from matrices, column kets or solvers' results."""
+    require_grid(grid)
+    array = as_array(_bare(value, grid, name), name, dtype)
+    return array * dagger(array) if array.ndim > 1 and array.shape[-1] == 1 else array
+
+
+def as_inputs(value: Any, grid: Grid, dtype: Any) -> Complex[Array, "inputs d d"]:
+    """A list of prepared states, as matrices or kets."""
+    inputs = read_states(value, grid, "inputs", dtype)
+    if inputs.ndim == 2 and len(inputs) > inputs.shape[1]:
+        inputs = inputs[:, :, None] * inputs[:, None].conj()
+    if inputs.ndim != 3 or 0 in inputs.shape or inputs.shape[1] != inputs.shape[2]:
+        raise TTMError(
+            f"`inputs` must list at least d² matrices or kets, but has shape {inputs.shape}."
+        )
+    return inputs
+
+
+def as_trajectories(states: Any, grid: Grid, dtype: Any) -> Complex[Array, "starts inputs k d d"]:
+    array = read_states(states, grid, "states", dtype)
+    shape = array.shape
+    if array.ndim not in (4, 5) or 0 in shape or shape[-1] != shape[-2] or shape[-3] < 2:
+        raise TTMError(
+            f"`states` must have shape ([starts,] inputs, length + 1, d, d), but has {shape}. "
+            "Each trajectory begins with its input and has at least one later state."
+        )
+    return with_starts(array, 4, grid, "states")
+
+
+def completeness(
+    inputs: Complex[Array, "starts inputs d d"], name: str, max_condition: Any = None
+) -> Bool[Array, ""]:
+    """Whether the inputs span every matrix soundly. Concrete ones that do not are refused."""
+    if max_condition is None:
+        max_condition = 1e5 if epsilon(inputs.dtype) < 1e-10 else 1e3
+    xp = namespace(inputs)
+    vectors = vectorise(frozen(inputs))
+    count, n = vectors.shape[1:]
+    values = xp.linalg.svd(xp.where(xp.isfinite(vectors), vectors, 0), compute_uv=False)
+    ranks = (values * max_condition > values[:, :1]).sum(axis=1)
+    if count < n and not is_concrete(ranks):
+        raise TTMError(
+            f"`{name}` has {count} inputs, so their rank is at most {count}, but a map needs rank "
+            f"d² = {n}. Add independent inputs."
+        )
+    if is_concrete(ranks) and ranks.min() < n:
+        start = int(ranks.argmin())
+        where = f" at start {start}" if len(ranks) > 1 else ""
+        largest, least = values[start, 0], values[start, -1]
+        cause = "are not informationally complete"
+        if count >= n and least > 100 * epsilon(inputs.dtype) * largest:
+            cause = (
+                f"are ill-conditioned (condition number {largest / least:.2g}, limit "
+                f"{max_condition:.2g}), so they are not informationally complete in practice"
+            )
+        raise TTMError(
+            f"The {count} inputs in `{name}`{where} {cause}: they have rank {ranks[start]}, but a "
+            f"map needs rank d² = {n}. Add independent inputs, such as each |i⟩, |i⟩ + |j⟩ and "
+            "|i⟩ + i|j⟩."
+        )
+    return ranks.min() == n
+
+
+def fit_maps(
+    states: Complex[Array, "starts inputs k d d"], name: str, max_condition: Any = None
+) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
+    """The least-squares maps from the first states to later ones, and whether the first suffice."""
+    complete = completeness(states[:, :, 0], name, max_condition)
+    xp = namespace(states)
+    columns = xp.moveaxis(vectorise(states), 1, -1)
+    inputs = xp.where(xp.isfinite(columns[:, :1]), columns[:, :1], 0)
+    return columns[:, 1:] @ xp.linalg.pinv(inputs), complete

@@ -1,0 +1,1 @@
+"""Long runs of a recursion, and what is saved of them."""

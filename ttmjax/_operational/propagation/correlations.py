@@ -1,0 +1,214 @@
+"""Two-time correlation functions and linear spectra of a stationary process.
+
+From a product state, B acts on the system alone and leaves a product: `⟨A(t) B(0)⟩` is then
+`tr[A Λ_t(Bρ)]` exactly. Maps say nothing of an operator that acts once correlations have formed.
+"""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import to_coordinates, to_real
+from ..._core.checks.arguments import as_array, as_operator, as_real
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.errors import TTMError
+from ..._core.grid import require_even
+from ..._core.linalg import dagger
+from ..._core.precision import compiled, epsilon
+from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..maps.maps import Maps
+from ..tensors.tensors import Tensors, require_tensors, transfer_tensors
+from .propagate import as_history, propagate
+
+# A divergent recursion still has a finite transform, so `spectrum` first runs this many steps.
+_TRIAL_STEPS = 4096
+
+
+def _prepare(tensors: Any, rho0: Any, a: Any, b: Any) -> tuple[Tensors, Array, Array, Array]:
+    """Stationary tensors, A, Bρ and the start's status."""
+    tensors = transfer_tensors(tensors) if isinstance(tensors, Maps) else tensors
+    require_tensors(tensors)
+    require_even(tensors.grid, "A correlation function")
+    if tensors.grid.starts != 1:
+        raise TTMError(
+            f"`tensors` must be stationary, with period 1 and no transient, but the grid is "
+            f"{tensors.grid}. For a driven process, propagate `b @ rho0` with operator=True."
+        )
+    d, dtype = tensors.dimension, tensors.array.dtype
+    try:
+        start = as_history(tensors, rho0)
+    except TTMError as error:
+        raise TTMError(str(error).replace("`history`", "`rho0`").split(" To evolve")[0]) from None
+    if len(start.matrix) != 1:
+        raise TTMError(
+            "`rho0` must be one state of the system, in a product with the environment. Maps do "
+            "not determine the correlation functions of a correlated start."
+        )
+    a, b = as_operator(a, "a", d, dtype), as_operator(b, "b", d, dtype)
+    return tensors, a, b @ start.matrix[0], start.status
+
+
+def _unless_faulty(values: Array, status: Array) -> Array:
+    raise_on_fault(status)
+    return values if is_concrete(status) else jnp.where(status == 0, values, jnp.nan)
+
+
+def correlation(
+    tensors: Tensors | Maps, rho0: Any, steps: int, a: Any, b: Any, *, save_every: int = 1
+) -> Complex[Array, " times"]:
+    """`⟨A(t) B(0)⟩ = tr[A Λ_t(B ρ₀)]` at steps 0 to `steps`, for a product start `ρ₀ ⊗ τ`.
+
+    This is not the correlation function of the joint steady state, which is correlated. Under
+    tracing, a fault gives NaN.
+
+    Args:
+        tensors: stationary tensors, or maps. τ is the environment's state that they began from.
+        rho0: the system's state at time 0.
+        steps: the last step.
+        a, b: the later and the earlier operator, on the system.
+        save_every: keep every so many steps.
+
+    >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
+    >>> x = np.array([[0, 1], [1, 0]])
+    >>> np.asarray(tj.correlation(maps, np.diag([1, 0]), 2, x, x)).real
+    array([1.  , 0.9 , 0.81])
+    """
+    tensors, a, kicked, status = _prepare(tensors, rho0, a, b)
+    solution = propagate(
+        tensors, kicked, steps, observables=a, save_every=save_every, operator=True, throw=False
+    )
+    values = solution.expect[0].astype(tensors.array.dtype)
+    return _unless_faulty(values, first_fault(status, solution.status))
+
+
+def _tails(series: Array) -> Array:
+    """The coefficients of `(p(1) - p(z)) / (1 - z)`, for those of a polynomial p."""
+    return jnp.cumsum(series[::-1], axis=0)[::-1] - series
+
+
+def _conservation_tolerance(dtype: Any) -> float:
+    """A quantity that changes by less than this in a step counts as conserved."""
+    return epsilon(dtype) ** 0.5 / 100
+
+
+def _conserved(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The projector on the left null space, with the derivative that it has at constant rank."""
+    fixed = jax.lax.stop_gradient(matrix)
+    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(fixed), fixed, 0))
+    null = values < _conservation_tolerance(matrix.dtype)
+    projector = jnp.where(null[None], left, 0) @ left.T
+    inverse = (dagger(right) * jnp.where(null, 0, 1 / values)[None]) @ left.T
+    tilt = projector @ (matrix - fixed) @ inverse
+    return projector - tilt - tilt.T
+
+
+def _source(tensors: Tensors, weights: Float[Array, "m n n"], first: Array) -> Array:
+    """What the recursion leaves unexplained of the first states: its inhomogeneous term."""
+    if tensors.opening is None:
+        return first[None]
+    states = jnp.concatenate([first[None], to_real(tensors.opening).astype(first.dtype) @ first])
+    earlier = np.arange(len(states))[:, None] - np.arange(1, len(weights) + 1)[None]
+    past = jnp.where((earlier >= 0)[..., None], states[np.maximum(earlier, 0)], 0)
+    return states - jnp.einsum("lab,klb->ka", weights.astype(first.dtype), past)
+
+
+@compiled
+def _transform(
+    tensors: Tensors, a: Array, kicked: Array, rates: Complex[Array, " frequencies"]
+) -> Float[Array, " frequencies"]:
+    """`2 Re ∫ (C(t) - C(∞)) exp(-rate t) dt` by the trapezoidal rule, summed to infinity.
+
+    With z = exp(-rate dt), the series `Σ x_k z^k` solves `M(z) x = source(z)`, where
+    `M = 1 - Σ T_l z^l`. Each conserved quantity makes a row of M vanish at z = 1. Dividing those
+    rows by 1 - z, coefficient by coefficient, leaves a system that is regular at zero frequency.
+    """
+    weights = to_real(tensors.array[0])
+    first = to_coordinates(kicked)
+    source = _source(tensors, weights, first)
+    one = jnp.eye(len(first), dtype=weights.dtype)
+    terms = max(len(weights) + 1, len(source))
+    source = jnp.pad(source, ((0, terms - len(source)), (0, 0)))
+    system = jnp.pad(
+        jnp.concatenate([one[None], -weights]), ((0, terms - len(weights) - 1), (0, 0), (0, 0))
+    )
+    conserved = _conserved(system.sum(axis=0)).astype(first.dtype)
+    system = system.astype(first.dtype)
+    quotient = -_tails(system)
+    regular = system + conserved @ (quotient - system)
+    limit = jnp.linalg.solve(regular.sum(axis=0), conserved @ source.sum(axis=0))
+    source = source - quotient @ limit
+    source = source - (_tails(source) + source) @ conserved.T
+
+    dt = tensors.grid.dt.astype(weights.dtype)
+    powers = jnp.exp(-dt * rates[:, None] * jnp.arange(terms, dtype=weights.dtype)[None])
+    series = jnp.linalg.solve(jnp.tensordot(powers, regular, 1), (powers @ source)[..., None])
+    return 2 * dt * ((series[..., 0] - (first - limit)[None] / 2) @ to_coordinates(a)).real
+
+
+def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
+    """A trace that leaks slowly widens the elastic peak, which then passes for a narrow line."""
+    if not is_concrete(tensors, kicked, rates) or rates.size == 0:
+        return
+    d, array = tensors.dimension, np.asarray(tensors.array)
+    leak = np.abs(array[0, :, :: d + 1].sum(axis=(0, 1)) - np.eye(d).ravel()).max()
+    elastic = abs(np.trace(kicked)) > 1e-6 * np.abs(kicked).max()
+    near = (np.abs(rates).min() * tensors.grid.dt) ** 2 < 200 * leak
+    if elastic and near and _conservation_tolerance(array.dtype) < leak < 1e-3:
+        warnings.warn(
+            f"The trace changes by {leak:.1g} a step, which adds a narrow line at zero frequency. "
+            'Unless that loss is real, call repair("trace") on the maps first.',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def spectrum(
+    tensors: Tensors | Maps, rho0: Any, frequencies: Any, a: Any, b: Any, *, broadening: Any = 0.0
+) -> Float[Array, "..."]:
+    """`S(ω) = 2 Re ∫₀^∞ (C(t) - C(∞)) exp(-iωt) dt`, where C is the `correlation` `⟨A(t) B(0)⟩`.
+
+    The sign of ω and the removal of the peak at zero are QuTiP's: emission lies at positive ω and
+    absorption at negative. The sum over the grid is taken to infinity in closed form, so its only
+    errors are those of the tensors and aliasing from beyond π/dt. The start is a product state,
+    not the correlated steady state. Under tracing, a fault gives NaN.
+
+    Args:
+        tensors, rho0, a, b: as for `correlation`.
+        frequencies: angular frequencies of any shape, at most π/dt in size.
+        broadening: a rate γ by which `exp(-γt)` damps C. An undamped line is invisible without it.
+
+    >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
+    >>> x = np.array([[0, 1], [1, 0]])
+    >>> round(float(tj.spectrum(maps, np.diag([1, 0]), 0.0, x, x)), 6)
+    1.9
+    """
+    tensors, a, kicked, status = _prepare(tensors, rho0, a, b)
+    omega, damping = as_array(frequencies, "frequencies"), as_real(broadening, "broadening")
+    if omega.dtype.kind == "c":
+        raise TTMError("`frequencies` must be real. For a damping rate, use `broadening`.")
+    if is_concrete(damping) and damping < 0:
+        raise TTMError(f"`broadening` is a rate and cannot be negative, but got {damping}.")
+    xp = namespace(omega, damping, tensors.grid)
+    highest, nyquist = xp.abs(omega).max(initial=0), np.pi / tensors.grid.dt
+    aliased = highest > nyquist * (1 + 1e-6)
+    if is_concrete(aliased) and aliased:
+        raise TTMError(
+            f"`frequencies` reach {highest:.6g}, but this grid resolves only π/dt = {nyquist:.6g}. "
+            "Use a smaller dt, or maps in a rotating frame."
+        )
+    terms = tensors.memory + (0 if tensors.opening is None else len(tensors.opening))
+    size = 3 * omega.size * (tensors.dimension**4 + terms) * tensors.array.dtype.itemsize
+    require_memory(size, f"{omega.size:,} frequencies", "Ask for fewer at a time.")
+    steps = max(_TRIAL_STEPS, 8 * terms)
+    trial = propagate(tensors, kicked, steps, save_every=61, operator=True, throw=False)
+    invalid = flag(aliased | (damping < 0), Status.INVALID_INPUT)
+    rates = (damping + 1j * omega.ravel()).astype(tensors.array.dtype)
+    values = _transform(tensors, a, kicked, rates).reshape(omega.shape)
+    values = _unless_faulty(values, first_fault(status, invalid, trial.status))
+    _warn_of_a_leak(tensors, kicked, rates)
+    return values

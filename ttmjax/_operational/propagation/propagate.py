@@ -1,0 +1,154 @@
+"""Long-time dynamics from transfer tensors."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._core.basis import to_parts, to_real
+from ..._core.checks.states import Start, as_matrices, as_start
+from ..._core.checks.tracing import frozen, is_concrete
+from ..._core.errors import TTMError
+from ..._core.precision import compiled
+from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..tensors.modes import trace_drift
+from ..tensors.recursion import absorb, as_weights, cycle_from, run_periods
+from ..tensors.tensors import Tensors, real_tensors, require_tensors
+from .leaping import leap_to_saves, leaping_pays
+from .plausibility import PHYSICAL_SLACK, is_plausible
+from .recording import Recording, plan_recording, record
+from .solution import Solution, concluded
+from .steppers import fastest_stepper
+
+# With sparse saves, at least this many steps after the history are still tested.
+_OPENING_STEPS = 256
+
+
+def as_history(tensors: Tensors, history: Any, operator: bool = False) -> Start:
+    """One state or the first few, as `(k, d, d)`."""
+    d = tensors.dimension
+    start = as_start(
+        history, "history", d, tensors.array.dtype, operator=operator, slack=PHYSICAL_SLACK
+    )
+    if start.matrix.ndim > 3:
+        raise TTMError(
+            f"`history` must have shape ({d}, {d}) or (k, {d}, {d}), but has "
+            f"{start.matrix.shape}. For a batch, use jax.vmap."
+        )
+    matrix = start.matrix.reshape(-1, d, d)
+    if len(matrix) > 1 and as_matrices(history, "history", d)[1]:
+        raise TTMError(
+            "`history` holds several kets, but it stands for the first states of one run. For "
+            "several starts, use jax.vmap or a loop; for a history, give density matrices."
+        )
+    if tensors.opening is not None and 1 < len(matrix) < tensors.memory:
+        raise TTMError(
+            f"`history` has {len(matrix)} states, but these fitted tensors need one product "
+            f"state or at least {tensors.memory} states. Give more."
+        )
+    return start._replace(matrix=matrix)
+
+
+def opened(tensors: Tensors, history: Float[Array, "k c n"]) -> Float[Array, "known c n"]:
+    """The history, continued by the maps where fitted tensors cannot start from one state."""
+    if tensors.opening is None or len(history) > 1:
+        return history
+    return jnp.concatenate([history, history @ to_real(tensors.opening).swapaxes(1, 2)])
+
+
+def _opens_plausibly(
+    head: Array, pending: Array, cycle: Array, start: Start, remaining: int
+) -> Bool[Array, ""]:
+    """Sparse saves could step over an unphysical excursion, which mostly comes early."""
+    period, n, size = cycle.shape
+    steps = min(remaining, max(_OPENING_STEPS, 4 * size // n))  # < 0: the run ends in the head
+    _, later = run_periods(frozen(pending), frozen(cycle), max(0, math.ceil(steps / period)))
+    states = jnp.concatenate([head, later])[: len(head) + steps]
+    return is_plausible(states, start.size, start.is_state, len(states) // 64 + 1).all()
+
+
+def _warn_of_trace_drift(tensors: Tensors, steps: int) -> None:
+    array: Any = np.asarray(tensors.array)
+    # The sum over lags is a quick first look; it may hold rounding that the run removes.
+    drifts = lambda array: trace_drift(real_tensors(array), steps) > PHYSICAL_SLACK
+    if drifts(array.sum(axis=1, keepdims=True)) and drifts(array):
+        warnings.warn(
+            f"The maps' small trace defect compounds over {steps:,} steps, and may change the "
+            'trace by more than a tenth. Unless the loss is real, use repair("trace") on the maps.',
+            stacklevel=3,
+        )
+
+
+@compiled
+def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solution:
+    """`propagate` on checked arguments."""
+    grid = tensors.grid
+    weights = as_weights(real_tensors(tensors.array))
+    history = opened(tensors, to_parts(start.matrix, start.hermitian).swapaxes(0, 1))
+    pending, head = absorb(weights, grid, history)
+    remaining = recording.steps + 1 - len(head)
+    cycle = cycle_from(weights, grid, len(head))
+    if leaping_pays(cycle, remaining, recording.save_every):
+        stepper, leap = None, functools.partial(leap_to_saves, pending, cycle)
+    else:
+        stepper, leap = fastest_stepper(cycle, remaining) if remaining > 0 else None, None
+    solution, plausible = record(recording, grid, head, stepper, pending, start, leap)
+    if recording.save_every > 1:
+        plausible &= _opens_plausibly(head, pending, cycle, start, remaining)
+    status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
+    return concluded(solution, status, memory=tensors.memory, fitted=tensors.opening is not None)
+
+
+def propagate(
+    tensors: Tensors,
+    history: Any,
+    steps: int,
+    *,
+    observables: Any = None,
+    save_every: int = 1,
+    store_states: bool | None = None,
+    operator: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """Continue `history` to step `steps` by `ρ_k = Σ_l T[k - l, l - 1] ρ_(k - l)`.
+
+    Args:
+        tensors: from `transfer_tensors`, `fit_tensors` or `model_tensors`.
+        history: the system's state at step 0, or its first `k` states as `(k, d, d)`. A start
+            that is correlated with the environment needs `memory + 1` states.
+        steps: the last step, counted from `t0`.
+        observables: system operators whose expectation values are kept in place of the states.
+        save_every: keep the steps that are multiples of this, which the last may not be. Once it
+            is large, the time taken grows only with its logarithm, so
+            `steps=10**9, save_every=10**9` is quick.
+        store_states: keep the states even with observables.
+        operator: accept any matrix as the start. Traceless ones, and non-Hermitian ones whose
+            trace is not 1, such as |0⟩⟨1|, are accepted without it.
+        throw: raise if the states diverge. If False, or under tracing, `status` tells.
+
+    >>> decay = [np.diag([1, 0.9, 0.9, 1])]
+    >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
+    >>> result = tj.propagate(tj.transfer_tensors(maps), np.full((2, 2), 0.5), 2)
+    >>> round(float(result.states[2, 0, 1].real), 6)
+    0.405
+    """
+    require_tensors(tensors)
+    start = as_history(tensors, history, operator)
+    recording = plan_recording(
+        tensors.grid,
+        tensors.dimension,
+        tensors.array.dtype,
+        steps,
+        observables,
+        save_every,
+        store_states,
+    )
+    solution = run_recursion(tensors, start, recording)
+    raise_on_fault(solution.status, throw)
+    if is_concrete(tensors):
+        _warn_of_trace_drift(tensors, recording.steps)
+    return solution

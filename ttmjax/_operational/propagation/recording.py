@@ -1,0 +1,188 @@
+"""Saving states and expectation values from a long run, in memory that follows what is saved."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.basis import hermitian_basis, to_coordinates
+from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.states import Start, known_hermitian
+from ..._core.checks.tracing import namespace
+from ..._core.errors import TTMError
+from ..._core.grid import Grid, as_steps
+from ..._core.linalg import thin_product
+from .plausibility import is_plausible
+from .solution import Solution
+from .steppers import Stepper
+
+# About this many states of a run get the costly test of their eigenvalues.
+_WITNESSES = 256
+
+
+class Recording(eqx.Module):
+    """What to keep of a run."""
+
+    observables: Complex[Array, "observables d d"]
+    hermitian: bool = eqx.field(static=True)
+    store_states: bool = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    save_every: int = eqx.field(static=True)
+
+    @property
+    def saves(self) -> int:
+        return self.steps // self.save_every + 1
+
+
+def plan_recording(
+    grid: Grid,
+    d: int,
+    dtype: Any,
+    steps: Any,
+    observables: Any = None,
+    save_every: Any = 1,
+    store_states: bool | None = None,
+) -> Recording:
+    """Check the arguments that every solver shares."""
+    operators: Any = np.zeros((0, d, d), dtype)
+    if observables is not None and not (isinstance(observables, list | tuple) and not observables):
+        operators = as_array(observables, "observables", dtype)
+        if operators.ndim not in (2, 3) or operators.shape[-2:] != (d, d):
+            raise TTMError(
+                f"`observables` must be a list of ({d}, {d}) operators on the system alone, "
+                f"but has shape {operators.shape}."
+            )
+        operators = operators.reshape(-1, d, d)
+    recording = Recording(
+        operators,
+        known_hermitian(operators),
+        len(operators) == 0 if store_states is None else bool(store_states),
+        as_steps(steps, grid),
+        as_count(save_every, "save_every", 1),
+    )
+    numbers = recording.saves * (1 + len(operators) + recording.store_states * d * d)
+    require_memory(
+        2 * numbers * np.dtype(dtype).itemsize,
+        f"Saving {recording.saves:,} times",
+        "Raise `save_every`, or pass `observables` to keep expectation values only.",
+    )
+    return recording
+
+
+def record_on_host(
+    recording: Recording, grid: Grid, parts: Float[np.ndarray, "times parts n"]
+) -> Solution:
+    """The solution for a whole run that is already in NumPy; see `record`."""
+    parts = parts[:: recording.save_every]
+    times = grid.time(recording.save_every * np.arange(recording.saves))
+    states, expect = _observe(recording, parts)  # type: ignore[arg-type]
+    fields = (times, states, expect.T, np.int32(0), np.array(np.inf, parts.dtype))
+    times, states, expect, status, error = jax.device_put(fields, may_alias=True)
+    return Solution(times, states, expect, status, 0, error)
+
+
+def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> Any:
+    """An array that JAX can take over without a copy, as it begins on a 64-byte boundary."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
+    """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
+    xp = namespace(parts, matrix)
+    if parts.shape[1] == 2:
+        matrix = xp.concatenate([matrix, 1j * matrix])
+    flat = parts.reshape(len(parts), len(matrix))
+    if xp is np:
+        result = _aligned_empty((len(flat), matrix.shape[1]), matrix.dtype)
+        np.matmul(flat, np.ascontiguousarray(matrix).view(flat.dtype), out=result.view(flat.dtype))
+        return result
+    return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
+
+
+def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Array | None, Array]:
+    d = recording.observables.shape[-1]
+    expect = _contract(parts, to_coordinates(recording.observables).T)
+    if recording.hermitian and parts.shape[1] == 1:
+        expect = expect.real
+    if not recording.store_states:
+        return None, expect
+    basis: Any = hermitian_basis(d).reshape(d * d, d * d).astype(recording.observables.dtype)
+    return _contract(parts, basis).reshape(len(parts), d, d), expect
+
+
+def record(
+    recording: Recording,
+    grid: Grid,
+    head: Float[Array, "head parts n"],
+    stepper: Stepper | None,
+    carry: Any,
+    start: Start,
+    leap: Callable[[int, int, int], Array] | None = None,
+) -> tuple[Solution, Bool[Array, ""]]:
+    """Save from the `head` states and then from the stepper's, and say if all are plausible.
+
+    In place of a stepper, `leap(first, every, count)` may give the saved states directly, counted
+    from the end of the head. The solution's status, memory and error are left to the caller.
+    """
+    every, last = recording.save_every, (recording.saves - 1) * recording.save_every
+    size, stride = jax.lax.stop_gradient(start.size), recording.saves // _WITNESSES + 1
+    digest = lambda parts: (
+        *_observe(recording, parts),
+        is_plausible(parts, size, start.is_state, stride),
+    )
+    # States that are kept anyway are digested together at the end, and others as they come.
+    keep, finish = (lambda x: x, digest) if recording.store_states else (digest, lambda x: x)
+    early = head[: last + 1 : every]
+    if leap is not None and len(early) < recording.saves:
+        later = leap(-len(head) % every, every, recording.saves - len(early))
+        early = jnp.concatenate([early, later])
+    saved = keep(early)
+
+    if stepper is not None and len(early) < recording.saves:
+        # A group is the fewest blocks that are sure to hold a saved step.
+        blocks = math.ceil(every / stepper.block)
+        span = blocks * stepper.block
+        slots = math.ceil(span / every)
+        origins = len(head) + span * jnp.arange(math.ceil((last + 1 - len(head)) / span))
+
+        def group(carry: Any, origin: Array) -> tuple[Any, Any]:
+            wanted = -origin % every + every * jnp.arange(slots)
+
+            def block(inner: Any, offset: Array) -> tuple[Any, None]:
+                carry, states = stepper.advance(inner[0])
+                here = states[jnp.clip(wanted - offset, 0, stepper.block - 1)]
+                return (carry, jnp.where((wanted >= offset)[:, None, None], here, inner[1])), None
+
+            if every == 1:
+                carry, picked = stepper.advance(carry)
+            else:
+                inner = (carry, jnp.zeros((slots, *head.shape[1:]), head.dtype))
+                body = jax.checkpoint(block) if blocks > 1 else block
+                (carry, picked), _ = jax.lax.scan(body, inner, stepper.block * jnp.arange(blocks))
+            return carry, keep(picked)
+
+        _, late = jax.lax.scan(jax.checkpoint(group) if len(origins) > 1 else group, carry, origins)
+
+        def join(first: Array, rest: Array) -> Array:
+            if span % every == 0:
+                rest = rest.reshape(len(origins) * slots, *rest.shape[2:])
+                return jnp.concatenate([first, rest[: recording.saves - len(first)]])
+            offsets = every * jnp.arange(len(first), recording.saves) - len(head)
+            return jnp.concatenate([first, rest[offsets // span, offsets % span // every]])
+
+        saved = jax.tree.map(join, saved, late)
+
+    times = grid.time(
+        every * jnp.arange(recording.saves, dtype=int if grid.points is not None else float)
+    )
+    unknown = jnp.asarray(jnp.inf, head.dtype)
+    states, expect, plausible = finish(saved)
+    return Solution(times, states, expect.T, jnp.int32(0), 0, unknown), plausible.all()

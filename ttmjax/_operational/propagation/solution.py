@@ -1,0 +1,62 @@
+"""The result of a run."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from ..._core.checks.peers import to_qobj
+from ..._core.errors import TTMError
+from ..._core.status import Status, describe, poisoned
+
+
+class Solution(eqx.Module):
+    """The system's evolution. Every field starts at `t0`.
+
+    Attributes:
+        times: the saved times.
+        states: `(times, d, d)`. None if there are observables, unless `store_states=True`.
+        expect: `(observables, times)`. Real if the observables and the start are concrete and
+            Hermitian, and complex otherwise.
+        status: a `Status` code.
+        memory: how many tensors were used; 0 for the exact evolution.
+        error: an estimate of the largest trace-norm error; infinite where none was made.
+        fitted: whether the tensors were fitted. `memory` is then the fit's order, and far too
+            short for plain truncation.
+    """
+
+    times: Float[Array, " times"]
+    states: Complex[Array, "times d d"] | None
+    expect: Inexact[Array, "observables times"]
+    status: Int[Array, ""]
+    memory: int = eqx.field(static=True)
+    error: Float[Array, ""]
+    fitted: bool = eqx.field(static=True, default=False)
+
+    def to_qobj(self, dims: Any = None) -> list[Any]:
+        """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.
+
+        >>> maps = tj.Maps.from_kraus([[np.diag([1, 1j])]], tj.Grid(0.1))
+        >>> tj.propagate(tj.transfer_tensors(maps), np.eye(2) / 2, 2).to_qobj()[-1].dims
+        [[2], [2]]
+        """
+        if self.states is None:
+            raise TTMError("This solution holds no states. Run it again with store_states=True.")
+        return to_qobj(self.states, dims, superoperator=False)
+
+    def __repr__(self) -> str:
+        states = None if self.states is None else self.states.shape
+        return (
+            f"Solution(times={self.times.shape}, states={states}, expect={self.expect.shape}, "
+            f"memory={self.memory}, fitted={self.fitted}, error={self.error}, "
+            f"status={describe(self.status)})"
+        )
+
+
+def concluded(solution: Solution, status: Int[Array, ""], **fields: Any) -> Solution:
+    """The solution with its status. Input that an untraced call would refuse leaves NaN."""
+    refused = (status == Status.INVALID_INPUT) | (status == Status.NOT_PERIODIC)
+    states = None if solution.states is None else poisoned(solution.states, refused)
+    expect = poisoned(solution.expect, refused)
+    return dataclasses.replace(solution, states=states, expect=expect, status=status, **fields)

@@ -1,0 +1,105 @@
+"""The fixed point or limit cycle of the recursion."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import from_parts, to_parts
+from ..._core.checks.capacity import require_memory
+from ..._core.checks.states import Start
+from ..._core.checks.tracing import frozen
+from ..._core.grid import require_even
+from ..._core.linalg import factorise
+from ..._core.precision import compiled, epsilon
+from ..._core.status import Status, first_fault, flag, poisoned, raise_on_fault
+from ..propagation.plausibility import is_plausible
+from ..propagation.propagate import as_history, opened
+from .modes import is_stable, keeps_trace, multipliers, trace_defect
+from .recursion import absorb, as_weights, cycle_from
+from .tensors import Tensors, keeping_trace, real_tensors, require_tensors
+
+
+def _folded(cycle: Float[Array, "period m n n"]) -> Float[Array, "pn pn"]:
+    """The recursion on periodic sequences; phase `p` is the steps `k ≡ p`."""
+    period, memory, n, _ = cycle.shape
+    departures = np.arange(period)[:, None]
+    arrivals = (departures + np.arange(1, memory + 1)) % period
+    blocks = jnp.zeros((period, period, n, n), cycle.dtype).at[arrivals, departures].add(cycle)
+    return blocks.swapaxes(1, 2).reshape(period * n, period * n)
+
+
+@compiled
+def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array]:
+    grid, real = tensors.grid, real_tensors(tensors.array)
+    _, memory, n, _ = real.shape
+    defect = trace_defect(real)
+    noisy = keeps_trace(real)
+    real = jnp.where(noisy, keeping_trace(real), real)
+    cycle = cycle_from(real, grid, -(-grid.transient // grid.period) * grid.period)
+    balance = jnp.eye(grid.period * n, dtype=real.dtype) - _folded(cycle)
+    delay = _folded(cycle * jnp.arange(1, memory + 1, dtype=real.dtype)[None, :, None, None])
+
+    # Bordering with the frozen null vectors gives ones that can be differentiated.
+    left, values, right = factorise(jnp.linalg.svd, balance)
+    null = values <= jnp.maximum(max(1e-10, 100 * epsilon(real.dtype)), defect * noisy)
+    left, right = left * null[None], right.T * null[None]
+    inverse = jnp.linalg.inv(balance + left @ right.T)
+    stationary, conserved = inverse @ left, right.T @ inverse
+
+    if start is None:
+        source = jnp.eye(1, len(balance), dtype=real.dtype) / n**0.25
+    else:
+        history = opened(tensors, to_parts(start.matrix, start.hermitian).swapaxes(0, 1))
+        pending, head = absorb(as_weights(real), grid, history)
+        slots = pending.reshape(len(pending), memory, n)
+        phases = (len(head) + np.arange(memory)) % grid.period
+        source = jnp.zeros((len(slots), grid.period, n), real.dtype).at[:, phases].add(slots)
+        source = source.reshape(len(slots), -1)
+    # The final value theorem: the limit is the residue of the generating function at z = 1.
+    overlap = conserved @ delay @ stationary + jnp.diag(~null).astype(real.dtype)
+    limit = grid.period * stationary @ jnp.linalg.solve(overlap, conserved @ source.T)
+    parts = limit.T.reshape(-1, grid.period, n)
+
+    stable = is_stable(abs(multipliers(frozen(real), grid)[0]))
+    size, is_state = (1.0, True) if start is None else (start.size, start.is_state)
+    plausible = is_plausible(parts.swapaxes(0, 1), size, is_state, 1).all()
+    status = first_fault(
+        tensors.status,
+        0 if start is None else start.status,
+        flag(~stable, Status.UNPHYSICAL),
+        flag((null.sum() > noisy) & (start is None), Status.NOT_UNIQUE),
+        flag(~plausible, Status.UNPHYSICAL),
+    )
+    return poisoned(from_parts(parts), status), status
+
+
+def steady_state(
+    tensors: Tensors, history: Any = None, *, operator: bool = False
+) -> Complex[Array, "period d d"]:
+    """The limit cycle, by a linear solve: entry `p` is the limit at steps `k ≡ p mod period`.
+
+    Where more than the trace is conserved, as in pure dephasing, the limit depends on the start:
+    give `history` (and `operator`) as for `propagate`. Undamped oscillations are averaged out.
+    A trace defect is removed as noise if it is below 0.005 a step, and either can raise the trace
+    or is 200 times slower than the system's motion. Any other loss is kept, so the limit is
+    usually zero. An unstable recursion, or a limit that is not unique, raises; under tracing it
+    gives NaN.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> tensors = tj.model_tensors(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 48)
+    >>> round(float(tj.steady_state(tensors)[0, 0, 0].real), 5)
+    0.58273
+    """
+    require_tensors(tensors)
+    require_even(tensors.grid, "A steady state")
+    require_memory(
+        12 * (tensors.grid.period * tensors.dimension**2) ** 2 * tensors.array.real.dtype.itemsize,
+        f"The linear system for a period of {tensors.grid.period:,} steps",
+        "Use a larger dt, or propagate with a large save_every.",
+    )
+    start = None if history is None else as_history(tensors, history, operator)
+    states, status = _steady_state(tensors, start)
+    raise_on_fault(status)
+    return states

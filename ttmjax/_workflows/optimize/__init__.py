@@ -1,0 +1,1 @@
+"""The search for the reference that shortens the memory most."""

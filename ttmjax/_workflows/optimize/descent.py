@@ -1,0 +1,102 @@
+"""Gradient descent on a trainable reference, in compiled rounds."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import from_real
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.precision import compiled, epsilon
+from ..._dilated.references.response import maps_for
+from ..._dilated.references.trainable import TrainableReference
+from ..._operational.tensors.losses import smooth_error, tail_loss
+from ..._operational.tensors.tensors import Tensors, real_recursion
+
+# Iterations in one compiled call, between which the bar moves and the stopping rule is applied.
+_ROUND = 20
+
+
+class Problem(NamedTuple):
+    """All that the loss needs from the model."""
+
+    response: Float[Array, "starts length n n ee"]
+    history: Float[Array, "known parts n"]
+    grid: Grid
+    memory: int
+    tail_weight: Float[Array, ""]
+
+
+@compiled
+def tensors_for(problem: Problem, references: Complex[Array, "starts e e"]) -> Tensors:
+    real = real_recursion(maps_for(problem.response, references), problem.grid)
+    return Tensors(from_real(real), problem.grid, jnp.int32(0))
+
+
+def _loss(problem: Problem, trainable: TrainableReference, steps: int) -> Array:
+    tensors = tensors_for(problem, trainable.on(problem.grid))
+    floor = 1e3 * epsilon(tensors.array.dtype)
+    error = smooth_error(tensors, problem.history, problem.memory, steps)
+    return jnp.log(error + floor) + problem.tail_weight * jnp.log(
+        tail_loss(tensors, problem.memory) + floor
+    )
+
+
+@compiled
+def _descend(problem: Problem, carry: Any, optimizer: Any, steps: int) -> tuple[Any, Array]:
+    """One round. `carry` is the parameters, the optimiser's state, and the best so far."""
+    loss = lambda trainable: _loss(problem, trainable, steps)
+
+    def iteration(carry: Any, _: None) -> tuple[Any, Array]:
+        trainable, state, (lowest, best) = carry
+        value, gradient = jax.value_and_grad(loss)(trainable)
+        best = jax.tree.map(lambda a, b: jnp.where(value < lowest, a, b), trainable, best)
+        updates, state = optimizer.update(
+            gradient, state, trainable, value=value, grad=gradient, value_fn=loss
+        )
+        return (
+            eqx.apply_updates(trainable, updates),
+            state,
+            (jnp.fmin(value, lowest), best),
+        ), value
+
+    return jax.lax.scan(iteration, carry, length=_ROUND)
+
+
+def train(
+    problem: Problem,
+    trainable: TrainableReference,
+    optimizer: Any,
+    steps: int,
+    max_iterations: int,
+    rtol: float,
+    progress: bool,
+) -> tuple[TrainableReference, Any]:
+    import optax
+    from tqdm.auto import tqdm
+
+    if optimizer is None:
+        optimizer = optax.adam(optax.exponential_decay(0.02, 100, 0.3), b2=0.99)
+    if not hasattr(optimizer, "update"):
+        raise TTMError("`optimizer` must be an optax optimiser, such as optax.adam(0.01).")
+    optimizer = optax.with_extra_args_support(optimizer)
+    worst = np.array(np.inf, trainable.parameters.dtype)
+    # Weak types in the optimiser's state would make the second round compile again.
+    state = jax.tree.map(np.asarray, optimizer.init(trainable))
+    carry, rounds, bests = (trainable, state, (worst, trainable)), [np.zeros(0)], []
+    total = math.ceil(max_iterations / _ROUND)
+    with tqdm(total=total * _ROUND, desc="reference", disable=not progress, leave=False) as bar:
+        for _ in range(total):
+            carry, losses = _descend(problem, carry, optimizer, steps)
+            rounds.append(np.asarray(losses))
+            bests.append(float(carry[2][0]))
+            bar.set_postfix(loss=bests[-1], refresh=False)
+            bar.update(_ROUND)
+            if not np.isfinite(rounds[-1][-1]) or (len(bests) > 3 and bests[-4] - bests[-1] < rtol):
+                break
+    return carry[2][1], np.concatenate(rounds)

@@ -1,0 +1,1 @@
+"""A function over a batch of parameters."""

@@ -1,0 +1,145 @@
+"""The file that lets a sweep resume.
+
+Two lines come first: the format's name, and JSON that identifies the sweep. Then each finished
+chunk is a record: its number of members, the bytes of each of its arrays, and a CRC-32. Records
+are only added, so saving costs no more as the file grows, and one that a kill cut short fails its
+check and is computed again.
+"""
+
+import contextlib
+import json
+import os
+import struct
+import time
+import uuid
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from jaxtyping import UInt8
+
+from ..._core.errors import TTMError
+
+_NAME = b"ttmjax sweep checkpoint\n"
+_VERSION = 1
+_COUNT = struct.Struct("<Q")
+_CHECK = struct.Struct("<I")
+_SECONDS_BETWEEN_SYNCS = 5.0
+_DIFFERENCES = {
+    "version": "is in a format that this version of ttmjax cannot read",
+    "parameters": "belongs to a sweep over different parameters",
+    "function": (
+        "belongs to a sweep of a different function: its code, a value that it closes over, or "
+        "the version of JAX or ttmjax has changed"
+    ),
+}
+
+
+def as_path(checkpoint: Any) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TTMError(f"`checkpoint` must be a file's path, but got {checkpoint!r:.60}.")
+    return Path(checkpoint).expanduser()
+
+
+def row_bytes(array: np.ndarray, start: int, stop: int) -> UInt8[np.ndarray, " bytes"]:
+    """A writable view of some members of a contiguous array."""
+    return array[start:stop].reshape(-1).view(np.uint8)
+
+
+class Checkpoint:
+    """Keeps the first rows of `results` in a file. `load` comes before any `save`."""
+
+    def __init__(self, path: Path, digests: dict[str, str], results: Sequence[np.ndarray]) -> None:
+        self._path = path
+        self._header = {"version": _VERSION, **digests}
+        self._results = results
+        self._end = 0
+        self._synced = time.monotonic()
+
+    def load(self) -> int:
+        """Fill in the members that are saved, and count them. A new file has none."""
+        with self._explained():
+            if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
+                self._create()
+            with self._path.open("rb") as file:
+                self._require_same_sweep(file)
+                done = 0
+                while True:
+                    self._end = file.tell()
+                    if not (count := self._read_record(file, done)):
+                        return done
+                    done += count
+
+    def save(self, start: int, stop: int) -> None:
+        """Add the members that follow those already saved."""
+        parts = [row_bytes(array, start, stop).data for array in self._results]
+        with self._explained(), self._path.open("r+b") as file:
+            file.seek(self._end)
+            file.write(_COUNT.pack(stop - start))
+            file.writelines(parts)
+            file.write(self._check(start, stop))
+            file.flush()
+            self._end = file.tell()
+            # Flushing survives a kill. Only a sync survives a power cut, but it is slow.
+            finished = stop == len(self._results[0])
+            if finished or time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
+                os.fsync(file.fileno())
+                self._synced = time.monotonic()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise TTMError(
+                f"`checkpoint` {str(self._path)!r} cannot be used: {error.strerror}. "
+                "Name a file in a writable directory that exists and has room."
+            ) from error
+
+    def _create(self) -> None:
+        target = self._path.resolve()
+        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            with draft.open("xb") as file:
+                file.write(_NAME + json.dumps(self._header).encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _require_same_sweep(self, file: BinaryIO) -> None:
+        header = None
+        if file.read(len(_NAME)) == _NAME:
+            with contextlib.suppress(ValueError, RecursionError):
+                header = json.loads(file.readline(4096))
+        if isinstance(header, dict):
+            faults = [
+                text for key, text in _DIFFERENCES.items() if header.get(key) != self._header[key]
+            ]
+        else:
+            faults = ["is not a sweep's checkpoint, or its beginning is damaged"]
+        if faults:
+            raise TTMError(
+                f"`checkpoint` {str(self._path)!r} {faults[0]}. It was left as it is. "
+                "Give another path, or delete the file to start again."
+            )
+
+    def _check(self, start: int, stop: int) -> bytes:
+        # The seed ties a record to its sweep and its place.
+        check = zlib.crc32(json.dumps([self._header, start, stop], sort_keys=True).encode())
+        for array in self._results:
+            check = zlib.crc32(row_bytes(array, start, stop).data, check)
+        return _CHECK.pack(check)
+
+    def _read_record(self, file: BinaryIO, start: int) -> int:
+        """How many members the next record held; 0 if it is missing or damaged."""
+        field = file.read(_COUNT.size)
+        count = _COUNT.unpack(field)[0] if len(field) == _COUNT.size else 0
+        if start + count > len(self._results[0]):
+            return 0
+        for array in self._results:
+            file.readinto(row_bytes(array, start, start + count).data)  # type: ignore[attr-defined]
+        return count if file.read(_CHECK.size) == self._check(start, start + count) else 0

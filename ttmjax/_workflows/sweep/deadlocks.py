@@ -1,0 +1,48 @@
+"""The operations that can hang a CPU when several run at once.
+
+Given a large enough stack of matrices, the LAPACK kernels of jaxlib 0.10 hand the work to XLA's
+thread pool and wait for it on a thread of that same pool. Once every thread waits, none works. A
+single matrix is never handed on. The FFT shares the pool too, so it gets the same care.
+"""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from ..._core.linalg import LAPACK_WAITS
+
+_LAPACK = (
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+)
+# jaxlib hands on 2e5 operations or more, and we allow 100 n³ for an n by n matrix.
+_SAFE_CUBES = 2000
+
+
+class Hazards(NamedTuple):
+    if_batched: bool  # `vmap` would make a stack of matrices
+    as_it_is: bool
+
+
+_known: weakref.WeakKeyDictionary[Any, Hazards] = weakref.WeakKeyDictionary()
+
+
+def _is_large_stack(shape: tuple[int, ...]) -> bool:
+    stack = math.prod(shape[:-2])
+    return stack > 1 and stack * max(shape[-2:]) ** 3 >= _SAFE_CUBES
+
+
+def hazards(jaxpr: core.Jaxpr) -> Hazards:
+    """Whether a program may wait for the thread pool."""
+    if jaxpr not in _known:
+        found = [hazards(inner) for inner in core.subjaxprs(jaxpr)]
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "fft":
+                found.append(Hazards(False, True))
+            elif LAPACK_WAITS and equation.primitive.name in _LAPACK:
+                operands: list[Any] = [atom.aval for atom in equation.invars]
+                found.append(Hazards(True, any(_is_large_stack(x.shape) for x in operands)))
+        _known[jaxpr] = Hazards(any(h.if_batched for h in found), any(h.as_it_is for h in found))
+    return _known[jaxpr]

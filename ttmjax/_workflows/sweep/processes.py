@@ -1,0 +1,87 @@
+"""The devices of a sweep, and agreement among the processes that own them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jaxtyping import UInt8
+
+from ..._core.errors import TTMError
+
+
+def as_devices(devices: Any) -> tuple[Any, ...]:
+    """Distinct devices, either of this process alone or of every process."""
+    if devices is None:
+        return tuple(jax.devices())
+    valid = isinstance(devices, Sequence | np.ndarray) and len(devices) > 0
+    if not (valid and all(isinstance(d, jax.Device) for d in devices)):
+        raise TTMError(
+            f"`devices` must be a list of JAX devices, but got {devices!r:.80}. "
+            "Pass a part of jax.devices(), such as jax.devices()[:1]."
+        )
+    owners = {device.process_index for device in devices}
+    if owners != {jax.process_index()} and len(owners) != jax.process_count():
+        raise TTMError(
+            f"`devices` belong to the processes {sorted(owners)}. "
+            "Give devices of this process alone, or of every process."
+        )
+    return tuple(dict.fromkeys(devices))
+
+
+def to_host(array: Any) -> np.ndarray:
+    """All of an array, in the dtype that JAX gives it."""
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        array = multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array, jax.typeof(array).dtype)
+
+
+class Processes:
+    """Those that share a sweep. Each must make the same calls in the same order."""
+
+    def __init__(self, devices: Sequence[Any]) -> None:
+        self.several = len({device.process_index for device in devices}) > 1
+        self.leading = not self.several or jax.process_index() == 0
+
+    def smallest(self, count: int) -> int:
+        if not self.several:
+            return count
+        return int(multihost_utils.process_allgather(np.int32(count)).min())
+
+    def require_same(self, digests: dict[str, str]) -> None:
+        if not self.several:
+            return
+        own = np.array([list(bytes.fromhex(digest)) for digest in digests.values()], np.uint8)
+        differs = (multihost_utils.process_allgather(own) != own).any(axis=(0, 2))
+        if differs.any():
+            raise TTMError(
+                f"`{list(digests)[differs.argmax()]}` is not the same in every process. Give each "
+                "the whole sweep, with the same seeds, or pass devices=jax.local_devices() for "
+                "separate sweeps."
+            )
+
+    def share(self, data: UInt8[np.ndarray, " bytes"]) -> None:
+        """Overwrite `data` with the leader's."""
+        if self.several and data.size:
+            data[:] = multihost_utils.broadcast_one_to_all(data)
+
+    def ask_leader(self, count: Callable[[], int]) -> int:
+        """A count that only the leader can find. Its refusal is raised everywhere, or they hang."""
+        if not self.several:
+            return count()
+        reply = np.zeros(2048, np.uint8)
+        if self.leading:
+            try:
+                text = str(count())
+            except TTMError as error:
+                text = str(error)
+            encoded = list(text.encode(errors="replace")[: len(reply)])
+            reply[: len(encoded)] = encoded
+        self.share(reply)
+        text = reply.tobytes().rstrip(b"\0").decode(errors="replace")
+        if not text.isdigit():
+            raise TTMError(text)
+        return int(text)
