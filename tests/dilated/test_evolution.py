@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import ttmjax as tj
 from ttmjax._dilated.evolution import tableau
-from ttmjax._dilated.evolution.scheme import build_evolution, plan_evolution
+from ttmjax._dilated.evolution.scheme import build_process, choose_scheme
 from ttmjax._dilated.lindblad import generators
 from ttmjax._dilated.lindblad import real_forms as joint
 
@@ -191,10 +191,10 @@ def test_structured_operators():
 def test_large_environments_go_matrix_free():
     model, rho0 = tj.models.qubit_and_mode(14, drive_amplitude=0.5)
     grid = tj.Grid(np.pi / 2, period=2)
-    plan = plan_evolution(model, 2, 64)
-    assert not plan.dense and plan_evolution(tj.models.two_qubits()[0], 2, 64).dense
-    assert {layout.kind for pair in plan.structure for layout in pair} == {"banded"}
-    assert max(leaf.size for leaf in jax.tree.leaves(build_evolution(model, grid, plan))) < 28**3
+    scheme = choose_scheme(model, 2, 64)
+    assert not scheme.dense and choose_scheme(tj.models.two_qubits()[0], 2, 64).dense
+    assert {layout.kind for pair in scheme.structure for layout in pair} == {"banded"}
+    assert max(leaf.size for leaf in jax.tree.leaves(build_process(model, grid, scheme))) < 28**3
     a, x = (
         qutip.tensor(qutip.qeye(2), qutip.destroy(14)),
         qutip.tensor(qutip.sigmax(), qutip.qeye(14)),

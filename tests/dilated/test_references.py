@@ -8,7 +8,7 @@ from random_models import random_case
 
 import ttmjax as tj
 from ttmjax._core.basis import from_real
-from ttmjax._dilated.evolution.scheme import build_evolution, plan_evolution
+from ttmjax._dilated.evolution.scheme import build_process, choose_scheme
 from ttmjax._dilated.references.response import map_response, maps_for
 
 MODEL, RHO0 = tj.models.two_qubits()
@@ -73,7 +73,7 @@ def test_trainable_references_are_density_matrices():
 @pytest.mark.parametrize("method", ["dense", "matrix_free"])
 def test_maps_are_linear_in_the_reference(method):
     case = random_case(6)
-    evolution = build_evolution(case.model, case.grid, plan_evolution(case.model, 5, 1, method))
+    evolution = build_process(case.model, case.grid, choose_scheme(case.model, 5, 1, method))
     maps = from_real(
         np.asarray(maps_for(map_response(evolution, 4, case.model.dtype), case.references))
     )

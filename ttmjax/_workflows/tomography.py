@@ -18,9 +18,9 @@ from .._core.grid import Grid, within_grid
 from .._core.linalg import dagger
 from .._core.precision import compiled, real_dtype
 from .._core.status import Status, first_fault, flag, raise_on_fault
-from .._dilated.evolution.extraction import accuracy_status, extract, plan_extraction
+from .._dilated.evolution.extraction import accuracy_status, extract, extraction_scheme
 from .._dilated.evolution.initial_correlations import act_on_system, as_joint_state
-from .._dilated.evolution.scheme import Plan, build_evolution
+from .._dilated.evolution.scheme import Scheme, build_process
 from .._dilated.lindblad.model import Model
 from .._dilated.lindblad.real_forms import environment_state, from_joint, to_joint
 from .._operational.maps.maps import Maps
@@ -115,12 +115,12 @@ def _simulate(
     state: Complex[Array, "D D"],
     channels: Complex[Array, "starts n n"],
     grid: Grid,
-    plan: Plan,
+    scheme: Scheme,
     status: Array,
     length: int,
     sampling: tuple[Array, PRNGKeyArray] | None,
 ) -> Tomography:
-    d, evolution = model.dims[0], build_evolution(model, grid, plan)
+    d, evolution = model.dims[0], build_process(model, grid, scheme)
 
     def step(joint: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = to_joint(act_on_system(item[1], joint, d))[None]
@@ -178,7 +178,7 @@ def simulate_tomography(
     (5, 2, 2)
     """
     length = as_count(length, "length", 1)
-    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
     sampling: Any = None
@@ -188,6 +188,6 @@ def simulate_tomography(
             128 * grid.starts * length * d**5, "Sampling the outcomes", "Use shorter maps."
         )
     status = first_fault(valid, allowed, status)
-    result = _simulate(model, state, channels, grid, plan, status, length, sampling)
+    result = _simulate(model, state, channels, grid, scheme, status, length, sampling)
     raise_on_fault(result.maps.status, throw)
     return result

@@ -4,13 +4,11 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._core.checks.states import Start, as_start
-from ..._core.checks.tracing import namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
-from ..._core.loops import scan
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._operational.propagation.recording import Recording, plan_recording, record
@@ -18,8 +16,9 @@ from ..._operational.propagation.solution import Solution, concluded
 from ..._operational.propagation.steppers import Stepper, even_part
 from ..drives.checks import model_status
 from ..lindblad.model import Model, require_joint_space, require_model
-from ..lindblad.real_forms import reduction, to_joint_parts
-from .scheme import Evolution, Plan, build_evolution, plan_evolution
+from ..lindblad.real_forms import to_joint_parts
+from .process import JointProcess
+from .scheme import Scheme, build_process, choose_scheme
 
 
 def as_joint_start(rho0: Any, model: Model, operator: bool = False) -> Start:
@@ -37,45 +36,39 @@ def as_joint_start(rho0: Any, model: Model, operator: bool = False) -> Start:
     return start
 
 
-def follow(
-    evolution: Evolution, rows: Float[Array, "parts DD"], steps: Int[Array, " k"]
-) -> tuple[Float[Array, "parts DD"], Float[Array, "k parts n"]]:
-    """Take consecutive `steps`, and give the system's coordinates after each."""
-    reduce = reduction(evolution.dims, rows.dtype)
-
-    def step(rows: Array, index: Array) -> tuple[Array, Array]:
-        rows = evolution.advance(index, rows)
-        return rows, rows @ reduce
-
-    return scan(namespace(evolution, rows, steps), step, rows, steps)
+def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"]:
+    """The start's Hermitian part and, if it may have one, its anti-Hermitian part."""
+    return process.lift(to_joint_parts(start.matrix, start.hermitian))
 
 
-def first_states(evolution: Evolution, start: Start, steps: int) -> Float[Array, "states parts n"]:
+def first_states(
+    evolution: JointProcess, start: Start, steps: int
+) -> Float[Array, "states parts n"]:
     """The system's coordinates at steps 0 to `steps`."""
-    rows = to_joint_parts(start.matrix, start.hermitian)
-    first = (rows @ reduction(evolution.dims, rows.dtype))[None]
+    rows = start_rows(evolution, start)
+    first = evolution.reduce(rows)[None]
     if steps == 0:
         return first
-    return jnp.concatenate([first, follow(evolution, rows, jnp.arange(steps))[1]])
+    return jnp.concatenate([first, evolution.follow(rows, jnp.arange(steps))[1]])
 
 
 @compiled
 def _exact(
-    model: Model, start: Start, grid: Grid, plan: Plan, recording: Recording, status: Array
+    model: Model, start: Start, grid: Grid, scheme: Scheme, recording: Recording, status: Array
 ) -> Solution:
-    evolution = build_evolution(model, grid, plan)
+    evolution = build_process(model, grid, scheme)
     steps = max(1, recording.steps)
     block = even_part(steps, math.isqrt(steps))
 
     def advance(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        rows, states = follow(evolution, carry[1], carry[0] + jnp.arange(block))
+        rows, states = evolution.follow(carry[1], carry[0] + jnp.arange(block))
         return (carry[0] + block, rows), states
 
-    carry = (jnp.zeros((), int), to_joint_parts(start.matrix, start.hermitian))
+    carry = (jnp.zeros((), int), start_rows(evolution, start))
     head = first_states(evolution, start, 0)
     solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
     status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
-    return concluded(solution, status, error=plan.accuracy * recording.steps)
+    return concluded(solution, status, error=scheme.accuracy * recording.steps)
 
 
 def exact(
@@ -108,8 +101,8 @@ def exact(
     recording = plan_recording(
         grid, model.dims[0], model.dtype, steps, observables, save_every, store_states
     )
-    plan = plan_evolution(model, grid.starts, recording.steps / grid.starts, method, accuracy)
+    scheme = choose_scheme(model, grid.starts, recording.steps / grid.starts, method, accuracy)
     status = model_status(model, grid, recording.steps)
-    solution = _exact(model, start, grid, plan, recording, status)
+    solution = _exact(model, start, grid, scheme, recording, status)
     raise_on_fault(solution.status, throw)
     return solution

@@ -18,16 +18,16 @@ from ..._operational.maps.maps import Maps
 from ..._operational.tensors.tensors import Tensors
 from ..drives.checks import model_status
 from ..lindblad.model import Model, require_model
-from ..lindblad.real_forms import embedding, reduction
 from ..references.checks import as_references
-from .scheme import Evolution, Plan, build_evolution, plan_evolution
+from .process import JointProcess
+from .scheme import Scheme, build_process, choose_scheme
 
 # Maps exist to be extended, so their drives are checked this many periods past their end.
 PERIODS_CHECKED = 1000
 
 
 def march(
-    evolution: Evolution,
+    evolution: JointProcess,
     embeddings: Float[Array, "starts n DD"],
     rows: Float[Array, "starts n DD"],
     lags: Int[Array, " lags"],
@@ -39,12 +39,11 @@ def march(
     `Q = 1 - P`, which turns the maps into the tensors `tr_E[U Q U … Q U P]`.
     """
     xp, grid, n = namespace(evolution, embeddings, rows, lags), evolution.grid, rows.shape[1]
-    reduce = reduction(evolution.dims, rows.dtype)
 
     def step(rows: Array, lag: Array) -> tuple[Array, Array]:
         steps = xp.arange(grid.starts) + lag
         rows = evolution.advance_each(steps, rows)
-        reduced = rows @ reduce
+        reduced = evolution.reduce(rows)
         if project:
             rows = rows - reduced @ embeddings[grid.start(steps + 1)]
         # A Lindblad equation keeps the trace exactly, whatever the rounding.
@@ -64,10 +63,10 @@ def accuracy_status(*results: Any) -> Int[Array, ""]:
 
 
 def extract(
-    evolution: Evolution, references: Complex[Array, "starts e e"], length: int, project: bool
+    evolution: JointProcess, references: Complex[Array, "starts e e"], length: int, project: bool
 ) -> Complex[Array, "starts length n n"]:
     """Column-stacked maps, or with `project` tensors."""
-    embeddings = embedding(jnp.asarray(references), evolution.dims[0])
+    embeddings = evolution.embed(references)
     _, real = march(evolution, embeddings, embeddings, jnp.arange(length), project)
     return within_grid(from_real(real), evolution.grid)
 
@@ -77,12 +76,12 @@ def _from_model(
     model: Model,
     references: Array,
     grid: Grid,
-    plan: Plan,
+    scheme: Scheme,
     status: Array,
     length: int,
     project: bool,
 ) -> tuple[Array, Array]:
-    array = extract(build_evolution(model, grid, plan), references, length, project)
+    array = extract(build_process(model, grid, scheme), references, length, project)
     return array, first_fault(status, accuracy_status(array))
 
 
@@ -94,24 +93,24 @@ def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
     )
 
 
-def plan_extraction(
+def extraction_scheme(
     model: Model, grid: Grid, length: int, method: str, accuracy: Any
-) -> tuple[Plan, Int[Array, ""]]:
-    """The plan and status for evolving d² states over `length` steps from each start."""
+) -> tuple[Scheme, Int[Array, ""]]:
+    """The scheme and status for evolving d² states over `length` steps from each start."""
     require_model(model)
     require_grid(grid)
     require_room_for_maps(model, grid, length)
-    plan = plan_evolution(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
+    scheme = choose_scheme(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
     beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
-    return plan, model_status(model, grid, grid.starts + beyond)
+    return scheme, model_status(model, grid, grid.starts + beyond)
 
 
 def _checked(
     model: Model, reference: Any, grid: Grid, length: int, project: bool, method: str, accuracy: Any
 ) -> tuple[Array, Array]:
-    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     references, valid = as_references(reference, model, grid)
-    return _from_model(model, references, grid, plan, first_fault(status, valid), length, project)
+    return _from_model(model, references, grid, scheme, first_fault(status, valid), length, project)
 
 
 def dynamical_maps(

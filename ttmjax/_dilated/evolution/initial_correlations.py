@@ -24,9 +24,8 @@ from ..._operational.maps.preparations import (
 from ..drives.checks import model_status
 from ..lindblad.model import Model, require_joint_space, require_model
 from ..lindblad.real_forms import embedding, environment_state, reduction
-from .exact import follow
 from .extraction import accuracy_status
-from .scheme import Plan, build_evolution, plan_evolution
+from .scheme import Scheme, build_process, choose_scheme
 
 
 def as_joint_state(rho0: Any, dims: Any, dtype: Any = None) -> tuple[Array, Array, int]:
@@ -125,12 +124,12 @@ def product_decomposition(rho0: Any, *, dims: tuple[int, int]) -> ProductTerms:
 
 @compiled
 def _from_model(
-    model: Model, state: Array, grid: Grid, plan: Plan, status: Array, steps: int
+    model: Model, state: Array, grid: Grid, scheme: Scheme, status: Array, steps: int
 ) -> Superchannel:
     d = model.dims[0]
     n = d * d
     rows = embedding(_partners(state, d), d).reshape(n * n, -1)
-    _, later = follow(build_evolution(model, grid, plan), rows, jnp.arange(steps))
+    _, later = build_process(model, grid, scheme).follow(rows, jnp.arange(steps))
     reduced = jnp.concatenate([(rows @ reduction(model.dims, rows.dtype))[None], later])
     # One map for each σ_b, which acts on what the preparation makes of B_b.
     maps = from_real(reduced.reshape(-1, n, n, n).swapaxes(-1, -2))
@@ -188,8 +187,8 @@ def superchannel(
         f"The superchannel over {steps:,} steps",
         "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
     )
-    plan = plan_evolution(model, grid.starts, d**4 * steps / grid.starts, method, accuracy)
+    scheme = choose_scheme(model, grid.starts, d**4 * steps / grid.starts, method, accuracy)
     status = first_fault(valid, model_status(model, grid, steps))
-    channel = _from_model(model, state, grid, plan, status, steps)
+    channel = _from_model(model, state, grid, scheme, status, steps)
     raise_on_fault(channel.status, throw)
     return channel

@@ -1,13 +1,11 @@
-"""Joint evolution over the grid's steps, by stored propagators or matrix-free."""
+"""The choice of a joint process for a model, and its construction."""
 
-import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
@@ -21,7 +19,9 @@ from ..lindblad.generators import (
     find_structure,
 )
 from ..lindblad.model import Model
-from .integrator import Field, as_accuracy, exponential, integrate
+from .integrator import as_accuracy, exponential, integrate
+from .lindblad_processes import MatrixFreeProcess, StoredProcess
+from .process import JointProcess
 
 # Up to this many real numbers in a joint state, the Liouvillian is applied as a matrix.
 SMALL = 144
@@ -29,7 +29,7 @@ SMALL = 144
 _COPIES = 32
 
 
-class Plan(NamedTuple):
+class Scheme(NamedTuple):
     """How a model is to be evolved. Only `accuracy` is traced."""
 
     dense: bool
@@ -37,9 +37,9 @@ class Plan(NamedTuple):
     accuracy: Float[Array, ""]
 
 
-def plan_evolution(
+def choose_scheme(
     model: Model, starts: int, uses: float, method: str = "auto", accuracy: Any = None
-) -> Plan:
+) -> Scheme:
     """Choose a path for evolving `uses` states through each of `starts` distinct steps."""
     require_choice(method, "method", ("auto", "dense", "matrix_free"))
     d, e = model.dims
@@ -63,57 +63,7 @@ def plan_evolution(
         )
     as_matrix = dense and (size <= SMALL or not model.driven)
     structure = None if as_matrix else find_structure(model)
-    return Plan(dense, structure, as_accuracy(accuracy, model.dtype))
-
-
-class Evolution(eqx.Module):
-    """The joint dynamics on a grid, acting on rows of real forms. Failure gives NaN."""
-
-    grid: Grid
-    dims: tuple[int, int] = eqx.field(static=True)
-
-    __getattribute__ = object.__getattribute__  # as for Grid
-
-    @abc.abstractmethod
-    def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        """Take `rows` from `step` to the next step."""
-
-    @abc.abstractmethod
-    def advance_each(
-        self, steps: Int[Array, " k"], rows: Float[Array, "k c DD"]
-    ) -> Float[Array, "k c DD"]:
-        """`advance` several sets of rows, each from its own step."""
-
-
-class DenseEvolution(Evolution):
-    """One stored propagator for each start, or a single one if all steps are alike."""
-
-    propagators: Float[Array, "starts DD DD"]
-
-    def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        return rows @ self.propagators[self.grid.start(step) if len(self.propagators) > 1 else 0]
-
-    def advance_each(
-        self, steps: Int[Array, " k"], rows: Float[Array, "k c DD"]
-    ) -> Float[Array, "k c DD"]:
-        return self.advance(steps, rows)
-
-
-class MatrixFreeEvolution(Evolution):
-    """Integrates anew the rows that it is given."""
-
-    generator: Field
-    accuracy: Float[Array, ""]
-
-    def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        start = self.grid.start(step)
-        times = self.grid.time(start), self.grid.time(start + 1)
-        return integrate(self.generator, rows, *times, self.accuracy)
-
-    def advance_each(
-        self, steps: Int[Array, " k"], rows: Float[Array, "k c DD"]
-    ) -> Float[Array, "k c DD"]:
-        return jax.lax.map(lambda item: self.advance(*item), (steps, rows))
+    return Scheme(dense, structure, as_accuracy(accuracy, model.dtype))
 
 
 @compiled
@@ -133,11 +83,11 @@ def propagators_between(
     return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
 
 
-def build_evolution(model: Model, grid: Grid, plan: Plan) -> Evolution:
+def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
     """On concrete input only the integration is compiled, which keeps a first call short."""
-    generator = build_generator(model, plan.structure)
-    if not plan.dense:
-        return MatrixFreeEvolution(grid, model.dims, generator, plan.accuracy)
+    generator = build_generator(model, scheme.structure)
+    if not scheme.dense:
+        return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
     alike = not model.driven and grid.points is None
     times: Any = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
-    return DenseEvolution(grid, model.dims, propagators_between(generator, times, plan.accuracy))
+    return StoredProcess(grid, model.dims, propagators_between(generator, times, scheme.accuracy))

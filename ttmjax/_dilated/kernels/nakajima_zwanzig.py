@@ -20,16 +20,11 @@ from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
 from ..drives.checks import model_status
 from ..evolution.exact import as_joint_start
-from ..evolution.extraction import accuracy_status, plan_extraction
+from ..evolution.extraction import accuracy_status, extraction_scheme
 from ..evolution.integrator import integrate
-from ..evolution.scheme import (
-    SMALL,
-    DenseEvolution,
-    Evolution,
-    MatrixFreeEvolution,
-    Plan,
-    plan_evolution,
-)
+from ..evolution.lindblad_processes import MatrixFreeProcess, StoredProcess
+from ..evolution.process import JointProcess
+from ..evolution.scheme import SMALL, Scheme, choose_scheme
 from ..lindblad.generators import build_generator
 from ..lindblad.model import Model, require_model
 from ..lindblad.real_forms import embedding, reduction, to_joint_parts
@@ -53,15 +48,15 @@ def _tracefree(rates: Float[Array, "... n"]) -> Float[Array, "... n"]:
 
 @compiled
 def _kernels(
-    model: Model, path: Path, plan: Plan, t: Array, s: Array, samples: Samples, status: Array
+    model: Model, path: Path, scheme: Scheme, t: Array, s: Array, samples: Samples, status: Array
 ) -> tuple[Array, Array]:
-    generator = build_generator(model, plan.structure)
+    generator = build_generator(model, scheme.structure)
 
     def kernel(item: tuple[Array, Array, Samples]) -> Array:
         later, earlier, sample = item
         outward = blocks_at(generator, earlier, sample).outward
         size, field = _size(outward), ProjectedField(generator, path)
-        rows = size * integrate(field, outward / size, earlier, later, plan.accuracy)
+        rows = size * integrate(field, outward / size, earlier, later, scheme.accuracy)
         return _tracefree(generator(later, rows) @ reduction(model.dims, rows.dtype)).T
 
     array = from_real(jax.lax.map(kernel, (t.ravel(), s.ravel(), samples)))
@@ -114,7 +109,7 @@ def exact_kernel(
         f"The kernel at {t.size:,} pairs of times",
         "Ask for fewer.",
     )
-    plan = plan_evolution(
+    scheme = choose_scheme(
         model, 1, 1, "dense" if (d * e) ** 2 <= SMALL else "matrix_free", accuracy
     )
     xp, path = namespace(t, s), as_path(reference, model)
@@ -122,20 +117,20 @@ def exact_kernel(
     status = model_status(model, Grid(xp.where(span > 0, span, 1), t0=first), 1)
     samples, valid = sample_path(path, xp.concatenate([s.ravel(), first + span * (1 - _PHASES)]))
     samples = Samples(*(part[: s.size] for part in samples))
-    array, status = _kernels(model, path, plan, t, s, samples, first_fault(status, valid))
+    array, status = _kernels(model, path, scheme, t, s, samples, first_fault(status, valid))
     raise_on_fault(status)
     return array
 
 
-def _projected_evolution(field: ProjectedField, grid: Grid, plan: Plan) -> Evolution:
+def _projected_evolution(field: ProjectedField, grid: Grid, scheme: Scheme) -> JointProcess:
     """`G` over the steps of the grid."""
     model = field.generator.model
-    stepwise = MatrixFreeEvolution(grid, model.dims, field, plan.accuracy)
-    if not plan.dense:
+    stepwise = MatrixFreeProcess(grid, model.dims, field, scheme.accuracy)
+    if not scheme.dense:
         return stepwise
     identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
     across = jax.checkpoint(lambda step: stepwise.advance(step, identity))
-    return DenseEvolution(grid, model.dims, jax.lax.map(across, jnp.arange(grid.starts)))
+    return StoredProcess(grid, model.dims, jax.lax.map(across, jnp.arange(grid.starts)))
 
 
 @compiled
@@ -145,12 +140,12 @@ def _equation(
     samples: Samples,
     start: Start | None,
     grid: Grid,
-    plan: Plan,
+    scheme: Scheme,
     status: Array,
     memory: int,
 ) -> MasterEquation:
-    generator, starts = build_generator(model, plan.structure), grid.starts
-    evolution = _projected_evolution(ProjectedField(generator, path), grid, plan)
+    generator, starts = build_generator(model, scheme.structure), grid.starts
+    evolution = _projected_evolution(ProjectedField(generator, path), grid, scheme)
     items = (grid.time(jnp.arange(starts + 1)), samples)
     local, outward, inward = jax.lax.map(lambda item: blocks_at(generator, *item), items)
 
@@ -238,11 +233,11 @@ def exact_master_equation(
     # G has no cheap exponential even without a drive, so storing it pays only if it is small.
     if method == "auto" and (d * e) ** 2 > max(64, 1.5 * memory * d * d):
         method = "matrix_free"
-    plan, status = plan_extraction(model, grid, memory, method, accuracy)
+    scheme, status = extraction_scheme(model, grid, memory, method, accuracy)
     start = None if rho0 is None else as_joint_start(rho0, model, operator)
     path = as_path(reference, model)
     samples, valid = _samples_on(path, grid)
     status = first_fault(0 if start is None else start.status, status, valid)
-    equation = _equation(model, path, samples, start, grid, plan, status, memory)
+    equation = _equation(model, path, samples, start, grid, scheme, status, memory)
     raise_on_fault(equation.status, throw)
     return equation

@@ -7,10 +7,11 @@ like the system's, but changing to it costs no matrix product.
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.basis import hermitian_basis, swap_stacking
+from ..._core.basis import from_real, hermitian_basis, swap_stacking
 from ..._core.checks.tracing import namespace
 from ..._core.precision import real_dtype
 
@@ -67,3 +68,13 @@ def environment_state(joint: Complex[Array, "... D D"], d: int) -> Complex[Array
     """The trace over the system."""
     e = joint.shape[-1] // d
     return joint.reshape(*joint.shape[:-2], d, e, d, e).trace(axis1=-4, axis2=-2)
+
+
+def act_on_system(
+    operation: Float[Array, "n n"], forms: Float[Array, "... DD"], dims: tuple[int, int]
+) -> Float[Array, "... DD"]:
+    """`(A ⊗ 1) X` on real forms, for a superoperator A given in the system's real basis."""
+    d, e = dims
+    joint = from_joint(jnp.asarray(forms)).reshape(*forms.shape[:-1], d, e, d, e)
+    moved = jnp.einsum("jiqp,...paqb->...iajb", from_real(operation).reshape(d, d, d, d), joint)
+    return to_joint(moved.reshape(*forms.shape[:-1], d * e, d * e))

@@ -15,7 +15,7 @@ from ..._core.precision import compiled
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..drives.checks import hermiticity_status, model_status
 from ..evolution.extraction import accuracy_status
-from ..evolution.scheme import Plan, plan_evolution, propagators_between
+from ..evolution.scheme import Scheme, choose_scheme, propagators_between
 from .generators import build_generator, superoperator_parts
 from .model import Model, all_weights, require_model
 from .real_forms import from_joint_superoperator
@@ -45,8 +45,8 @@ def liouvillian(model: Model, t: Any = 0.0) -> Complex[Array, "DD DD"]:
 
 
 @compiled
-def _propagator(model: Model, plan: Plan, times: Array, status: Array) -> tuple[Array, Array]:
-    real = propagators_between(build_generator(model, plan.structure), times, plan.accuracy)
+def _propagator(model: Model, scheme: Scheme, times: Array, status: Array) -> tuple[Array, Array]:
+    real = propagators_between(build_generator(model, scheme.structure), times, scheme.accuracy)
     matrix = from_joint_superoperator(real[0].T)
     return poisoned(matrix, status), first_fault(status, accuracy_status(matrix))
 
@@ -68,8 +68,8 @@ def propagator(
     if is_concrete(t, s) and t < s:
         raise TTMError(f"`t` is {t}, before `s` = {s}. The later time comes first.")
     xp = namespace(t, s)
-    plan = plan_evolution(model, 1, 1, "dense", accuracy)
+    scheme = choose_scheme(model, 1, 1, "dense", accuracy)
     status = model_status(model, Grid(xp.where(t == s, 1, t - s), t0=s), 1)
-    matrix, status = _propagator(model, plan, xp.stack([s, t]), status)
+    matrix, status = _propagator(model, scheme, xp.stack([s, t]), status)
     raise_on_fault(status)
     return matrix

@@ -19,7 +19,8 @@ from ..drives.checks import model_status
 from ..drives.coefficients import NextStop
 from ..evolution.extraction import accuracy_status
 from ..evolution.integrator import as_accuracy, integrate
-from ..evolution.scheme import SMALL, MatrixFreeEvolution
+from ..evolution.lindblad_processes import MatrixFreeProcess
+from ..evolution.scheme import SMALL
 from ..lindblad.generators import Generator, build_generator, find_structure
 from ..lindblad.model import Model, require_joint_space, require_model
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
@@ -45,7 +46,7 @@ class _AveragedField(eqx.Module):
 class EnvironmentReference(eqx.Module):
     """The result of `environment_reference`: `array` at the starts, or call it with any time."""
 
-    evolution: MatrixFreeEvolution
+    evolution: MatrixFreeProcess
     rows: Float[Array, "anchors size"]
     limit: bool = eqx.field(static=True)
 
@@ -83,12 +84,12 @@ def _state_at(reference: EnvironmentReference, t: Float[Array, ""]) -> Complex[A
 
 
 @compiled
-def _trajectory(evolution: MatrixFreeEvolution, rows: Array, steps: Any) -> tuple[Array, Array]:
+def _trajectory(evolution: MatrixFreeProcess, rows: Array, steps: Any) -> tuple[Array, Array]:
     """The rows after all `steps`, and the first row before each."""
     return jax.lax.scan(lambda rows, step: (evolution.advance(step, rows), rows[0]), rows, steps)
 
 
-def _limit(evolution: MatrixFreeEvolution, row: Any, cycle: Any) -> Any:
+def _limit(evolution: MatrixFreeProcess, row: Any, cycle: Any) -> Any:
     """The part of `row` that one period leaves unchanged; undamped oscillations average out."""
     size = row.shape[-1]
     if is_concrete(evolution, row) and not is_staging():
@@ -163,7 +164,7 @@ def environment_reference(
         held, valid = as_density_matrix(hold, "hold", d, model.dtype)
         status = first_fault(status, valid)
         field, state, d = _AveragedField(field, held), environment_state(state, d), 1
-    evolution = MatrixFreeEvolution(grid, (d, e), field, as_accuracy(accuracy, model.dtype))
+    evolution = MatrixFreeProcess(grid, (d, e), field, as_accuracy(accuracy, model.dtype))
     row, steps = to_joint(state)[None], np.arange(grid.starts)
     if limit:
         transient, steps = steps[: grid.transient], steps[grid.transient :]

@@ -12,7 +12,8 @@ from ..._core.checks.tracing import frozen
 from ..._core.precision import compiled, epsilon
 from ..drives.coefficients import NextStop
 from ..evolution.integrator import Field, integrate
-from ..evolution.scheme import DenseEvolution, Evolution
+from ..evolution.lindblad_processes import StoredProcess
+from ..evolution.process import JointProcess
 from ..lindblad.real_forms import from_joint, reduction, to_joint
 
 
@@ -41,7 +42,7 @@ class _Adjoint(eqx.Module):
 
 def _retreat(evolution: Any, rows: Float[Array, "starts n DD"]) -> Float[Array, "starts n DD"]:
     """Take each start's observables from the end of its step to the beginning."""
-    if isinstance(evolution, DenseEvolution):
+    if isinstance(evolution, StoredProcess):
         return rows @ evolution.propagators.swapaxes(1, 2)
     times, field = -evolution.grid.time(jnp.arange(len(rows) + 1)), _Adjoint(evolution.generator)
     back = lambda item: integrate(field, *item, evolution.accuracy)
@@ -50,7 +51,7 @@ def _retreat(evolution: Any, rows: Float[Array, "starts n DD"]) -> Float[Array, 
 
 @compiled
 def map_response(
-    evolution: Evolution, length: int, dtype: Any
+    evolution: JointProcess, length: int, dtype: Any
 ) -> Float[Array, "starts length n n ee"]:
     """The array whose product with the real form of τ_j is the real maps from start j."""
     grid, (d, e) = evolution.grid, evolution.dims

@@ -19,8 +19,8 @@ from ..._core.grid import Grid, require_even, require_grid
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import raise_on_fault
 from ..._dilated.evolution.exact import as_joint_start, first_states
-from ..._dilated.evolution.extraction import accuracy_status, plan_extraction
-from ..._dilated.evolution.scheme import build_evolution
+from ..._dilated.evolution.extraction import accuracy_status, extraction_scheme
+from ..._dilated.evolution.scheme import build_process
 from ..._dilated.lindblad.model import Model, require_model
 from ..._dilated.lindblad.real_forms import environment_state
 from ..._dilated.references.checks import as_references, default_reference
@@ -145,9 +145,9 @@ def optimize_reference(
         "The maps' dependence on the reference",
         "Use a shorter memory, a shorter period or fewer levels.",
     )
-    plan, status = plan_extraction(model, grid, length, method, accuracy)
+    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     raise_on_fault(status)
-    evolution = build_evolution(model, grid, plan)
+    evolution = build_process(model, grid, scheme)
     response = map_response(evolution, length, model.dtype)
     raise_on_fault(accuracy_status(response))
     problem = Problem(response, _first_states(evolution, start, length), grid, memory, weight)

@@ -18,7 +18,8 @@ from ..._core.grid import Grid
 from ..._core.loops import scan
 from ..._core.precision import compiled, epsilon
 from ..._dilated.evolution.extraction import march
-from ..._dilated.evolution.scheme import DenseEvolution, Evolution
+from ..._dilated.evolution.lindblad_processes import StoredProcess
+from ..._dilated.evolution.process import JointProcess
 from ..._dilated.lindblad.real_forms import embedding, reduction, to_joint_parts
 from ..._operational.fitting.fit import fit_recursion
 from ..._operational.tensors.comparison import largest_distances, process_of, recursion_process
@@ -46,7 +47,7 @@ class Candidate(NamedTuple):
     fitted: bool = False
 
 
-def _extend(evolution: Evolution, embeddings: Any, rows: Any, rest: Any, lags: Any) -> Any:
+def _extend(evolution: JointProcess, embeddings: Any, rows: Any, rest: Any, lags: Any) -> Any:
     """More tensors, the inhomogeneous term Ξ, and the sizes of what the projector leaves."""
     xp, grid = namespace(evolution, rows, lags), evolution.grid
     reduce = reduction(evolution.dims, rows.dtype)
@@ -68,8 +69,8 @@ _compiled_extend = compiled(_extend)
 class _ShortRun:
     """The tensors and the exact states, as far as they have been asked for."""
 
-    def __init__(self, evolution: Evolution, references: Any, start: Start) -> None:
-        self.dense = isinstance(evolution, DenseEvolution)
+    def __init__(self, evolution: JointProcess, references: Any, start: Start) -> None:
+        self.dense = isinstance(evolution, StoredProcess)
         # Small dense steps are quicker in NumPy than their compilation would be.
         self.evolution = jax.tree.map(np.asarray, evolution) if self.dense else evolution
         self.embeddings = embedding(references, evolution.dims[0])
@@ -161,7 +162,7 @@ def _estimate(tensors: Any, history: Any, left: Any, grid: Grid, steps: int) -> 
 
 
 def search(
-    evolution: Evolution,
+    evolution: JointProcess,
     references: Any,
     start: Start,
     steps: int,

@@ -18,7 +18,7 @@ from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._dilated.drives.checks import model_status
 from ..._dilated.evolution.exact import as_joint_start, first_states
 from ..._dilated.evolution.extraction import accuracy_status, extract, require_room_for_maps
-from ..._dilated.evolution.scheme import Plan, build_evolution, plan_evolution
+from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme
 from ..._dilated.lindblad.model import Model, require_model
 from ..._dilated.references.checks import as_references, default_reference
 from ..._operational.propagation.propagate import run_recursion
@@ -39,12 +39,12 @@ def _solve_with_memory(
     start: Start,
     references: Complex[Array, "starts e e"],
     grid: Grid,
-    plan: Plan,
+    scheme: Scheme,
     recording: Recording,
     status: Array,
     memory: int,
 ) -> Solution:
-    evolution = build_evolution(model, grid, plan)
+    evolution = build_process(model, grid, scheme)
     history = from_parts(first_states(evolution, start, memory).swapaxes(0, 1))
     array = extract(evolution, references, memory, project=True)
     status = first_fault(status, accuracy_status(history, array))
@@ -68,7 +68,7 @@ def _solve_to_tolerance(
     start: Start,
     references: Complex[Array, "starts e e"],
     grid: Grid,
-    plan: Plan,
+    scheme: Scheme,
     recording: Recording,
     tol: float,
     max_memory: int,
@@ -76,10 +76,10 @@ def _solve_to_tolerance(
     throw: bool,
 ) -> Solution:
     finest = 20 * epsilon(model.dtype)
-    accuracy = max(finest, min(float(plan.accuracy), tol / 5000))
+    accuracy = max(finest, min(float(scheme.accuracy), tol / 5000))
     for _ in range(2):
-        evolution = build_evolution(
-            model, grid, plan._replace(accuracy=as_positive(accuracy, "accuracy"))
+        evolution = build_process(
+            model, grid, scheme._replace(accuracy=as_positive(accuracy, "accuracy"))
         )
         found = search(evolution, references, start, recording.steps, 0.75 * tol, max_memory, fit)
         # The integrator's errors add up for as long as the system remembers them.
@@ -183,19 +183,19 @@ def solve(
         max_memory = as_count(max_memory, "max_memory", 1)
         require_room_for_maps(model, grid, min(max_memory, recording.steps, 64))
         # The memory is not yet known; this is a usual one.
-        plan = plan_evolution(
+        scheme = choose_scheme(
             model, grid.starts, min(32, recording.steps) * d * d, method, accuracy
         )
         solution = _solve_to_tolerance(
-            model, start, references, grid, plan, recording, tol, max_memory, fit, throw
+            model, start, references, grid, scheme, recording, tol, max_memory, fit, throw
         )
     else:
         memory = as_count(memory, "memory", 1)
         needed = max(1, min(memory, recording.steps))
         require_room_for_maps(model, grid, needed)
-        plan = plan_evolution(model, grid.starts, needed * d * d, method, accuracy)
+        scheme = choose_scheme(model, grid.starts, needed * d * d, method, accuracy)
         solution = _solve_with_memory(
-            model, start, references, grid, plan, recording, status, needed
+            model, start, references, grid, scheme, recording, status, needed
         )
         solution = dataclasses.replace(solution, memory=memory)
     raise_on_fault(solution.status, throw)

@@ -1,0 +1,69 @@
+"""The one interface between a way of evolving system and environment, and all that uses it."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.grid import Grid
+
+
+class JointProcess(eqx.Module):
+    """Linear dynamics on a grid, in a real vector space whose vectors are held as rows.
+
+    The system's states are real coordinates in the Hermitian basis. All methods are traced code,
+    and an evolution that misses its accuracy gives NaN.
+    """
+
+    grid: Grid
+    dims: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """How many numbers a row has."""
+
+    @abc.abstractmethod
+    def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        """Take `rows` from `step` to the next step."""
+
+    @abc.abstractmethod
+    def lift(self, forms: Float[Array, "... DD"]) -> Float[Array, "... size"]:
+        """The rows for real forms of matrices on system ⊗ environment."""
+
+    @abc.abstractmethod
+    def embed(self, references: Complex[Array, "... e e"]) -> Float[Array, "... n size"]:
+        """The matrix that takes the coordinates of ρ, from the left, to the row of ρ ⊗ τ."""
+
+    @abc.abstractmethod
+    def reduce(self, rows: Float[Array, "... size"]) -> Float[Array, "... n"]:
+        """The coordinates of the system's state."""
+
+    @abc.abstractmethod
+    def apply(
+        self, operation: Float[Array, "n n"], rows: Float[Array, "... size"]
+    ) -> Float[Array, "... size"]:
+        """Act on the system alone, with a superoperator in the real basis."""
+
+    @abc.abstractmethod
+    def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
+        """The most trace norm that each row can ever give the system. It has no derivative."""
+
+    def advance_each(
+        self, steps: Int[Array, " k"], rows: Float[Array, "k c size"]
+    ) -> Float[Array, "k c size"]:
+        """`advance` several sets of rows, each from its own step."""
+        return jax.lax.map(lambda item: self.advance(*item), (steps, rows))
+
+    def follow(
+        self, rows: Float[Array, "c size"], steps: Int[Array, " k"]
+    ) -> tuple[Float[Array, "c size"], Float[Array, "k c n"]]:
+        """Take consecutive `steps`, and give the system's coordinates after each."""
+
+        def step(rows: Array, index: Array) -> tuple[Array, Array]:
+            rows = self.advance(index, rows)
+            return rows, self.reduce(rows)
+
+        return jax.lax.scan(jax.checkpoint(step), jnp.asarray(rows), steps)
