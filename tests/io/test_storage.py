@@ -3,15 +3,19 @@ import os
 import shutil
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
+import equinox as eqx
 import h5py
 import jax
 import numpy as np
 import pytest
+from jaxtyping import Array, Float
 from map_samples import channel
 
 import ttmjax as tj
+from ttmjax._io.classes import CLASSES
 from ttmjax._operational.tensors.tensors import FitReport
 from ttmjax._workflows.optimize.optimize import OptimizedReference
 
@@ -176,7 +180,7 @@ def link_grid(root):
 
 
 EDITS = {
-    "version is 2, newer.*Upgrade": lambda root: root.attrs.update(version=2),
+    "version is 3, newer.*Upgrade": lambda root: root.attrs.update(version=3),
     "version is None": lambda root: root.attrs.pop("version"),
     "not an HDF5 file written by ttmjax.*read_maps": lambda root: root.attrs.pop("format"),
     "'os.system', which": lambda root: root.attrs.update({"class": "os.system"}),
@@ -192,4 +196,53 @@ def test_altered_files(message, file):
     with h5py.File(file, "r+") as root:
         EDITS[message](root)
     with pytest.raises(tj.TTMError, match=message):
+        tj.load(file)
+
+
+def test_kernels_equations_and_superchannels_work_after_loading(file):
+    exact = channel(0.01, 6)
+    tensors = tj.transfer_tensors(
+        tj.Maps.from_superoperators(exact, tj.Grid(0.01), stacking="column")
+    )
+    equation = tj.master_equation(tensors, np.diag([1.0, 0.0]), order=2)
+    for obj in (equation.kernel, equation):
+        tj.save(file, obj)
+        assert_identical(tj.load(file), obj)
+    states = tj.load(file).solve(6).states
+    np.testing.assert_allclose(states[:, 0, 0], exact[:, 0, 0], atol=1e-5)
+
+    model, rho0 = tj.models.two_qubits()
+    tj.save(file, tj.superchannel(model, rho0, tj.Grid(np.pi / 5, 5), 3))
+    expected = tj.exact(model, rho0, tj.Grid(np.pi / 5, 5), 3).states
+    np.testing.assert_allclose(tj.load(file)(np.eye(2)), expected, atol=1e-9)
+
+
+class Sizes(typing.NamedTuple):
+    depth: int
+    rates: tuple[complex, ...]
+
+
+class Nested(eqx.Module):
+    parts: tuple[Float[Array, "..."] | None, ...]
+    sizes: tuple[Sizes, ...] = eqx.field(static=True)
+    kind: typing.Literal["noise", "loss"] = eqx.field(static=True)
+    code: tj.Status = eqx.field(static=True)
+    tol: float | None = eqx.field(static=True, default=1e-3)
+    later: int = eqx.field(static=True, default=7)
+
+
+def test_any_listed_class_is_stored_and_a_later_field_takes_its_default(file, monkeypatch):
+    for cls in (Sizes, Nested):
+        monkeypatch.setitem(CLASSES, cls.__name__, cls)
+    sizes = (Sizes(2, (1j, 0.1 + 2j)), Sizes(0, ()), Sizes(1, (1, 2.5)))
+    obj = Nested((ramp(2).real, None), sizes, "loss", tj.Status.UNPHYSICAL, None, 3)
+    tj.save(file, obj)
+    assert_identical(tj.load(file), obj)
+    assert tj.load(file).code is tj.Status.UNPHYSICAL
+    with h5py.File(file, "r+") as root:
+        del root.attrs["later"]
+    assert_identical(tj.load(file), dataclasses.replace(obj, later=7))
+    with h5py.File(file, "r+") as root:
+        root.attrs["kind"] = "gain"
+    with pytest.raises(tj.TTMError, match="'kind' .* wrong type"):
         tj.load(file)

@@ -6,20 +6,21 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from .._core.checks.capacity import require_memory
 from .._core.errors import TTMError
 
 MAX_BYTES = 2**30
 
+PathLike = str | bytes | os.PathLike
+
 
 class MissingFileError(TTMError, FileNotFoundError):
     """Caught by handlers of either parent."""
 
 
-def as_path(path: Any) -> Path:
-    if not isinstance(path, str | bytes | os.PathLike):
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, PathLike):
         raise TTMError(
             f"`path` must be a str or a Path, but got {type(path).__name__}. "
             "The path is the first argument."
@@ -28,7 +29,7 @@ def as_path(path: Any) -> Path:
 
 
 @contextlib.contextmanager
-def reading(path: Any) -> Iterator[Path]:
+def reading(path: PathLike) -> Iterator[Path]:
     """The path of an existing file. Faults in the block are reported with the file's name."""
     file = as_path(path)
     if not file.exists():
@@ -54,7 +55,7 @@ def require_size(size: int, max_bytes: int, what: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[Path]:
+def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary file that takes the place of `path` once the block has succeeded."""
     file = as_path(path)
     target = file.resolve()  # a symbolic link stays a link

@@ -25,7 +25,7 @@ from .readers.numpy_files import read_npy, read_npz
 from .readers.quantum_dynamics import read_quantum_dynamics
 from .readers.spacing import even_step
 from .readers.text import read_table
-from .storage import is_ours, read_object
+from .storage import is_ours, read_saved
 
 
 def _read(file: Path, run: int | str | None, order: str | None, max_bytes: int) -> Any:
@@ -45,7 +45,7 @@ def _read(file: Path, run: int | str | None, order: str | None, max_bytes: int) 
         if not is_ours(reader):
             return read_quantum_dynamics(reader, run)
         refuse_run(run)
-        return read_object(reader)
+        return read_saved(reader)
 
 
 def _agreed(name: str, given: Any, stored: Any) -> Any:

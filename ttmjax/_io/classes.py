@@ -1,0 +1,85 @@
+"""The classes that our files can hold, and what makes an object of each one whole."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.errors import TTMError
+from .._core.grid import Grid
+from .._dilated.references.trainable import TrainableReference
+from .._operational.kernels.kernel import Kernel
+from .._operational.kernels.master_equation import InitialState, MasterEquation
+from .._operational.maps.maps import Maps
+from .._operational.maps.preparations import Superchannel
+from .._operational.propagation.solution import Solution
+from .._operational.tensors.tensors import FitReport, Tensors
+from .._workflows.optimize.optimize import OptimizedReference
+
+# The only classes that a file can ask for. Their names, and those of their fields, are part of
+# the format. A field that is added to one needs a default, which earlier files then get.
+CLASSES: dict[str, type] = {
+    "FitReport": FitReport,
+    "Grid": Grid,
+    "InitialState": InitialState,
+    "Kernel": Kernel,
+    "Maps": Maps,
+    "MasterEquation": MasterEquation,
+    "OptimizedReference": OptimizedReference,
+    "Solution": Solution,
+    "Superchannel": Superchannel,
+    "Tensors": Tensors,
+    "TrainableReference": TrainableReference,
+}
+
+# What completes an object from a file of version 1, where the defaults do not. It may be a batch.
+UPGRADES: dict[type, Callable] = {}
+
+
+def _is_family(obj: Maps | Tensors | Kernel) -> bool:
+    shape = obj.array.shape
+    return (
+        len(shape) >= 4
+        and obj.array.dtype.kind == "c"
+        and shape[-4] == obj.grid.starts
+        and shape[-3] > 0
+        and shape[-2] == shape[-1] == math.isqrt(shape[-1]) ** 2
+    )
+
+
+def _fits(obj: object) -> bool:
+    """Whether the fields agree with each other. Any leading axes are those of a batch."""
+    match obj:
+        case Grid():
+            points = obj.points is None or np.shape(obj.points)[-1:] == (obj.starts + 1,)
+            spacing = np.isrealobj(obj.dt) and (np.ndim(obj.dt) > 0 or obj.dt > 0)
+            return bool(obj.period >= 1 and obj.transient >= 0 and points and spacing)
+        case Maps():
+            return _is_family(obj)
+        case Tensors():
+            opening = obj.opening is None or obj.opening.shape[-2:] == obj.array.shape[-2:]
+            return _is_family(obj) and opening
+        case Kernel():
+            diagonal = (obj.grid.starts + 1, *obj.array.shape[-2:])
+            return _is_family(obj) and obj.diagonal.shape[-3:] == diagonal
+        case MasterEquation():
+            initial = None if obj.initial is None else obj.initial.matrix
+            matrices = (obj.inhomogeneous, obj.discrete_inhomogeneous, initial)
+            return obj.generator.shape == obj.kernel.diagonal.shape and all(
+                part is None or part.shape[-2:] == (obj.kernel.dimension,) * 2 for part in matrices
+            )
+        case Superchannel():
+            return obj.array.ndim >= 4 and obj.array.shape[-3:] == (obj.dimension**2,) * 3
+        case Solution():
+            times = obj.times.shape[-1:]
+            states = obj.states is None or obj.states.shape[-3:-2] == times
+            return states and obj.expect.shape[-1:] == times
+    return True
+
+
+def require_fit(obj: object) -> None:
+    if not _fits(obj):
+        raise TTMError(
+            f"the fields of this {type(obj).__name__} do not fit together in shape or range. "
+            "Build it with ttmjax's own functions, and save it unchanged."
+        )
