@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -40,14 +40,14 @@ _DIVERGENCE_ADVICE = (
 )
 
 
-def _in_options(text: Any) -> str:
+def _in_options(text: object) -> str:
     text = _OPTIONS.sub(lambda match: "--" + match[1].replace("_", "-"), str(text))
     for phrase, option in _PHRASES.items():
         text = text.replace(phrase, option)
     return re.sub(r'repair\("(\w+)"\)', r"--repair \1", text)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"ttmjax: {kind}: {' '.join(_in_options(message).splitlines())}", file=sys.stderr)
 
 
@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _read(args: argparse.Namespace) -> Any:
+def _read(args: argparse.Namespace) -> object:
     """The file's maps, or whatever else `save` wrote there."""
     if is_saved(args.file):
         saved = tj.load(args.file, max_bytes=args.max_bytes)
@@ -113,7 +113,7 @@ def _read(args: argparse.Namespace) -> Any:
     )
 
 
-def _tensors(source: Any, args: argparse.Namespace) -> tuple[tj.Tensors, tj.Tensors]:
+def _tensors(source: object, args: argparse.Namespace) -> tuple[tj.Tensors, tj.Tensors]:
     """The tensors to run with, and all of them, as those past --memory tell the error."""
     if isinstance(source, tj.Maps):
         maps = source.repair(args.repair) if args.repair else source

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -79,7 +79,7 @@ def _by_name(table: Table, names: list[str], order: str | None) -> Contents | No
     return Contents(matrices, times, table.labels, ordered=ordered)
 
 
-def _hermiticity_defect(matrices: Any) -> float:
+def _hermiticity_defect(matrices: Inexact[np.ndarray, "... n n"]) -> float:
     return np.abs(matrices - swap_stacking(matrices).conj()).max()
 
 

@@ -7,7 +7,6 @@ import io
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact
@@ -99,7 +98,7 @@ def _headers(preamble: list[str], separator: str) -> list[list[str]]:
     return [_split(line, mark) for line in lines for mark in dict.fromkeys(separator + "\t,; ")]
 
 
-def _require_finite(fields: list[str], numbers: list[Any], label: str) -> None:
+def _require_finite(fields: list[str], numbers: list[complex | None], label: str) -> None:
     for column, (field, number) in enumerate(zip(fields, numbers, strict=True), 1):
         if number is None or not cmath.isfinite(number):
             found = f"holds {field[:40]!r}" if field else "is empty"

@@ -1,7 +1,5 @@
 """The three terms of the master equation, from the system's maps and states alone."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +10,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.status import first_fault
+from ..._core.types import StateLike
 from ..maps.maps import Maps
 from ..propagation.propagate import as_history
 from ..tensors.tensors import Tensors, real_tensors, transfer_tensors
@@ -91,7 +90,11 @@ def _master_equation(tensors: Tensors, start: Start | None, order: int) -> Maste
 
 
 def master_equation(
-    tensors: Tensors | Maps, history: Any = None, *, order: int = 1, operator: bool = False
+    tensors: Tensors | Maps,
+    history: StateLike | None = None,
+    *,
+    order: int = 1,
+    operator: bool = False,
 ) -> MasterEquation:
     """The Nakajima-Zwanzig equation of a process, from its maps or transfer tensors alone.
 

@@ -3,8 +3,6 @@
 Times are given as fractional steps. A `centered` table holds values at the middles of the steps.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -35,7 +33,9 @@ def _newton(nodes: Float[Array, "... p"], x: Float[Array, "..."]) -> Float[Array
     return jnp.tril(jnp.cumprod(factors[..., None] / gaps, axis=-2))
 
 
-def _rows(grid: Grid, near: Int[Array, "..."], degree: int, last: Any) -> tuple[Array, Array]:
+def _rows(
+    grid: Grid, near: Int[Array, "..."], degree: int, last: int | Int[Array, "..."] | None
+) -> tuple[Array, Array]:
     """The steps of a stencil that begins before `near`, and the table's rows that hold them.
 
     A table that ends at row `last` is not left. One that repeats has None.

@@ -1,7 +1,7 @@
 """The memory kernel, and how transfer tensors determine it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -95,7 +95,7 @@ class Undressed(NamedTuple):
     tensors: Float[Array, "starts m-1 n n"]  # h² [K + (h/2) K∗K], by k - j
 
 
-def _arrivals(grid: Grid, lags: int) -> Any:
+def _arrivals(grid: Grid, lags: int) -> Int[np.ndarray, "starts lags"]:
     return np.arange(grid.starts)[:, None] + np.arange(1, lags + 1)
 
 
@@ -130,7 +130,7 @@ def second_order_table(undressed: Undressed, grid: Grid) -> Array:
     return interpolate_kernel(middles, grid, sources, lags, degree=2, centered=True)
 
 
-def as_order(order: Any, tensors: Any) -> int:
+def as_order(order: int, tensors: Tensors) -> int:
     """An order of accuracy that the tensors can supply."""
     require_tensors(tensors)
     order = as_count(order, "order", 1)

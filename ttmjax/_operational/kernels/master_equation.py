@@ -1,7 +1,5 @@
 """The Nakajima-Zwanzig master equation as an object, and its solution."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,12 +10,13 @@ from ..._core.basis import hermitian_basis, to_coordinates, to_parts, to_real
 from ..._core.checks.arguments import as_array, as_count, as_operator
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start, as_start
-from ..._core.checks.tracing import namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import dagger
 from ..._core.precision import compiled, real_dtype, require_precision
 from ..._core.status import Status, describe, first_fault, flag, raise_on_fault
+from ..._core.types import AnyArray, CoefficientLike, OperatorLike, StateLike, TermsLike
 from ..propagation.plausibility import PHYSICAL_SLACK
 from ..propagation.recording import Recording, plan_recording, record
 from ..propagation.solution import Solution, concluded
@@ -82,10 +81,10 @@ class MasterEquation(eqx.Module):
         self,
         steps: int,
         *,
-        state: Any = None,
+        state: StateLike | None = None,
         refine: int = 1,
-        jumps: Any = (),
-        observables: Any = None,
+        jumps: TermsLike | None = (),
+        observables: OperatorLike | None = None,
         save_every: int = 1,
         store_states: bool | None = None,
         operator: bool = False,
@@ -124,7 +123,7 @@ class MasterEquation(eqx.Module):
         )
         extra = _lindblad_terms(jumps, fine, recording.steps, d, dtype)
         solution = _solve(self, start, extra, recording, refine)
-        if throw and namespace(solution.status) is np and solution.status == Status.UNPHYSICAL:
+        if throw and is_concrete(solution.status) and solution.status == Status.UNPHYSICAL:
             raise TTMError(
                 "The master equation's solution diverges or is grossly unphysical. Build it with "
                 "a smaller dt, a longer memory or order=2; throw=False returns the states."
@@ -132,7 +131,7 @@ class MasterEquation(eqx.Module):
         raise_on_fault(solution.status, throw)
         return solution
 
-    def _start(self, state: Any, operator: bool) -> Start:
+    def _start(self, state: StateLike | None, operator: bool) -> Start:
         d, dtype = self.kernel.dimension, self.generator.dtype
         if self.initial is not None:
             if state is not None:
@@ -162,7 +161,7 @@ class MasterEquation(eqx.Module):
         )
 
 
-def _rate(function: Any, name: str, grid: Grid, steps: int) -> Float[Array, " times"]:
+def _rate(function: CoefficientLike, name: str, grid: Grid, steps: int) -> Float[Array, " times"]:
     """`|f|²` at each step, or once for a number."""
     if not callable(function):
         values = as_array(function, name)[None]
@@ -180,8 +179,10 @@ def _rate(function: Any, name: str, grid: Grid, steps: int) -> Float[Array, " ti
     return (values * values.conj()).real
 
 
-def _lindblad_terms(jumps: Any, grid: Grid, steps: int, d: int, dtype: Any) -> Extra:
-    def is_pair(item: Any) -> bool:
+def _lindblad_terms(
+    jumps: TermsLike | None, grid: Grid, steps: int, d: int, dtype: np.dtype
+) -> Extra:
+    def is_pair(item: object) -> bool:
         sized = isinstance(item, list | tuple) and len(item) == 2
         is_number = lambda value: np.isscalar(value) or getattr(value, "shape", None) == ()
         is_function = lambda value: callable(value) and not hasattr(value, "shape")
@@ -191,8 +192,8 @@ def _lindblad_terms(jumps: Any, grid: Grid, steps: int, d: int, dtype: Any) -> E
     single = len(getattr(jumps, "shape", ())) == 2 or is_pair(jumps)
     basis = hermitian_basis(d).astype(dtype)
     # A silent first term keeps the arrays from being empty.
-    generators: list[Any] = [np.zeros((d * d, d * d))]
-    rates: list[Any] = [np.zeros(1)]
+    generators: list[AnyArray] = [np.zeros((d * d, d * d))]
+    rates: list[AnyArray] = [np.zeros(1)]
     for index, item in enumerate([jumps] if single else jumps):
         name = f"jumps[{index}]"
         matrix, function = item if is_pair(item) else (item, 1.0)
@@ -201,9 +202,9 @@ def _lindblad_terms(jumps: Any, grid: Grid, steps: int, d: int, dtype: Any) -> E
         images = jump @ basis @ dagger(jump) - (loss @ basis + basis @ loss) / 2
         generators.append(to_coordinates(images).real.T)
         rates.append(_rate(function, name, grid, steps))
-    xp, real = namespace(generators, rates), real_dtype(dtype)
-    table = xp.stack(xp.broadcast_arrays(*rates), axis=1)
-    return Extra(xp.stack(generators).astype(real), table.astype(real))
+    real, every_step = real_dtype(dtype), np.ones(max(map(len, rates)))
+    table = as_array([rate * every_step for rate in rates], "jumps", real).T
+    return Extra(as_array(generators, "jumps", real), table)
 
 
 @compiled

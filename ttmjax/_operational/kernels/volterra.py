@@ -1,16 +1,19 @@
 """The trapezoidal rule for `x' = L(t) x + ∫ K(t, s) x(s) ds + J(t)`, in the real basis."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._core.grid import Grid
 from ..propagation.steppers import Stepper, even_part
 from ..tensors.recursion import as_weights, push
 from .interpolation import interpolate_kernel, interpolate_line, position, spacing
+
+# The step, half the length of the one before it, the state, its slope, and the integrals so far.
+_Carry = tuple[Array, Array, Array, Array, Array]
 
 
 class Terms(NamedTuple):
@@ -48,37 +51,36 @@ def refined(terms: Terms, refine: int, steps: int) -> Terms:
         fractions(min(grid.starts, steps)),
         fractions(min(terms.kernel.shape[1] - 1, steps)),
     )
-    cubic: dict[str, Any] = {"degree": 3, "centered": False}
-    column = lambda row: interpolate_kernel(terms.kernel, grid, row, lags, **cubic)
+    column = lambda row: interpolate_kernel(terms.kernel, grid, row, lags, degree=3, centered=False)
     source_steps = fractions(len(terms.source) - 1)
     return Terms(
         finer_grid(grid, refine),
-        interpolate_line(terms.generator, grid, rows, repeats=True, **cubic),
+        interpolate_line(terms.generator, grid, rows, repeats=True, degree=3, centered=False),
         jax.lax.map(jax.checkpoint(column), rows),
-        interpolate_line(terms.source, grid, source_steps, repeats=False, **cubic),
+        interpolate_line(terms.source, grid, source_steps, repeats=False, degree=3, centered=False),
     )
 
 
 def trapezoid_stepper(
     terms: Terms, extra: Extra, first: Float[Array, "parts n"], steps: int
-) -> tuple[Stepper, Any]:
+) -> tuple[Stepper, _Carry]:
     """A stepper from the state `first` at step 0, and its carry."""
     grid, n, dtype = terms.grid, first.shape[-1], first.dtype
     weights, diagonal = as_weights(terms.kernel[:, 1:]), terms.kernel[:, 0]
     size = weights.shape[-1]
     source = jnp.concatenate([terms.source, jnp.zeros_like(first)[None]])
 
-    def entry(table: Array, index: Any) -> Array:
+    def entry(table: Array, index: Int[Array, ""]) -> Array:
         return table[jnp.minimum(index, len(table) - 1)]
 
-    def row(step: Any) -> Any:
+    def row(step: Int[Array, ""]) -> Int[Array, ""]:
         return grid.start(step) if grid.points is None else step
 
-    def local(step: Any) -> Array:
+    def local(step: Int[Array, ""]) -> Array:
         added = jnp.tensordot(entry(extra.rates, step), extra.generators, 1)
         return entry(terms.generator, row(step)) + added
 
-    def take_step(carry: Any, _: None) -> tuple[Any, Array]:
+    def take_step(carry: _Carry, _: None) -> tuple[_Carry, Array]:
         step, previous, state, slope, pending = carry
         half = spacing(grid, step).astype(dtype) / 2
         # A state ends the integral at the longest lag, so there it gets only its later half-step.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -13,8 +12,10 @@ from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from .counts import as_counts
+from ..._core.types import AnyArray, ArrayLike
+from .counts import CountsLike, as_counts
 from .maps import Maps
+from .trajectories import RunsLike
 
 
 class Bands(eqx.Module):
@@ -44,11 +45,11 @@ def _summarise(values: Float[np.ndarray, "kept ..."], tail: float) -> Float[np.n
 
 
 def bootstrap(
-    function: Callable[[Maps], Any],
-    counts: Any,
+    function: Callable[[Maps], ArrayLike],
+    counts: CountsLike,
     grid: Grid,
     *,
-    inputs: Any = None,
+    inputs: RunsLike | str | None = None,
     samples: int = 200,
     level: float = 0.95,
     seed: int = 0,
@@ -89,7 +90,7 @@ def bootstrap(
         raise TTMError("`counts` must be whole numbers of shots: frequencies do not fix the noise.")
     shots = counts.sum(axis=-1)
 
-    def evaluate(data: Any) -> Any:
+    def evaluate(data: CountsLike) -> AnyArray:
         value = function(Maps.from_counts(data, grid, inputs=inputs))
         return as_array(value, "function(maps)")
 
@@ -113,7 +114,7 @@ def bootstrap(
                 ) from error
     kept = 1.0 * np.stack(values)
     tail = max(0, tail * samples - failed) / len(kept)
-    summary: Any = _summarise(kept.real, tail)
+    summary: np.ndarray = _summarise(kept.real, tail)
     if np.iscomplexobj(kept):
         summary = summary + 1j * _summarise(kept.imag, tail)
     return Bands(estimate, summary[0], summary[1], summary[2], level, failed)

@@ -2,26 +2,29 @@
 
 import functools
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from ..._core.channels import PAULIS
 from ..._core.checks.arguments import as_array, is_sequence
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import real_dtype
+from ..._core.types import AnyArray, ArrayLike
 from .families import with_starts
-from .trajectories import as_inputs, fit_maps
+from .trajectories import RunsLike, as_inputs, fit_maps
 
 _MOST_QUBITS = 5
 
+CountsLike: TypeAlias = ArrayLike | Mapping[str, "CountsLike"] | Sequence["CountsLike"]
 
-def _listed(value: Any) -> Any:
+
+def _listed(value: CountsLike) -> ArrayLike:
     """Nested lists from dictionaries of settings such as "XZ", or of outcomes such as "01"."""
     if is_sequence(value):
         return [_listed(item) for item in value]
@@ -43,7 +46,9 @@ def _listed(value: Any) -> Any:
     )
 
 
-def as_counts(counts: Any, grid: Grid) -> Float[Array, "starts inputs times settings outcomes"]:
+def as_counts(
+    counts: CountsLike, grid: Grid
+) -> Float[AnyArray, "starts inputs times settings outcomes"]:
     array = as_array(_listed(counts), "counts")
     shape = array.shape
     qubits = shape[-1].bit_length() - 1 if shape else 0
@@ -65,7 +70,7 @@ def as_counts(counts: Any, grid: Grid) -> Float[Array, "starts inputs times sett
     return with_starts(array, 4, grid, "counts")
 
 
-def _estimate_states(counts: Float[Array, "... settings outcomes"], dtype: Any) -> Array:
+def _estimate_states(counts: Float[AnyArray, "... settings outcomes"], dtype: np.dtype) -> AnyArray:
     """Each Pauli string's mean over all the settings that measure it, as a density matrix."""
     settings, d = counts.shape[-2:]
     size = 2 * settings * d**3 * 16 + 6 * counts.size * 8
@@ -73,16 +78,17 @@ def _estimate_states(counts: Float[Array, "... settings outcomes"], dtype: Any) 
     single = np.array([[PAULIS[0] / 6 + sign * p / 2 for sign in (1, -1)] for p in PAULIS[1:]])
     duals = functools.reduce(np.kron, [single] * (d.bit_length() - 1)).astype(dtype)
     frequencies = (counts / counts.sum(axis=-1, keepdims=True)).astype(real_dtype(dtype))
-    return namespace(counts).tensordot(frequencies, duals, 2)
+    flat = frequencies.reshape(-1, settings * d) @ duals.reshape(settings * d, d * d)
+    return flat.reshape(*counts.shape[:-2], d, d)
 
 
 def maps_from_counts(
-    counts: Any, grid: Grid, inputs: Any, dtype: Any
-) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
+    counts: CountsLike, grid: Grid, inputs: RunsLike | str | None, dtype: np.dtype
+) -> tuple[Complex[AnyArray, "starts length n n"], Bool[AnyArray, ""]]:
     """The maps, and whether traced counts and inputs are valid."""
     counts = as_counts(counts, grid)
     states = _estimate_states(counts, dtype)
-    starts, count, times, d, _ = states.shape
+    _, count, times, d, _ = states.shape
     if inputs is None or isinstance(inputs, str):
         if inputs != "measured" or times < 2:
             raise TTMError(
@@ -91,8 +97,8 @@ def maps_from_counts(
             )
         # Shot noise lends full rank to any set, at a condition number above about √shots.
         shots = frozen(counts)[:, :, 0].sum(axis=-1).min()
-        limit = namespace(shots).where(shots < 1.5, 1e3, shots**0.5 / 2)  # probabilities
-        maps, complete = fit_maps(states, "counts", limit)
+        limit = shots**0.5 / 2 + 1e3 * (shots < 1.5)  # probabilities have no shot noise
+        maps, complete = fit_maps(states[:, :, 0], states[:, :, 1:], "counts", limit)
     else:
         prepared = as_inputs(inputs, grid, dtype)
         if prepared.shape != (count, d, d):
@@ -103,7 +109,5 @@ def maps_from_counts(
         traces = frozen(prepared).trace(axis1=1, axis2=2)
         if is_concrete(traces) and abs(traces - 1).max() > 1e-3:
             raise TTMError(f"`inputs` must be normalised, but the traces are {traces.real}.")
-        xp = namespace(states, prepared)
-        first = xp.broadcast_to(prepared[:, None], (starts, count, 1, d, d))
-        maps, complete = fit_maps(xp.concatenate([first, states], axis=2), "inputs")
+        maps, complete = fit_maps(prepared[None], states, "inputs")
     return maps, complete & (counts >= 0).all()

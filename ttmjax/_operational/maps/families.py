@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..._core.basis import from_real, swap_stacking, to_real
 from ..._core.channels import from_kraus, reshuffle, trace_input, trace_output
 from ..._core.checks.arguments import as_array, is_sequence, require_choice
 from ..._core.checks.peers import declared_superoperator, declares_form
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, grid_status, require_grid
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray, ArrayLike
 
 # Noise moves measured maps by less than this; a wrong layout moves them by order one.
 _GROSS = 0.2
@@ -29,7 +29,9 @@ def _wrong_shape(shape: tuple[int, ...]) -> TTMError:
     return TTMError(f"`data` must have shape ([starts,] length, d², d²), but has {shape}.")
 
 
-def read_matrices(data: Any, dtype: Any, convert: Callable[[Array], Array]) -> Any:
+def read_matrices(
+    data: ArrayLike, dtype: np.dtype, convert: Callable[[AnyArray], AnyArray]
+) -> ArrayLike:
     """Superoperators: objects are read in the form they declare, and raw arrays by `convert`."""
     if is_sequence(data) and declares_form(data):
         return [read_matrices(item, dtype, convert) for item in data]
@@ -41,7 +43,7 @@ def read_matrices(data: Any, dtype: Any, convert: Callable[[Array], Array]) -> A
     return convert(array)
 
 
-def read_superoperators(data: Any, dtype: Any, stacking: str | None) -> Any:
+def read_superoperators(data: ArrayLike, dtype: np.dtype, stacking: str | None) -> ArrayLike:
     if stacking is not None:
         require_choice(stacking, "stacking", ("column", "row"))
     if stacking == "row" and declares_form(data):
@@ -50,7 +52,7 @@ def read_superoperators(data: Any, dtype: Any, stacking: str | None) -> Any:
             "which stack columns. Leave `stacking` out."
         )
 
-    def convert(array: Array) -> Array:
+    def convert(array: AnyArray) -> AnyArray:
         if stacking is None:
             raise TTMError(
                 '`stacking` is needed for raw arrays, and for a Qobj whose type is not "super": '
@@ -62,8 +64,8 @@ def read_superoperators(data: Any, dtype: Any, stacking: str | None) -> Any:
     return read_matrices(data, dtype, convert)
 
 
-def read_choi(data: Any, dtype: Any) -> Any:
-    def convert(choi: Array) -> Array:
+def read_choi(data: ArrayLike, dtype: np.dtype) -> ArrayLike:
+    def convert(choi: AnyArray) -> AnyArray:
         n = choi.shape[-1]
         if is_concrete(choi) and choi.size and n > 1:
             traces = np.trace(choi, axis1=-2, axis2=-1)
@@ -77,13 +79,13 @@ def read_choi(data: Any, dtype: Any) -> Any:
     return read_matrices(data, dtype, convert)
 
 
-def _depth(value: Any) -> int:
+def _depth(value: ArrayLike) -> int:
     if is_sequence(value):
         return 1 + (_depth(value[0]) if len(value) else 0)
     return 3 if declares_form(value) else len(getattr(value, "shape", ()))
 
 
-def read_kraus(data: Any, dtype: Any, outermost: bool = True) -> Any:
+def read_kraus(data: ArrayLike, dtype: np.dtype, outermost: bool = True) -> ArrayLike:
     """Superoperators from sets of Kraus operators, which may differ in size."""
     if is_sequence(data) and _depth(data) > 3:
         return [read_kraus(item, dtype, outermost=False) for item in data]
@@ -99,7 +101,7 @@ def read_kraus(data: Any, dtype: Any, outermost: bool = True) -> Any:
     return from_kraus(operators)
 
 
-def with_starts(array: Array, axes: int, grid: Grid, name: str) -> Array:
+def with_starts(array: AnyArray, axes: int, grid: Grid, name: str) -> AnyArray:
     """`array` with a `starts` axis that fits the grid, before its last `axes` axes."""
     require_grid(grid)
     array = array.reshape(-1, *array.shape[-axes:])
@@ -111,7 +113,9 @@ def with_starts(array: Array, axes: int, grid: Grid, name: str) -> Array:
     return array
 
 
-def as_family(data: Any, grid: Grid, dtype: Any) -> Complex[Array, "starts length n n"]:
+def as_family(
+    data: ArrayLike, grid: Grid, dtype: np.dtype
+) -> Complex[AnyArray, "starts length n n"]:
     """Square matrices of size d², with a `starts` axis that fits the grid."""
     array = as_array(data, "data", dtype)
     if array.ndim not in (3, 4) or 0 in array.shape or not _is_square(array.shape):
@@ -119,22 +123,26 @@ def as_family(data: Any, grid: Grid, dtype: Any) -> Complex[Array, "starts lengt
     return with_starts(array, 3, grid, "data")
 
 
-def _distance_from_identity(array: Complex[Array, "starts length n n"], lag: int) -> Any:
+def _distance_from_identity(
+    array: Complex[AnyArray, "starts length n n"], lag: int
+) -> Float[AnyArray, ""]:
     identity = np.eye(array.shape[-1], dtype=array.dtype)[None]
-    return namespace(array).abs(array[:, min(lag, array.shape[1] - 1)] - identity).max()
+    return abs(array[:, min(lag, array.shape[1] - 1)] - identity).max()
 
 
-def _rounding(array: Array) -> float:
+def _rounding(array: AnyArray) -> float:
     return max(1e-12, 100 * epsilon(array.dtype))
 
 
-def begins_with_identity(array: Complex[Array, "starts length n n"]) -> Bool[Array, ""]:
+def begins_with_identity(array: Complex[AnyArray, "starts length n n"]) -> Bool[AnyArray, ""]:
     """An identity stored as a solver's or a fit's output is inexact, but far nearer than map 2."""
     first, second = (_distance_from_identity(array, lag) for lag in (0, 1))
     return (first <= _rounding(array)) | ((first <= 1e-6) & (first <= 1e-4 * second))
 
 
-def _without_identity(array: Array, identity: bool | None) -> tuple[Array, Any]:
+def _without_identity(
+    array: AnyArray, identity: bool | None
+) -> tuple[AnyArray, Bool[AnyArray, ""]]:
     """The maps from one step on, and whether traced data belies what was assumed of it."""
     require_choice(identity, "identity", (None, True, False))
     if identity is None:
@@ -155,21 +163,21 @@ def _without_identity(array: Array, identity: bool | None) -> tuple[Array, Any]:
     return array[:, 1:], distance > _GROSS
 
 
-def _looks_adjoint(array: Complex[Array, "starts length n n"]) -> Bool[Array, ""]:
+def _looks_adjoint(array: Complex[AnyArray, "starts length n n"]) -> Bool[AnyArray, ""]:
     """Whether the maps keep the identity and not the trace, which no loss or noise explains."""
-    choi, xp = reshuffle(array), namespace(array)
+    choi = reshuffle(array)
     one = np.eye(math.isqrt(array.shape[-1]), dtype=array.dtype)[None, None]
-    unital, trace = (xp.abs(part(choi) - one).max() for part in (trace_input, trace_output))
+    unital, trace = (abs(part(choi) - one).max() for part in (trace_input, trace_output))
     return (trace > 0.05) & (unital < 1e-3 * trace)
 
 
 def checked_family(
-    array: Complex[Array, "starts length n n"], grid: Grid, identity: bool | None, name: str
-) -> tuple[Complex[Array, "starts length n n"], Int[Array, ""], Float[Array, ""]]:
+    array: Complex[AnyArray, "starts length n n"], grid: Grid, identity: bool | None, name: str
+) -> tuple[Complex[AnyArray, "starts length n n"], Int[AnyArray, ""], Float[AnyArray, ""]]:
     """Maps without a leading identity or a non-Hermitian part, a status, and that part's size."""
     array, misaligned = _without_identity(array, identity)
     projected = from_real(to_real(array))
-    defect = namespace(array).abs(array - projected).max()
+    defect = abs(array - projected).max()
     adjoint = _looks_adjoint(array)
     if is_concrete(defect):
         if defect > _GROSS:

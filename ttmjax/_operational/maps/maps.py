@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core import channels
 from ..._core.basis import swap_stacking
-from ..._core.checks.arguments import as_positive, require_choice, require_type
+from ..._core.checks.arguments import as_array, as_positive, require_choice, require_type
 from ..._core.checks.peers import to_qobj
 from ..._core.checks.states import state_tolerance
 from ..._core.checks.tracing import is_concrete
@@ -20,7 +20,8 @@ from ..._core.grid import Grid, within_grid
 from ..._core.precision import complex_dtype, require_precision
 from ..._core.projection import nearest_channel, restore_trace
 from ..._core.status import Status, describe, first_fault, flag
-from .counts import maps_from_counts
+from ..._core.types import AnyArray, ArrayLike
+from .counts import CountsLike, maps_from_counts
 from .families import (
     as_family,
     checked_family,
@@ -30,8 +31,11 @@ from .families import (
     read_superoperators,
 )
 from .physicality import Physicality, measure_defects
-from .solver_runs import run_solver
-from .trajectories import as_trajectories, fit_maps
+from .solver_runs import Solver, run_solver
+from .trajectories import RunsLike, as_trajectories, fit_maps
+
+if TYPE_CHECKING:
+    from qutip import Qobj
 
 
 class Maps(eqx.Module):
@@ -65,7 +69,7 @@ class Maps(eqx.Module):
     @classmethod
     def from_superoperators(
         cls,
-        data: Any,
+        data: ArrayLike,
         grid: Grid,
         *,
         stacking: str | None = None,
@@ -94,7 +98,7 @@ class Maps(eqx.Module):
 
     @classmethod
     def from_choi(
-        cls, data: Any, grid: Grid, *, identity: bool | None = None, precision: str = "double"
+        cls, data: ArrayLike, grid: Grid, *, identity: bool | None = None, precision: str = "double"
     ) -> "Maps":
         """Maps from Choi matrices `Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|)`, of trace d.
 
@@ -109,7 +113,7 @@ class Maps(eqx.Module):
 
     @classmethod
     def from_kraus(
-        cls, data: Any, grid: Grid, *, identity: bool | None = None, precision: str = "double"
+        cls, data: ArrayLike, grid: Grid, *, identity: bool | None = None, precision: str = "double"
     ) -> "Maps":
         """Maps `ρ → Σ K ρ K†` from operators of shape `([starts,] length, rank, d, d)`.
 
@@ -124,7 +128,7 @@ class Maps(eqx.Module):
 
     @classmethod
     def from_pauli_transfer(
-        cls, data: Any, grid: Grid, *, identity: bool | None = None, precision: str = "double"
+        cls, data: ArrayLike, grid: Grid, *, identity: bool | None = None, precision: str = "double"
     ) -> "Maps":
         """Maps of qubits from `R[a, b] = tr(P_a Λ(P_b)) / d`, with P in the order II, IX, IY, ...
 
@@ -141,7 +145,7 @@ class Maps(eqx.Module):
     @classmethod
     def from_trajectories(
         cls,
-        states: Any,
+        states: RunsLike,
         grid: Grid,
         *,
         max_condition: float | None = None,
@@ -164,14 +168,14 @@ class Maps(eqx.Module):
         """
         limit = None if max_condition is None else as_positive(max_condition, "max_condition")
         trajectories = as_trajectories(states, grid, complex_dtype(precision))
-        array, complete = fit_maps(trajectories, "states", limit)
+        array, complete = fit_maps(trajectories[:, :, 0], trajectories[:, :, 1:], "states", limit)
         return checked_maps(array, grid, False, "states", complete)
 
     @classmethod
     def from_solver(
         cls,
-        solver: Callable[[Any, int, Any], Any],
-        inputs: Any,
+        solver: Solver,
+        inputs: int | RunsLike,
         grid: Grid,
         length: int,
         *,
@@ -201,7 +205,12 @@ class Maps(eqx.Module):
 
     @classmethod
     def from_counts(
-        cls, counts: Any, grid: Grid, *, inputs: Any = None, precision: str = "double"
+        cls,
+        counts: CountsLike,
+        grid: Grid,
+        *,
+        inputs: RunsLike | str | None = None,
+        precision: str = "double",
     ) -> "Maps":
         """Maps of q qubits from Pauli measurements, by linear inversion.
 
@@ -264,7 +273,7 @@ class Maps(eqx.Module):
         """
         return channels.to_pauli_transfer(self.array)
 
-    def to_qobj(self, dims: Any = None) -> list[list[Any]]:
+    def to_qobj(self, dims: Sequence[int] | None = None) -> list[list["Qobj"]]:
         """QuTiP superoperators, indexed `[j][l - 1]`. `dims` lists the system's tensor factors.
 
         >>> tj.Maps.from_kraus([[np.diag([1, 1j])]], tj.Grid(0.1)).to_qobj()[0][0].type
@@ -283,7 +292,7 @@ class Maps(eqx.Module):
         -0.1
         """
         require_one_family(self)
-        defects = measure_defects(self.array, self.grid)
+        defects = measure_defects(as_array(self.array, "maps"), self.grid)
         return Physicality(*defects, self.hermiticity_defect, self._tolerance(tol))
 
     def repair(self, kind: str = "trace") -> "Maps":
@@ -321,7 +330,7 @@ class Maps(eqx.Module):
         )
 
 
-def require_maps(maps: Any) -> None:
+def require_maps(maps: object) -> None:
     require_type(maps, Maps, "maps", "Wrap arrays with Maps.from_superoperators.")
 
 
@@ -335,7 +344,7 @@ def checked_maps(
     grid: Grid,
     identity: bool | None = None,
     name: str = "data",
-    valid: Any = np.True_,
+    valid: Bool[AnyArray, ""] | np.bool_ = np.True_,
 ) -> Maps:
     """Maps from column-stacked data, without a leading identity or a non-Hermitian part."""
     array, status, defect = checked_family(array, grid, identity, name)

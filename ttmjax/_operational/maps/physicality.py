@@ -4,11 +4,13 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from ..._core.channels import reshuffle, trace_output
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.grid import Grid, within_grid
+from ..._core.types import AnyArray
+from .factorisations import eigenvalues
 
 
 class Physicality(eqx.Module):
@@ -22,23 +24,23 @@ class Physicality(eqx.Module):
         tol: the defect up to which a map counts as physical.
     """
 
-    trace_defects: Float[Array, "starts length"]
-    choi_eigenvalues: Float[Array, "starts length"]
-    hermiticity_defect: Float[Array, ""]
-    tol: Float[Array, ""]
+    trace_defects: Float[AnyArray, "starts length"]
+    choi_eigenvalues: Float[AnyArray, "starts length"]
+    hermiticity_defect: Float[AnyArray, ""]
+    tol: Float[AnyArray, ""]
 
     @property
-    def trace_defect(self) -> Float[Array, ""]:
+    def trace_defect(self) -> Float[AnyArray, ""]:
         """The largest of the `trace_defects`."""
         return self.trace_defects.max(axis=(-2, -1))
 
     @property
-    def choi_eigenvalue(self) -> Float[Array, ""]:
+    def choi_eigenvalue(self) -> Float[AnyArray, ""]:
         """The lowest of the `choi_eigenvalues`."""
         return self.choi_eigenvalues.min(axis=(-2, -1))
 
     @property
-    def physical(self) -> Bool[Array, ""]:
+    def physical(self) -> Bool[AnyArray, ""]:
         """Whether every map, as now stored, is a channel within `tol`."""
         return (self.trace_defect <= self.tol) & (self.choi_eigenvalue >= -self.tol)
 
@@ -46,7 +48,7 @@ class Physicality(eqx.Module):
         if not is_concrete(self) or self.trace_defects.ndim != 2:
             return f"Physicality(maps={self.trace_defects.shape})"
 
-        def verdict(defects: Array, advice: str) -> str:
+        def verdict(defects: AnyArray, advice: str) -> str:
             start, lag = np.unravel_index(np.argmax(defects), defects.shape)
             where = f"worst from step {start} to {start + lag + 1}"
             return "ok" if defects.max() <= self.tol else f"{where}; {advice}"
@@ -62,11 +64,10 @@ class Physicality(eqx.Module):
 
 
 def measure_defects(
-    array: Complex[Array, "starts length n n"], grid: Grid
-) -> tuple[Float[Array, "starts length"], Float[Array, "starts length"]]:
+    array: Complex[AnyArray, "starts length n n"], grid: Grid
+) -> tuple[Float[AnyArray, "starts length"], Float[AnyArray, "starts length"]]:
     """Each map's trace defect and lowest Choi eigenvalue."""
-    xp = namespace(array)
-    choi = reshuffle(xp.asarray(array))
+    choi = reshuffle(array)
     one = np.eye(math.isqrt(array.shape[-1]), dtype=array.dtype)[None, None]
     excess = within_grid(trace_output(choi) - one, grid)
-    return xp.abs(xp.linalg.eigvalsh(excess)).max(axis=-1), xp.linalg.eigvalsh(choi)[..., 0]
+    return abs(eigenvalues(excess)).max(axis=-1), eigenvalues(choi)[..., 0]

@@ -1,26 +1,32 @@
 """Operations on the system, and the superchannel that takes them to later states."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..._core.basis import swap_stacking, unvectorise, vectorise
 from ..._core.channels import from_kraus, reshuffle
 from ..._core.checks.arguments import as_array, require_choice
 from ..._core.checks.peers import declared_superoperator, declares_form, is_sequence
 from ..._core.checks.states import state_tolerance
-from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, grid_status, require_grid
 from ..._core.linalg import dagger
 from ..._core.precision import complex_dtype, epsilon
-from ..._core.status import Status, describe, first_fault, flag, raise_on_fault
+from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
+from ..._core.types import AnyArray, ArrayLike, RealLike
+from .factorisations import eigenvalues, pseudo_inverse, singular_values
 
 
-def _declared(value: Any, name: str) -> Any:
+def _is_finite(array: Complex[AnyArray, "..."]) -> Bool[AnyArray, ""]:
+    return (abs(array) < np.inf).all()
+
+
+def _declared(value: ArrayLike, name: str) -> ArrayLike:
     """The matrices of superoperators that know their own form."""
     if not declares_form(value):
         raise TTMError(f"`{name}` mixes superoperator objects with other values. Give one kind.")
@@ -30,15 +36,15 @@ def _declared(value: Any, name: str) -> Any:
 
 
 def as_operation(
-    value: Any, name: str, d: int, dtype: Any, stacking: str | None
-) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
+    value: ArrayLike, name: str, d: int, dtype: np.dtype, stacking: str | None
+) -> tuple[Complex[AnyArray, "... n n"], Int[AnyArray, ""]]:
     """Column-stacked, completely positive maps from Kraus operators or superoperators."""
     n = d * d
     if declares_form(value):
         value, stacking = _declared(value, name), "column"
     array = as_array(value, name)
     tolerance = state_tolerance(array.dtype, dtype)
-    array, xp = array.astype(dtype), namespace(array)
+    array = array.astype(dtype)
     if stacking is None:
         if array.shape[-2:] != (d, d) or array.size == 0:
             raise TTMError(
@@ -47,7 +53,7 @@ def as_operation(
                 '(QuTiP, dynamiqs, Qiskit) or stacking="row".'
             )
         kraus = array[None] if array.ndim == 2 else array
-        return from_kraus(kraus), flag(~xp.isfinite(kraus).all(), Status.INVALID_INPUT)
+        return from_kraus(kraus), flag(~_is_finite(kraus), Status.INVALID_INPUT)
     require_choice(stacking, "stacking", ("column", "row"))
     if array.shape[-2:] != (n, n) or array.size == 0:
         raise TTMError(
@@ -56,18 +62,21 @@ def as_operation(
         )
     array = array if stacking == "column" else swap_stacking(array)
     choi = reshuffle(frozen(array))
-    lowest = xp.linalg.eigvalsh((choi + dagger(choi)) / 2).min()
-    defect = xp.maximum(-lowest, xp.abs(choi - dagger(choi)).max())
-    valid = defect <= tolerance * xp.abs(choi).max()
+    defects = -eigenvalues((choi + dagger(choi)) / 2).min(), abs(choi - dagger(choi)).max()
+    allowed = tolerance * abs(choi).max()
+    valid = (defects[0] <= allowed) & (defects[1] <= allowed)
     if is_concrete(valid) and not valid:
         raise TTMError(
-            f"`{name}` is not completely positive (by {defect:.2g}), so no experiment performs "
-            "it. Check that it is a superoperator, and not a Choi or Pauli transfer matrix."
+            f"`{name}` is not completely positive (by {max(defects):.2g}), so no experiment "
+            "performs it. Check that it is a superoperator, and not a Choi or Pauli transfer "
+            "matrix."
         )
     return array, flag(~valid, Status.INVALID_INPUT)
 
 
-def as_preparation(value: Any, d: int, dtype: Any, stacking: str | None) -> tuple[Array, Array]:
+def as_preparation(
+    value: ArrayLike, d: int, dtype: np.dtype, stacking: str | None
+) -> tuple[AnyArray, AnyArray]:
     """`as_operation` for exactly one."""
     operation, status = as_operation(value, "preparation", d, dtype, stacking)
     if operation.ndim != 2:
@@ -76,10 +85,12 @@ def as_preparation(value: Any, d: int, dtype: Any, stacking: str | None) -> tupl
 
 
 def finish_states(
-    states: Complex[Array, "... a a"], status: Int[Array, ""], normalize: bool, scale: Any
-) -> Complex[Array, "... a a"]:
+    states: Complex[AnyArray, "... a a"],
+    status: Int[AnyArray, ""],
+    normalize: bool,
+    scale: RealLike,
+) -> Complex[AnyArray, "... a a"]:
     """Prepared states, divided by their probability if asked, and NaN on a traced fault."""
-    xp = namespace(states, status)
     if normalize:
         probability = states.trace(axis1=-2, axis2=-1).real[..., None, None]
         possible = (probability > 100 * epsilon(states.dtype) * scale).all()
@@ -90,7 +101,7 @@ def finish_states(
             )
         status = first_fault(status, flag(~possible, Status.INVALID_INPUT))
         states = states / probability
-    return xp.where(status == 0, states, xp.nan)
+    return poisoned(states, status)
 
 
 class Superchannel(eqx.Module):
@@ -105,9 +116,9 @@ class Superchannel(eqx.Module):
         status: a `Status` code.
     """
 
-    array: Complex[Array, "times n n n"]
+    array: Complex[AnyArray, "times n n n"]
     grid: Grid
-    status: Int[Array, ""]
+    status: Int[AnyArray, ""]
 
     @property
     def dimension(self) -> int:
@@ -115,11 +126,11 @@ class Superchannel(eqx.Module):
         return math.isqrt(self.array.shape[-1])
 
     @property
-    def times(self) -> Float[Array, " times"]:
+    def times(self) -> Float[AnyArray, " times"]:
         return self.grid.time(np.arange(self.array.shape[-4]))
 
     @property
-    def choi(self) -> Complex[Array, "times ddd ddd"]:
+    def choi(self) -> Complex[AnyArray, "times ddd ddd"]:
         """Choi matrices on the preparation's input ⊗ its output ⊗ the final state.
 
         They are positive, because the superchannel is completely positive.
@@ -129,13 +140,13 @@ class Superchannel(eqx.Module):
         return split.reshape(*self.array.shape[:-3], d**3, d**3)
 
     def __call__(
-        self, preparation: Any, *, stacking: str | None = None, normalize: bool = False
-    ) -> Complex[Array, "times d d"]:
+        self, preparation: ArrayLike, *, stacking: str | None = None, normalize: bool = False
+    ) -> Complex[AnyArray, "times d d"]:
         """The states after a preparation, which is given as for `ttmjax.prepare`."""
         raise_on_fault(self.status)
         operation, status = as_preparation(preparation, self.dimension, self.array.dtype, stacking)
-        xp = namespace(self.array, operation)
-        states = unvectorise((xp.asarray(self.array) * operation[None, None]).sum(axis=(-2, -1)))
+        array = as_array(self.array, "superchannel")
+        states = unvectorise((array * operation[None, None]).sum(axis=(-2, -1)))
         status = first_fault(self.status, status)
         return finish_states(states, status, normalize, abs(operation).max())
 
@@ -147,7 +158,7 @@ class Superchannel(eqx.Module):
 
 
 def measured_superchannel(
-    preparations: Any, states: Any, grid: Any, stacking: str | None
+    preparations: Sequence[ArrayLike], states: ArrayLike, grid: Grid, stacking: str | None
 ) -> Superchannel:
     """The least-squares superchannel of the `states` that followed the `preparations`."""
     require_grid(grid)
@@ -170,9 +181,8 @@ def measured_superchannel(
     )
     if any(operation.ndim != 2 for operation in operations):
         raise TTMError("Each of `preparations` must be one operation, but some hold several.")
-    xp = namespace(operations, states)
-    design = xp.stack(operations).reshape(count, d**4)
-    values = xp.linalg.svd(frozen(design), compute_uv=False)
+    design = as_array(operations, "preparations").reshape(count, d**4)
+    values = singular_values(frozen(design))
     rank = (values > 1e-6 * values[0]).sum()
     if is_concrete(rank) and rank < d**4:
         raise TTMError(
@@ -186,7 +196,9 @@ def measured_superchannel(
             "All `states` have unit trace, but not every preparation always succeeds. Multiply "
             "each state by the probability of its preparation's outcome."
         )
-    solved = xp.linalg.pinv(design) @ vectorise(states).reshape(count, -1)
-    invalid = flag((rank < d**4) | normalized | ~xp.isfinite(solved).all(), Status.INVALID_INPUT)
-    status = first_fault(grid_status(grid), invalid, xp.stack(statuses).max())
+    solved = pseudo_inverse(design) @ vectorise(states).reshape(count, -1)
+    invalid = flag(
+        (rank < d**4) | normalized | ~_is_finite(solved) | ~_is_finite(design), Status.INVALID_INPUT
+    )
+    status = first_fault(grid_status(grid), invalid, as_array(statuses, "preparations").max())
     return Superchannel(solved.T.reshape(times, d * d, d * d, d * d), grid, status)

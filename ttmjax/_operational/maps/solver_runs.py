@@ -2,17 +2,21 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Complex
 
-from ..._core.checks.arguments import as_count, is_sequence
+from ..._core.checks.arguments import as_array, as_count, is_sequence
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
-from .trajectories import as_inputs, completeness, read_states
+from ..._core.types import AnyArray
+from .trajectories import RunsLike, as_inputs, completeness, read_states
+
+# The state reaches the solver in whatever type the user gave it.
+Solver: TypeAlias = Callable[[Any, int, AnyArray], RunsLike]
 
 
 def standard_inputs(d: int) -> Complex[np.ndarray, "n d d"]:
@@ -23,7 +27,7 @@ def standard_inputs(d: int) -> Complex[np.ndarray, "n d d"]:
     return np.array([np.outer(ket, ket.conj()) / np.vdot(ket, ket) for ket in kets])
 
 
-def _require_trajectory(states: Array, first: Complex[Array, "d d"], count: int) -> None:
+def _require_trajectory(states: AnyArray, first: Complex[AnyArray, "d d"], count: int) -> None:
     if states.shape != (count, *first.shape):
         raise TTMError(
             f"`solver` must return one state for each of the {count} times, as "
@@ -37,13 +41,13 @@ def _require_trajectory(states: Array, first: Complex[Array, "d d"], count: int)
 
 
 def run_solver(
-    solver: Callable[[Any, int, Any], Any],
-    inputs: Any,
+    solver: Solver,
+    inputs: int | RunsLike,
     grid: Grid,
     length: int,
-    dtype: Any,
+    dtype: np.dtype,
     progress: bool,
-) -> Complex[Array, "starts inputs k d d"]:
+) -> Complex[AnyArray, "starts inputs k d d"]:
     """One run for each start and input. All that can be checked is checked before the next run."""
     from tqdm import tqdm
 
@@ -74,8 +78,9 @@ def run_solver(
             state = inputs[index].copy() if hasattr(inputs[index], "copy") else inputs[index]
             states = read_states(solver(state, start, times), grid, "solver(...)", dtype)
             _require_trajectory(states, matrices[index], reach + 1)
-            trajectories.append(
-                namespace(states).pad(states, [(0, length - reach), (0, 0), (0, 0)])
-            )
+            if reach < length:  # zeros follow the end of an uneven grid
+                steps = np.arange(length + 1)
+                states = states[np.minimum(steps, reach)] * (steps <= reach)[:, None, None]
+            trajectories.append(states)
             bar.update()
-    return namespace(trajectories).stack(trajectories).reshape(grid.starts, -1, length + 1, d, d)
+    return as_array(trajectories, "solver(...)").reshape(grid.starts, -1, length + 1, d, d)

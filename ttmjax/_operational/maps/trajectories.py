@@ -1,21 +1,34 @@
 """Maps from the trajectories of an informationally complete set of inputs."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Bool, Complex
 
 from ..._core.basis import vectorise
 from ..._core.checks.arguments import as_array, is_sequence
-from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
+from ..._core.types import AnyArray, ArrayLike, RealLike
+from .factorisations import pseudo_inverse, singular_values
 from .families import with_starts
 
 
-def _require_spacing(result: Any, grid: Grid, name: str) -> None:
+class SolverResult(Protocol):
+    """What a solver of QuTiP, dynamiqs or ttmjax returns."""
+
+    @property
+    def states(self) -> ArrayLike | None: ...
+
+
+RunsLike: TypeAlias = ArrayLike | SolverResult | Sequence["RunsLike"]
+
+
+def _require_spacing(result: object, grid: Grid, name: str) -> None:
     """Refuse a solver's result whose own times belie the grid."""
     times = getattr(result, "times", getattr(result, "tsave", None))
     if times is None or grid.points is not None or not is_concrete(times, grid):
@@ -29,7 +42,7 @@ def _require_spacing(result: Any, grid: Grid, name: str) -> None:
         )
 
 
-def _bare(value: Any, grid: Grid, name: str) -> Any:
+def _bare(value: RunsLike, grid: Grid, name: str) -> ArrayLike:
     """Nested lists in which each solver's result has given way to its states."""
     if hasattr(value, "states"):
         _require_spacing(value, grid, name)
@@ -39,14 +52,16 @@ def _bare(value: Any, grid: Grid, name: str) -> Any:
     return [_bare(item, grid, name) for item in value] if is_sequence(value) else value
 
 
-def read_states(value: Any, grid: Grid, name: str, dtype: Any) -> Complex[Array, "... d d"]:
+def read_states(
+    value: RunsLike, grid: Grid, name: str, dtype: np.dtype
+) -> Complex[AnyArray, "... d d"]:
     """Matrices from matrices, column kets or solvers' results."""
     require_grid(grid)
     array = as_array(_bare(value, grid, name), name, dtype)
     return array * dagger(array) if array.ndim > 1 and array.shape[-1] == 1 else array
 
 
-def as_inputs(value: Any, grid: Grid, dtype: Any) -> Complex[Array, "inputs d d"]:
+def as_inputs(value: RunsLike, grid: Grid, dtype: np.dtype) -> Complex[AnyArray, "inputs d d"]:
     """A list of prepared states, as matrices or kets."""
     inputs = read_states(value, grid, "inputs", dtype)
     if inputs.ndim == 2 and len(inputs) > inputs.shape[1]:
@@ -58,7 +73,9 @@ def as_inputs(value: Any, grid: Grid, dtype: Any) -> Complex[Array, "inputs d d"
     return inputs
 
 
-def as_trajectories(states: Any, grid: Grid, dtype: Any) -> Complex[Array, "starts inputs k d d"]:
+def as_trajectories(
+    states: RunsLike, grid: Grid, dtype: np.dtype
+) -> Complex[AnyArray, "starts inputs k d d"]:
     array = read_states(states, grid, "states", dtype)
     shape = array.shape
     if array.ndim not in (4, 5) or 0 in shape or shape[-1] != shape[-2] or shape[-3] < 2:
@@ -70,15 +87,14 @@ def as_trajectories(states: Any, grid: Grid, dtype: Any) -> Complex[Array, "star
 
 
 def completeness(
-    inputs: Complex[Array, "starts inputs d d"], name: str, max_condition: Any = None
-) -> Bool[Array, ""]:
+    inputs: Complex[AnyArray, "starts inputs d d"], name: str, max_condition: RealLike | None = None
+) -> Bool[AnyArray, ""]:
     """Whether the inputs span every matrix soundly. Concrete ones that do not are refused."""
     if max_condition is None:
         max_condition = 1e5 if epsilon(inputs.dtype) < 1e-10 else 1e3
-    xp = namespace(inputs)
     vectors = vectorise(frozen(inputs))
     count, n = vectors.shape[1:]
-    values = xp.linalg.svd(xp.where(xp.isfinite(vectors), vectors, 0), compute_uv=False)
+    values = singular_values(vectors)
     ranks = (values * max_condition > values[:, :1]).sum(axis=1)
     if count < n and not is_concrete(ranks):
         raise TTMError(
@@ -104,11 +120,12 @@ def completeness(
 
 
 def fit_maps(
-    states: Complex[Array, "starts inputs k d d"], name: str, max_condition: Any = None
-) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
-    """The least-squares maps from the first states to later ones, and whether the first suffice."""
-    complete = completeness(states[:, :, 0], name, max_condition)
-    xp = namespace(states)
-    columns = xp.moveaxis(vectorise(states), 1, -1)
-    inputs = xp.where(xp.isfinite(columns[:, :1]), columns[:, :1], 0)
-    return columns[:, 1:] @ xp.linalg.pinv(inputs), complete
+    inputs: Complex[AnyArray, "#starts inputs d d"],
+    later: Complex[AnyArray, "starts inputs length d d"],
+    name: str,
+    max_condition: RealLike | None = None,
+) -> tuple[Complex[AnyArray, "starts length n n"], Bool[AnyArray, ""]]:
+    """The least-squares maps from the inputs to later states, and whether the inputs suffice."""
+    complete = completeness(inputs, name, max_condition)
+    inverse = pseudo_inverse(vectorise(inputs).swapaxes(1, 2))
+    return vectorise(later).transpose(0, 2, 3, 1) @ inverse[:, None], complete

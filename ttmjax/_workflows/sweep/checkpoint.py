@@ -15,7 +15,7 @@ import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from jaxtyping import UInt8
@@ -37,7 +37,7 @@ _DIFFERENCES = {
 }
 
 
-def as_path(checkpoint: Any) -> Path:
+def as_path(checkpoint: object) -> Path:
     if not isinstance(checkpoint, str | os.PathLike):
         raise TTMError(f"`checkpoint` must be a file's path, but got {checkpoint!r:.60}.")
     return Path(checkpoint).expanduser()

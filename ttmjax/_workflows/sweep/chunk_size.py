@@ -4,8 +4,8 @@ import math
 import os
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any
 
+import jax
 from jax.extend import core
 
 from ..._core.checks.capacity import capacity
@@ -19,10 +19,10 @@ _CPU_CHUNK_MEMBERS = 32
 _CPU_CHUNKS = 256  # past this many, chunks may grow, or launching them would cost the most
 _SHARE_OF_MEMORY = 0.25
 
-_peaks: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+_peaks: weakref.WeakKeyDictionary[core.Jaxpr, int] = weakref.WeakKeyDictionary()
 
 
-def total_bytes(shapes: Iterable[Any]) -> int:
+def total_bytes(shapes: Iterable[jax.ShapeDtypeStruct | jax.core.AbstractValue]) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes if hasattr(x, "dtype"))
 
 
@@ -50,7 +50,7 @@ def _power_of_two_below(number: float) -> int:
     return 1 << max(0, int(number).bit_length() - 1)
 
 
-def concurrent_chunks(batch: Batch, devices: Sequence[Any]) -> int:
+def concurrent_chunks(batch: Batch, devices: Sequence[jax.Device]) -> int:
     """How many chunks run side by side. XLA gives a small chunk only one core of a CPU."""
     # Callbacks, and exchanges between processes, must keep their order.
     ordered = batch.program.jaxpr.effects or len({d.process_index for d in devices}) > 1
@@ -65,7 +65,7 @@ def concurrent_chunks(batch: Batch, devices: Sequence[Any]) -> int:
     return max(1, (cores or 1) // len(devices))
 
 
-def members_per_device(batch: Batch, devices: Sequence[Any], chunk_size: int | None) -> int:
+def members_per_device(batch: Batch, devices: Sequence[jax.Device], chunk_size: int | None) -> int:
     """Each device's part of a chunk: as asked, or as an estimate of the memory suggests."""
     if chunk_size is not None:
         return math.ceil(min(chunk_size, batch.members) / len(devices))

@@ -4,7 +4,6 @@ import collections
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from .processes import Processes
 _SPLIT = PartitionSpec("members")
 _WHOLE = PartitionSpec()
 
-_Devices = tuple[Any, ...]
+_Devices = tuple[jax.Device, ...]
 _Work = Callable[[list[Array], list[Array]], list[Array]]
 
 

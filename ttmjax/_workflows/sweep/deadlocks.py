@@ -7,7 +7,7 @@ single matrix is never handed on. The FFT shares the pool too, so it gets the sa
 
 import math
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax.extend import core
 
@@ -26,7 +26,7 @@ class Hazards(NamedTuple):
     as_it_is: bool
 
 
-_known: weakref.WeakKeyDictionary[Any, Hazards] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[core.Jaxpr, Hazards] = weakref.WeakKeyDictionary()
 
 
 def _is_large_stack(shape: tuple[int, ...]) -> bool:
@@ -42,7 +42,7 @@ def hazards(jaxpr: core.Jaxpr) -> Hazards:
             if equation.primitive.name == "fft":
                 found.append(Hazards(False, True))
             elif LAPACK_WAITS and equation.primitive.name in _LAPACK:
-                operands: list[Any] = [atom.aval for atom in equation.invars]
-                found.append(Hazards(True, any(_is_large_stack(x.shape) for x in operands)))
+                shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+                found.append(Hazards(True, any(map(_is_large_stack, shapes))))
         _known[jaxpr] = Hazards(any(h.if_batched for h in found), any(h.as_it_is for h in found))
     return _known[jaxpr]

@@ -8,11 +8,13 @@ import hashlib
 import re
 import weakref
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
+
+from ..._core.types import AnyArray
 
 _DERIVATIVE_CALLS = ("custom_jvp_call", "custom_vjp_call")
 
@@ -21,18 +23,20 @@ class Fingerprint(NamedTuple):
     """Equal fingerprints mean equal programs, given equal constants."""
 
     outputs: str  # a digest of all that the outputs depend on, the same in every process
-    details: tuple[Any, ...]  # side effects, and objects such as callbacks that no digest can read
-    rules: tuple[Any, ...]  # custom derivatives, which are new objects in each trace
+    details: tuple[
+        object, ...
+    ]  # side effects, and objects such as callbacks that no digest can read
+    rules: tuple[object, ...]  # custom derivatives, which are new objects in each trace
 
 
-_known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[core.Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def digest_arrays(arrays: Iterable[Any]) -> str:
+def digest_arrays(arrays: Iterable[AnyArray | np.generic]) -> str:
     total = hashlib.sha256()
     for array in arrays:
         keys = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
@@ -44,7 +48,9 @@ def digest_arrays(arrays: Iterable[Any]) -> str:
     return total.hexdigest()
 
 
-def _describe(value: Any, details: list[Any], rules: list[Any], opaque: list[Any]) -> Any:
+def _describe(
+    value: object, details: list[object], rules: list[object], opaque: list[object]
+) -> object:
     """A primitive's parameter as plain data. What that leaves out is added to `opaque`."""
     if value is None or isinstance(value, str | int | float | np.dtype):
         return value
@@ -75,10 +81,10 @@ def fingerprint(jaxpr: core.Jaxpr) -> Fingerprint:
         return _known[jaxpr]
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     names = {var: digest(place, str(var.aval)) for place, var in enumerate(inputs)}
-    details: list[Any] = []
-    rules: list[Any] = []
+    details: list[object] = []
+    rules: list[object] = []
 
-    def name(atom: Any) -> str:
+    def name(atom: core.Var | core.Literal) -> str:
         if isinstance(atom, core.Literal):
             return digest(str(atom.aval), digest_arrays([atom.val]))
         return names[atom]

@@ -2,8 +2,8 @@
 
 import contextvars
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,23 @@ from jaxtyping import Array, Int, PyTree
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray
 from .deadlocks import hazards
 from .fingerprint import fingerprint
 
 tracing_member = contextvars.ContextVar("tracing_member", default=False)
 
+_Generators = tuple[Hashable | None, ...]
 
-def unwrap_keys(leaves: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
+
+def unwrap_keys(leaves: Sequence[AnyArray]) -> tuple[list[AnyArray], _Generators]:
     """Arrays that NumPy can hold, and the generator of each one that was a random key."""
     is_key = lambda x: jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
     generators = tuple(jax.random.key_impl(x) if is_key(x) else None for x in leaves)
     return [jax.random.key_data(x) if is_key(x) else x for x in leaves], generators
 
 
-def wrap_keys(arrays: Sequence[Any], generators: Sequence[Any]) -> list[Any]:
+def wrap_keys(arrays: Sequence[AnyArray], generators: _Generators) -> list[AnyArray]:
     return [
         array if generator is None else jax.random.wrap_key_data(array, impl=generator)
         for array, generator in zip(arrays, generators, strict=True)
@@ -39,8 +42,8 @@ class Program:
     """A jaxpr that compares by what it computes, so that `jit` knows it when it comes again."""
 
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
-    identity: tuple[Any, ...]
-    constant_generators: tuple[Any, ...]
+    identity: tuple[object, ...]
+    constant_generators: _Generators
 
     def over_members(
         self, platform: str, constants: list[Array], inputs: list[Array]
@@ -57,11 +60,11 @@ class Batch(NamedTuple):
     """A sweep in flat form. The program's last output is the member's status."""
 
     program: Program
-    constants: list[Any]  # the arrays that the function closes over
-    inputs: list[Any]
+    constants: list[AnyArray]  # the arrays that the function closes over
+    inputs: list[AnyArray]
     names: list[str]  # where each input lies in the parameters
     outputs: list[jax.ShapeDtypeStruct]  # of one member
-    rebuild: Callable[[Sequence[Any]], PyTree]
+    rebuild: Callable[[Sequence[AnyArray]], PyTree]
     traced: bool
 
     @property
@@ -69,11 +72,11 @@ class Batch(NamedTuple):
         return len(self.inputs[0])
 
 
-def _is_code(value: Any) -> bool:
+def _is_code(value: object) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.integer)
 
 
-def _has_status(node: Any) -> bool:
+def _has_status(node: object) -> bool:
     return _is_code(getattr(node, "status", None))
 
 
@@ -91,7 +94,7 @@ def _member_status(result: PyTree) -> Int[Array, ""]:
     return first_fault(*reported, *found)
 
 
-def _require_batched(leaves: Sequence[Any], names: Sequence[str]) -> None:
+def _require_batched(leaves: Sequence[object], names: Sequence[str]) -> None:
     if not leaves:
         raise TTMError("`parameters` holds no arrays. Give arrays with one row for each member.")
     for leaf, name in zip(leaves, names, strict=True):
@@ -121,8 +124,8 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
     leaves = [leaf for _, leaf in located]
     _require_batched(leaves, names)
     inputs, input_generators = unwrap_keys(leaves)
-    result_structure: Any = None
-    result_generators: tuple[Any, ...] = ()
+    result_structure = jax.tree.structure(None)
+    result_generators: _Generators = ()
 
     def member(*arrays: Array) -> list[Array]:
         nonlocal result_structure, result_generators
@@ -137,7 +140,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
         parts, result_generators = unwrap_keys(parts)
         return [*parts, _member_status(result)]
 
-    def rebuild(arrays: Sequence[Any]) -> PyTree:
+    def rebuild(arrays: Sequence[AnyArray]) -> PyTree:
         return result_structure.unflatten(wrap_keys(arrays, result_generators))
 
     rows = [

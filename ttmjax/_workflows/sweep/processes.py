@@ -1,7 +1,6 @@
 """The devices of a sweep, and agreement among the processes that own them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,9 +8,10 @@ from jax.experimental import multihost_utils
 from jaxtyping import UInt8
 
 from ..._core.errors import TTMError
+from ..._core.types import AnyArray
 
 
-def as_devices(devices: Any) -> tuple[Any, ...]:
+def as_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
     """Distinct devices, either of this process alone or of every process."""
     if devices is None:
         return tuple(jax.devices())
@@ -30,7 +30,7 @@ def as_devices(devices: Any) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(devices))
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: AnyArray) -> np.ndarray:
     """All of an array, in the dtype that JAX gives it."""
     if isinstance(array, jax.Array) and not (
         array.is_fully_addressable or array.is_fully_replicated
@@ -42,7 +42,7 @@ def to_host(array: Any) -> np.ndarray:
 class Processes:
     """Those that share a sweep. Each must make the same calls in the same order."""
 
-    def __init__(self, devices: Sequence[Any]) -> None:
+    def __init__(self, devices: Sequence[jax.Device]) -> None:
         self.several = len({device.process_index for device in devices}) > 1
         self.leading = not self.several or jax.process_index() == 0
 

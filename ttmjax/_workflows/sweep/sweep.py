@@ -1,9 +1,9 @@
 """A function over a batch of parameters, in chunks, on every device."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -19,10 +19,13 @@ from .fingerprint import digest, digest_arrays, fingerprint
 from .member import Batch, trace_batch, tracing_member
 from .processes import Processes, as_devices, to_host
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 _QUIET_SECONDS = 2.0
 
 
-def _progress_bar(progress: bool | None, members: int, done: int) -> Any:
+def _progress_bar(progress: bool | None, members: int, done: int) -> "tqdm":
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -46,7 +49,7 @@ def _digests(batch: Batch) -> dict[str, str]:
 
 def _sweep_on_host(
     batch: Batch,
-    devices: tuple[Any, ...],
+    devices: tuple[jax.Device, ...],
     chunk_size: int | None,
     path: Path | None,
     progress: bool | None,
@@ -86,7 +89,7 @@ def sweep(
     checkpoint: str | Path | None = None,
     progress: bool | None = None,
     return_status: bool = False,
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> PyTree:
     """`jax.vmap(function)(parameters)`, in chunks that fit the memory, over all devices.
 
