@@ -3,6 +3,7 @@
 from . import models, plot
 from ._core.errors import TTMError
 from ._core.grid import Grid
+from ._core.plan import Plan
 from ._core.status import Status
 from ._dilated.drives.coefficients import Cosine, PiecewiseConstant, Pulse, Sampled
 from ._dilated.evolution.exact import exact
@@ -39,6 +40,7 @@ __all__ = [
     "Maps",
     "Model",
     "PiecewiseConstant",
+    "Plan",
     "Pulse",
     "Sampled",
     "Solution",

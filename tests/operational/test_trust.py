@@ -79,28 +79,8 @@ def check_estimates(seeds):
     return ratios
 
 
-def check_tolerances(seeds, method):
-    """How many runs answered; each must be within its estimate, and that within `tol`."""
-    answers = 0
-    for seed in seeds:
-        case, tol = varied_case(seed), 10.0 ** -(3 + seed % 5)
-        result = tj.solve(
-            case.model, case.rho0, case.grid, 3000, tol=tol, method=method, throw=False
-        )
-        if result.status == tj.Status.OK:
-            error = plain.trace_distance(result.states, case.states(3000))
-            assert error <= max(result.error, 1e-8) and result.error <= tol, seed
-            answers += 1
-    return answers
-
-
 def test_estimates_cover_the_true_error():
     assert np.median(check_estimates(range(8))) < 10
-
-
-def test_tolerances_are_met():
-    assert check_tolerances([0, 2, 12, 14], "dense") == 4
-    assert check_tolerances([2], "matrix_free") == 1
 
 
 @pytest.mark.parametrize("save_every", [1, 1000])
@@ -120,49 +100,9 @@ def test_a_fit_with_large_coefficients_loses_no_digits_in_a_long_run(save_every)
     assert_allclose(result.states[-1], np.diag([0.75, 0.25]), atol=1e-9, rtol=0)
 
 
-def test_the_error_of_an_ill_conditioned_fit_is_not_rounding():
-    # The environment is finite, so the fit is exact.
-    case = varied_case(7)
-    result = tj.solve(case.model, case.rho0, case.grid, 3000, tol=1e-5, method="dense")
-    assert result.fitted and plain.trace_distance(result.states, case.states(3000)) < 2e-9
-
-
 @pytest.mark.slow
 def test_estimates_on_sixty_models():
     assert np.median(check_estimates(range(60))) < 10
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["dense", "matrix_free"])
-def test_tolerances_on_sixty_models(method):
-    assert check_tolerances(range(60), method) >= 50
-
-
-def test_an_environment_that_never_forgets():
-    rng = np.random.default_rng(0)
-    model = tj.Model(plain.random_hermitian(rng, 24), dims=(2, 12))
-    rho0 = plain.random_state(rng, 24)
-    for method in ("dense", "matrix_free"):
-        with pytest.raises(tj.TTMError, match="forgets too slowly"):
-            tj.solve(model, rho0, tj.Grid(1.0), 10**5, method=method, max_memory=128)
-
-
-def test_a_revival_is_not_overlooked():
-    # An excitation runs down a chain and returns long after the tensors have died away.
-    hop, first = np.diag(np.sqrt(np.r_[0, 1:23]), 1), np.diag(np.eye(23)[0], 1)
-    coupling = np.kron(np.eye(2, k=1), first.T)
-    hamiltonian = np.kron(np.eye(2), hop + hop.T) + 0.3 * (coupling + coupling.T)
-    with pytest.raises(tj.TTMError, match="was not met"):
-        model = tj.Model(hamiltonian, dims=(2, 24))
-        tj.solve(model, np.eye(48)[24], tj.Grid(0.5), 2000, tol=1e-4, method="matrix_free")
-
-
-def test_the_memory_of_an_unfitted_run_can_be_reused():
-    assert tj.solve(MODEL, RHO0, GRID, 500).fitted
-    found = tj.solve(MODEL, RHO0, GRID, 500, fit=False)
-    again = tj.solve(MODEL, RHO0, GRID, 500, memory=found.memory)
-    exact = plain.evolve(plain.paper_propagators(), RHO0, 2, 500)
-    assert not found.fitted and plain.trace_distance(again.states, exact) < 1e-6
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.001])

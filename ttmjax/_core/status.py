@@ -55,8 +55,9 @@ _MESSAGES = {
         "restored with Maps.repair. ttmjax.diagnose gives details, and throw=False the states."
     ),
     Status.TOLERANCE_NOT_MET: (
-        "No memory within the limit meets the tolerance: the environment forgets too slowly. "
-        "Use a larger dt, tol or max_memory, damp the environment, or use ttmjax.exact."
+        "The error exceeds the tolerance. With a plan, it is too small for this run: use "
+        "plan.enlarged(), or take the plan from solve(tol=...) with these parameters. Without "
+        "one, throw=True names the cause."
     ),
     Status.NOT_UNIQUE: (
         "The steady state is not unique: a quantity other than the trace is conserved. "

@@ -41,6 +41,11 @@ def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"
     return process.lift(to_joint_parts(start.matrix, start.hermitian))
 
 
+def largest_error(start: Start) -> Float[Array, ""]:
+    """How far apart two evolutions of the start can be."""
+    return 2 * jnp.where(start.is_state, 1, start.size)
+
+
 def first_states(
     evolution: JointProcess, start: Start, steps: int
 ) -> Float[Array, "states parts n"]:
@@ -68,7 +73,8 @@ def _exact(
     head = first_states(evolution, start, 0)
     solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
     status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
-    return concluded(solution, status, error=scheme.accuracy * recording.steps)
+    error = jnp.minimum(scheme.accuracy * recording.steps, largest_error(start))
+    return concluded(solution, status, error=error)
 
 
 def exact(

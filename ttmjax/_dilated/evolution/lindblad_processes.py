@@ -1,5 +1,6 @@
 """Joint processes whose rows are real forms of density matrices: stored, or matrix-free."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -11,6 +12,12 @@ from .process import JointProcess
 
 class LindbladProcess(JointProcess):
     """All that does not depend on how a step is taken."""
+
+    accuracy: eqx.AbstractVar[Float[Array, ""]]
+
+    @property
+    def step_error(self) -> Float[Array, ""]:
+        return self.accuracy
 
     @property
     def size(self) -> int:
@@ -42,6 +49,7 @@ class StoredProcess(LindbladProcess):
     """One stored propagator for each start, or a single one if all steps are alike."""
 
     propagators: Float[Array, "starts DD DD"]
+    accuracy: Float[Array, ""]
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
         return rows @ self.propagators[self.grid.start(step) if len(self.propagators) > 1 else 0]

@@ -25,6 +25,11 @@ class JointProcess(eqx.Module):
     def size(self) -> int:
         """How many numbers a row has."""
 
+    @property
+    @abc.abstractmethod
+    def step_error(self) -> Float[Array, ""]:
+        """An estimate of the error that one step adds to a row of length 1."""
+
     @abc.abstractmethod
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         """Take `rows` from `step` to the next step."""

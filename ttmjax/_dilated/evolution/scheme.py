@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
 from ..._core.grid import Grid
-from ..._core.precision import compiled, real_dtype
+from ..._core.precision import compiled, epsilon, real_dtype
 from ..lindblad.generators import (
     Generator,
     MatrixGenerator,
@@ -37,6 +37,17 @@ class Scheme(NamedTuple):
     accuracy: Float[Array, ""]
 
 
+def _dense_bytes(model: Model, starts: int) -> int:
+    size, parts = (model.dims[0] * model.dims[1]) ** 2, len(model.terms) + len(model.jumps)
+    copies = 2 * starts + _COPIES if model.driven else 8 + 4 * parts
+    return size**2 * real_dtype(model.dtype).itemsize * copies
+
+
+def dense_fits(model: Model, starts: int) -> bool:
+    """Whether stored propagators would leave most of the memory free."""
+    return _dense_bytes(model, starts) < capacity() / 4
+
+
 def choose_scheme(
     model: Model, starts: int, uses: float, method: str = "auto", accuracy: Any = None
 ) -> Scheme:
@@ -44,14 +55,12 @@ def choose_scheme(
     require_choice(method, "method", ("auto", "dense", "matrix_free"))
     d, e = model.dims
     size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize
-    parts = len(model.terms) + len(model.jumps)
-    dense_bytes = size**2 * itemsize * (2 * starts + _COPIES if model.driven else 8 + 4 * parts)
     # A driven propagator costs as much as `size` states; an exponential, some matrix products.
     pays = size <= max(64, 1.5 * uses) if model.driven else size**2 <= 1000 * max(20, uses * starts)
-    dense = method == "dense" or (method == "auto" and pays and dense_bytes < capacity() / 4)
+    dense = method == "dense" or (method == "auto" and pays and dense_fits(model, starts))
     if dense:
         require_memory(
-            dense_bytes,
+            _dense_bytes(model, starts),
             f"Dense propagators for dims={model.dims}",
             'Use method="matrix_free" where it is offered, or fewer levels or starts.',
         )
@@ -90,4 +99,7 @@ def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
         return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
     alike = not model.driven and grid.points is None
     times: Any = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
-    return StoredProcess(grid, model.dims, propagators_between(generator, times, scheme.accuracy))
+    propagators, error = propagators_between(generator, times, scheme.accuracy), scheme.accuracy
+    if not model.driven:  # an exponential has rounding errors alone
+        error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).max())
+    return StoredProcess(grid, model.dims, propagators, error)

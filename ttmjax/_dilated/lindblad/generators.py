@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
@@ -84,6 +85,11 @@ def _spreads(model: Model) -> Float[Array, " weights"]:
     energy = (centres.imag + radii).max(axis=1) - (centres.imag - radii).min(axis=1)
     is_jump = xp.arange(len(drift)) >= len(drift) - len(model.jumps)
     return xp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
+
+
+def fastest_rate(model: Model, times: Float[Array, " k"]) -> Float[Array, ""]:
+    """The largest `Generator.rate` at these times."""
+    return (jnp.abs(jax.vmap(lambda t: all_weights(model, t))(times)) @ _spreads(model)).max()
 
 
 class MatrixGenerator(Generator):

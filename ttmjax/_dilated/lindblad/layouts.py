@@ -24,6 +24,13 @@ class Layout(NamedTuple):
     def is_zero(self) -> bool:
         return self.kind == "banded" and not self.offsets
 
+    @property
+    def work(self) -> float:
+        """The cost of a product for each number, in shifted sums."""
+        d, e = self.dims
+        length = {"system": d, "environment": e, "dense": d * e}.get(self.kind)
+        return len(self.offsets) if length is None else 2 + length / 6
+
     def pack(self, matrices: Float[Array, "k D D"]) -> Float[Array, "k ..."]:
         """Keep only the entries that the structure allows."""
         e, size = self.dims[1], matrices.shape[-1]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..._core.checks.peers import to_qobj
 from ..._core.errors import TTMError
+from ..._core.plan import Plan
 from ..._core.status import Status, describe, poisoned
 
 
@@ -20,10 +21,11 @@ class Solution(eqx.Module):
         expect: `(observables, times)`. Real if the observables and the start are concrete and
             Hermitian, and complex otherwise.
         status: a `Status` code.
-        memory: how many tensors were used; 0 for the exact evolution.
-        error: an estimate of the largest trace-norm error; infinite where none was made.
-        fitted: whether the tensors were fitted. `memory` is then the fit's order, and far too
-            short for plain truncation.
+        memory: how many tensors were used, or the projector's rank; 0 for the exact evolution.
+        error: the largest trace-norm error that the run may have; infinite where it is unknown.
+        fitted: whether `memory` is the order of a fit or the rank of a projector, and so far too
+            short to be passed as `memory=`.
+        plan: the sizes that `solve` chose, to be passed as `plan=`; None from other solvers.
     """
 
     times: Float[Array, " times"]
@@ -33,6 +35,7 @@ class Solution(eqx.Module):
     memory: int = eqx.field(static=True)
     error: Float[Array, ""]
     fitted: bool = eqx.field(static=True, default=False)
+    plan: Plan | None = None
 
     def to_qobj(self, dims: Any = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.

@@ -1,9 +1,7 @@
 """A function over a batch of parameters, in chunks, on every device."""
 
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,31 +10,13 @@ from jaxtyping import PyTree
 from ..._core.checks.arguments import as_count, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.errors import TTMError
+from ..._core.progress import progress_bar
 from .checkpoint import Checkpoint, as_path, row_bytes
 from .chunk_size import members_per_device, total_bytes
 from .chunks import ChunkRunner, sweep_traced
 from .fingerprint import digest, digest_arrays, fingerprint
 from .member import Batch, trace_batch, tracing_member
 from .processes import Processes, as_devices, to_host
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-_QUIET_SECONDS = 2.0
-
-
-def _progress_bar(progress: bool | None, members: int, done: int) -> "tqdm":
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc="sweep",
-        total=members,
-        initial=done,
-        unit=" members",
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else _QUIET_SECONDS,
-    )
 
 
 def _digests(batch: Batch) -> dict[str, str]:
@@ -71,7 +51,10 @@ def _sweep_on_host(
         return results
     status = results[-1]
     failed = np.count_nonzero(status[:done])
-    with _progress_bar(processes.leading and progress, batch.members, done) as bar:
+    shown = processes.leading and progress
+    with progress_bar(
+        shown, desc="sweep", total=batch.members, initial=done, unit=" members"
+    ) as bar:
         for start, stop in ChunkRunner(batch, devices, chunk_size).fill(results, done):
             if checkpoint is not None and processes.leading:
                 checkpoint.save(start, stop)

@@ -1,0 +1,73 @@
+"""The sizes that a tolerance chose, fixed so that a run can be traced."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+
+from .checks.arguments import as_positive, require_type
+from .errors import TTMError
+
+
+class Plan(eqx.Module):
+    """Every size that `solve(tol=)` chose. With it, `solve(plan=)` works under any transform.
+
+    Take one from a solution's `plan`. It serves other parameters, starts and lengths of run, and
+    each run reports its own `error`, with `TOLERANCE_NOT_MET` if the plan is too small for it.
+
+    Attributes:
+        tol: the trace-norm error that a run must meet.
+        lead: the steps that are integrated directly before the projector takes over.
+        stride: the steps of each joint run that builds the projector.
+        rank: the most joint states that the projector may hold, headroom included. At 0, the
+            whole run is integrated directly.
+        accuracy: the integrator's error in each step of the grid.
+        dense: whether step propagators are stored.
+        probed: whether derivatives also follow a generic joint state. That is needed where a
+            symmetry, or an empty level, confines the run.
+        hierarchy: the sizes of the baths' hierarchy; None without baths.
+
+    >>> model, rho0 = tj.models.two_qubits()
+    >>> grid = tj.Grid(np.pi / 5, period=5)
+    >>> plan = tj.solve(model, rho0, grid, 1000).plan
+    >>> other, _ = tj.models.two_qubits(coupling=1.5)
+    >>> bool(tj.solve(other, rho0, grid, 1000, plan=plan).error < plan.tol)
+    True
+    """
+
+    tol: float = eqx.field(static=True)
+    lead: int = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    accuracy: float = eqx.field(static=True)
+    dense: bool = eqx.field(static=True)
+    probed: bool = eqx.field(static=True, default=False)
+    hierarchy: None = eqx.field(static=True, default=None)
+
+    def enlarged(self, factor: float = 2.0) -> "Plan":
+        """A plan for harder runs: `factor` times the rank, and a finer integrator."""
+        factor = float(as_positive(factor, "factor"))
+        if factor < 1:
+            raise TTMError(f"`factor` is {factor}, but a plan can only grow. Give 1 or more.")
+        return dataclasses.replace(
+            self,
+            rank=math.ceil(factor * self.rank),
+            accuracy=self.accuracy / factor**5,
+            probed=True,
+        )
+
+    def __repr__(self) -> str:
+        sizes = f"lead={self.lead}, stride={self.stride}, rank={self.rank}"
+        parts = [
+            f"tol={self.tol:g}",
+            sizes if self.rank else "direct integration",
+            f"accuracy={self.accuracy:.1e}",
+            "dense" if self.dense else "matrix-free",
+            *["probed"] * self.probed,
+            *[repr(self.hierarchy)] * (self.hierarchy is not None),
+        ]
+        return f"Plan({', '.join(parts)})"
+
+
+def require_plan(plan: object) -> None:
+    require_type(plan, Plan, "plan", "Take one from a solution: solve(..., tol=...).plan.")

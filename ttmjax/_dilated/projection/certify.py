@@ -1,0 +1,295 @@
+"""The host's search for the smallest projector that meets a tolerance.
+
+Each rung adds joint runs until the bound is met. Its `K` runs give the exact states of `K` strides,
+so a rung that fails is not lost: the next starts where it ends, with a longer stride.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.checks.capacity import capacity
+from ..._core.plan import Plan
+from ..._core.precision import compiled
+from ..evolution.process import JointProcess
+from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
+from .bound import leak_bound, lifetime
+from .reduced import Reduced
+from .replay import Sizes, replay
+from .run import Keep, Run
+
+# The first stride lasts this many of the fastest time scale.
+_SWEEP = 30
+# The first rung's rank; each later one has twice the rank and this many times the stride.
+_RANK, _GROWTH = 128, 4
+# Until a projector tells, errors are taken to add up over this many steps.
+_USUAL_LIFETIME = 10**4
+# A plan's integrator suffices for runs that remember this many times longer.
+_LIFETIME_HEADROOM = 16
+_CHUNK = 256
+
+
+class Effort(NamedTuple):
+    """What a way of evolving costs, in seconds on a usual core, and what may be spent."""
+
+    sweep: float  # the fastest rate, times dt
+    step_seconds: float
+    finest: float  # the integrator's accuracy lies between these two
+    coarsest: float
+    dense: bool = False
+    max_rank: int = 512
+    patience: float = 60.0  # no further rung is begun after this, unless the end is near
+    affordable: float = 600.0  # direct integration is begun only if it takes less than this
+    budget: float = math.inf  # the search stops here, wherever it is
+
+
+class Outcome(NamedTuple):
+    """The best run found, which may miss the tolerance, and a plan that repeats it."""
+
+    run: Run
+    plan: Plan
+    rank: int
+    exhausted: bool = False  # stopped for its cost, so that more effort could succeed
+
+
+# Is told the joint steps taken since its last call, and the present error.
+Report = Callable[[int, float], None]
+Build = Callable[[float], JointProcess]
+
+
+@compiled
+def _advance(
+    process: JointProcess, rows: Array, first: Int[Array, ""], count: Int[Array, ""]
+) -> tuple[Array, Float[Array, "chunk parts n"]]:
+    """Take `count` steps, and give the system before each. One compilation serves every count."""
+
+    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, seen = carry
+        return process.advance(first + k, rows), seen.at[k].set(process.reduce(rows))
+
+    seen = jnp.zeros((_CHUNK, len(rows), process.dims[0] ** 2), rows.dtype)
+    return jax.lax.fori_loop(0, count, step, (rows, seen))
+
+
+@compiled
+def _extend(
+    process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array
+) -> tuple[Krylov, Array, Bool[Array, ""]]:
+    krylov = extend(process, krylov, k, image, readout)
+    return krylov, krylov.basis[k + 1], is_confined(krylov, image)
+
+
+@compiled
+def _assess(matrix: Array, leaks: Array, rank: Array, strides: Array) -> tuple[Array, ...]:
+    reduced, leaks = truncated(Krylov(leaks, matrix, leaks, leaks), rank)
+    return reduced.matrix, leak_bound(reduced, leaks, strides), lifetime(reduced, strides)
+
+
+_begin, _widened, _replay = compiled(begin), compiled(widened), compiled(replay)
+
+
+def _with_headroom(accuracy: float, remembered: float, lead: int, steps: int) -> float:
+    """The accuracy for a plan, given the one that would spend the whole tolerance in a step."""
+    return accuracy / (2 * max(1, min(steps, lead + _LIFETIME_HEADROOM * (remembered - lead))))
+
+
+def certify_whole(
+    build: Build, rows: np.ndarray, sizes: Sizes, tol: float, effort: Effort, keep: Keep
+) -> Outcome:
+    """For a projector that leaves nothing out, only the integrator's accuracy is to be found."""
+    share = tol / max(1, float(np.linalg.norm(rows)))
+    clip = lambda accuracy: min(effort.coarsest, max(effort.finest, accuracy))
+    accuracy = clip(share / (2 * max(1, min(sizes.steps, sizes.lead + _USUAL_LIFETIME))))
+    for _ in range(3):
+        process = build(accuracy)
+        run = jax.device_get(_replay(process, rows, sizes, np.array(tol), keep))
+        remembered = float(run.drift) * share / (tol * float(process.step_error))
+        wanted = clip(
+            _with_headroom(share, float(np.nan_to_num(remembered)), sizes.lead, sizes.steps)
+        )
+        if not run.error > tol or wanted >= accuracy:
+            break
+        accuracy = wanted
+    plan = Plan(tol, 0, sizes.stride, sizes.rank, wanted, effort.dense)
+    return Outcome(run, plan, sizes.rank)
+
+
+class _Candidate(NamedTuple):
+    rank: int
+    matrix: np.ndarray
+    bound: float
+    remembered: float  # the steps after the lead over which errors add up
+
+
+class _Climb:
+    """The part of the run that is known exactly, and the rungs that start from its end."""
+
+    def __init__(
+        self, build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: Keep
+    ) -> None:
+        self.build, self.rows, self.steps, self.tol = build, rows, steps, tol
+        self.effort, self.keep = effort, keep
+        self.report: Report = lambda steps, error: None
+        self.scale = max(1, float(np.linalg.norm(rows)))
+        self.lead, self.drift, self.spent, self.error = 0, 0.0, 0.0, math.inf
+        self.head: list[np.ndarray] = []
+        self.accuracy = math.inf
+        self.refine(tol / 8, min(steps, _USUAL_LIFETIME))
+
+    def clip(self, accuracy: float) -> float:
+        return min(self.effort.coarsest, max(self.effort.finest, accuracy))
+
+    def refine(self, error: float, steps: float) -> bool:
+        """Make the integrator fine enough to spend at most `error` on `steps`, if it can be."""
+        accuracy = self.clip(error / (self.scale * max(1, steps)))
+        if accuracy >= self.accuracy:
+            return False
+        self.accuracy, self.process = accuracy, self.build(accuracy)
+        self.step_error = self.scale * float(self.process.step_error)
+        return True
+
+    def advance(self, rows: np.ndarray, first: int, count: int) -> Iterator[tuple[Array, Array]]:
+        """The rows after each chunk of about a second, and the system before each of its steps."""
+        chunk = int(np.clip(1 / self.effort.step_seconds, 1, _CHUNK))
+        for done in range(0, count, chunk):
+            taken = min(chunk, count - done)
+            rows, seen = _advance(self.process, rows, np.array(first + done), np.array(taken))
+            yield rows, np.asarray(seen)[:taken]
+            self.spent += taken * self.effort.step_seconds
+            self.report(taken, self.error)
+
+    def saved(self, states: np.ndarray) -> np.ndarray:
+        """What is kept of consecutive states from the lead on."""
+        states = states[-self.lead % self.keep.every :: self.keep.every]
+        return states.copy() if self.keep.features is None else states @ self.keep.features
+
+    def take(self, rows: np.ndarray, states: np.ndarray) -> None:
+        self.head.append(self.saved(states))
+        self.rows, self.lead = rows, self.lead + len(states)
+        self.drift += self.step_error * len(states)
+
+    def integrate(self, count: int) -> bool:
+        """Go on directly, and say whether the integrator succeeded."""
+        for rows, states in self.advance(self.rows, self.lead, count):
+            self.take(rows, states)
+            if not np.isfinite(rows).all():
+                return False
+        return True
+
+    def rung(self, stride: int, most: int) -> tuple[Krylov, _Candidate, bool]:
+        """Add runs until the bound is met. Gives the best projector, and whether it is confined."""
+        growth = 4 if self.rows.size < 2**16 else 2
+        room = min(most, 8 * growth)
+        krylov, vector = _begin(self.process, self.rows, room, stride), self.rows
+        strides = np.array((self.steps - self.lead) // stride, self.rows.dtype)
+        # As in `replay`, rank 1 repeats the first stride.
+        best = _Candidate(1, np.ones((1, 1), self.rows.dtype), math.inf, self.steps - self.lead)
+        total = lambda found: self.drift + found.bound + self.step_error * found.remembered
+        due, confined = 1, False
+        for rank in range(1, most + 1):
+            if rank > room:
+                room = min(most, growth * room)
+                krylov = _widened(krylov, room)
+            seen = []
+            for image, states in self.advance(vector, self.lead, stride):  # noqa: B007
+                seen.append(states)
+            arguments = np.array(rank - 1), image, np.concatenate(seen)
+            krylov, vector, flag = _extend(self.process, krylov, *arguments)
+            confined |= rank == 1 and bool(flag)
+            length = float(np.asarray(krylov.matrix)[rank - 1, rank])
+            if not np.isfinite(length):
+                return krylov, best._replace(bound=math.nan), confined
+            last = length == 0 or rank == most or self.spent > self.effort.budget
+            if rank >= due or last:
+                matrix, bound, life = _assess(krylov.matrix, krylov.leaks, np.array(rank), strides)
+                remembered = min(stride * float(life), self.steps - self.lead)
+                found = _Candidate(rank, np.asarray(matrix), float(bound), remembered)
+                if total(found) < total(best) and found.bound < self.scale:
+                    best, self.error = found, total(found)
+                # The bound costs the cube of the room, and should take a small part of the time.
+                cost = 5e-9 * room**3 / (stride * self.effort.step_seconds)
+                due = rank + int(np.clip(4 * cost, 1, max(4, rank // 5)))
+            if last or total(best) <= self.tol or best.bound <= self.tol / 100:
+                break
+        return krylov, best, confined
+
+    def absorb(self, krylov: Krylov) -> None:
+        """Move the lead to the end of a rung, whose states are exact."""
+        matrix, readout = np.asarray(krylov.matrix), np.asarray(krylov.readout)
+        state = np.eye(1, len(matrix) + 1, dtype=matrix.dtype)[0]
+        for _ in range(np.count_nonzero(np.asarray(krylov.leaks))):
+            self.take(self.rows, np.tensordot(state[:-1], readout, 1))
+            state = state[:-1] @ matrix
+        self.rows = np.tensordot(state, np.asarray(krylov.basis), 1)
+
+    def outcome(self, reduced: Reduced | None, found: _Candidate, stride: int) -> Outcome:
+        # The chunks give the state before each step, so the last one is still to be read.
+        last = np.asarray(_advance(self.process, self.rows, np.array(0), np.array(1))[1][:1])
+        drift = self.drift + self.step_error * found.remembered
+        errors = (np.array(error, self.rows.dtype) for error in (found.bound, drift))
+        run = Run(np.concatenate([*self.head, self.saved(last)]), self.lead, reduced, *errors)
+        remembered = self.lead + found.remembered
+        accuracy = self.clip(
+            _with_headroom(self.tol / self.scale, remembered, self.lead, self.steps)
+        )
+        rank = found.rank + max(4, found.rank // 4) if found.rank else 0
+        plan = Plan(self.tol, self.lead, stride, rank, accuracy, self.effort.dense)
+        return Outcome(run, plan, found.rank)
+
+
+def _reduced(krylov: Krylov, found: _Candidate) -> Reduced:
+    """Cut to one of a few sizes, so that a scan over parameters seldom compiles."""
+    size = min(len(found.matrix), 2 ** max(4, (found.rank - 1).bit_length()))
+    state = np.eye(1, size, dtype=found.matrix.dtype)
+    return Reduced(state, found.matrix[:size, :size], np.asarray(krylov.readout)[:size])
+
+
+def certify(
+    build: Build,
+    rows: np.ndarray,
+    steps: int,
+    tol: float,
+    effort: Effort,
+    keep: Keep,
+    report: Report | None = None,
+) -> Outcome:
+    """Follow `rows` from step 0 to `steps` within `tol`; `build` takes an accuracy."""
+    climb = _Climb(build, rows, steps, tol, effort, keep)
+    climb.report = report or climb.report
+    grid = climb.process.grid
+    direct = _Candidate(0, np.zeros((0, 0)), 0.0, 0)
+    climb.refine(tol / 8, min(steps, grid.transient))
+    if not climb.integrate(min(steps, grid.transient)):
+        return climb.outcome(None, direct._replace(bound=math.nan), grid.period)
+    periods = _SWEEP / max(effort.sweep * grid.period, 1e-300)
+    stride = grid.period * math.ceil(min(max(periods, 1), 1 + steps / (64 * grid.period)))
+    # Two copies of the basis live at once.
+    limit, rank = min(effort.max_rank, int(capacity() / (6 * rows.nbytes))), _RANK
+    while (room := (steps - climb.lead) // (2 * stride)) >= 4 and limit > 1:
+        most = min(rank, limit, room)
+        climb.refine(tol / 32, most * stride)
+        krylov, found, confined = climb.rung(stride, most)
+        outcome = climb.outcome(_reduced(krylov, found), found, stride)
+        outcome = outcome._replace(plan=dataclasses.replace(outcome.plan, probed=confined))
+        if not outcome.run.error > tol:
+            return outcome
+        if found.bound <= tol / 2:  # the integrator's share is too large
+            before = climb.step_error
+            if climb.refine(tol / 8, found.remembered) and climb.step_error < before:
+                continue
+            return outcome
+        seconds = (steps - climb.lead) * effort.step_seconds
+        hopeless = seconds > max(effort.affordable, 10 * climb.spent) and rank > _RANK
+        if climb.spent > effort.budget or (hopeless and climb.spent > effort.patience):
+            return outcome._replace(exhausted=True)
+        climb.absorb(krylov)
+        stride, rank = _GROWTH * stride, 2 * rank
+    climb.refine(0.9 * (tol - climb.drift), steps - climb.lead)
+    finite = climb.integrate(steps - climb.lead)
+    return climb.outcome(None, direct if finite else direct._replace(bound=math.nan), stride)

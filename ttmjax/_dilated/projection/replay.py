@@ -1,0 +1,181 @@
+"""The projector of a plan, as traced code: fixed sizes, and each run's own error."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.grid import Grid
+from ..._core.plan import Plan
+from ..evolution.process import JointProcess
+from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
+from .bound import leak_bound, lifetime
+from .reduced import Reduced, run_stride, whole_space, without_trace
+from .run import Keep, Run
+
+# The bound is taken after every so many runs. They end at this share of the tolerance, which
+# leaves digits for derivatives.
+_GROUP, _AIM = 4, 1e-2
+# A gradient stores the rows of each direct step, up to this many numbers.
+_STORED = 2**24
+
+
+class Sizes(NamedTuple):
+    """A plan fitted to a grid and a length of run. Plans that share these share compiled code."""
+
+    steps: int
+    lead: int
+    stride: int
+    rank: int
+    probed: bool
+
+
+def fitted_sizes(plan: Plan, grid: Grid, steps: int) -> Sizes:
+    lead = max(plan.lead, grid.transient)
+    stride = grid.period * math.ceil(plan.stride / grid.period)
+    if plan.rank == 0 or steps <= lead + stride:
+        return Sizes(steps, steps, stride, 0, False)
+    return Sizes(steps, lead, stride, plan.rank, plan.probed)
+
+
+def _lead_in(
+    process: JointProcess, rows: Float[Array, "parts size"], lead: int, keep: Keep
+) -> tuple[Float[Array, "parts size"], Float[Array, "saved parts f"]]:
+    """Integrate directly to step `lead`."""
+
+    def read(rows: Array) -> Array:
+        coordinates = process.reduce(rows)
+        return coordinates if keep.features is None else coordinates @ keep.features
+
+    def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        advance = jax.checkpoint(functools.partial(process.advance, index))
+        rows = jax.lax.cond(index < lead, advance, lambda same: same, carry[0])
+        # The last step to write a slot is the one that is saved there.
+        return (rows, carry[1].at[index // keep.every + 1].set(read(rows), mode="drop")), None
+
+    first = read(rows)
+    carry = rows, jnp.zeros((lead // keep.every + 1, *first.shape), first.dtype).at[0].set(first)
+    if lead == 0:
+        return carry
+    length = lead if lead * rows.size <= _STORED else math.isqrt(lead)
+    block = lambda carry, origin: (jax.lax.scan(step, carry, origin + jnp.arange(length))[0], None)
+    body = block if length == lead else jax.checkpoint(block)
+    return jax.lax.scan(body, carry, jnp.arange(0, lead, length))[0]
+
+
+class _Search(NamedTuple):
+    krylov: Krylov
+    rank: Int[Array, ""]
+    bound: Float[Array, ""]
+    confined: Bool[Array, ""]
+
+
+def _search(
+    process: JointProcess, rows: Array, tol: Array, sizes: Sizes, probe: bool = False
+) -> tuple[Reduced, Float[Array, ""], Bool[Array, ""]]:
+    """The best projector within the rank, its bound, and whether the run is confined."""
+    parts, rank = len(rows), sizes.rank
+    probed_rank = max(rank, min(max(2 * rank + 16, 64), rows.size + process.size))
+    if probe:
+        generic = np.random.default_rng(0).normal(size=(1, process.size)).astype(rows.dtype)
+        generic = jax.lax.stop_gradient(without_trace(process, jnp.asarray(generic)))
+        rows = jnp.concatenate([rows, generic / process.norm(generic)[:, None]])
+    whole_groups = lambda rank: _GROUP * math.ceil(rank / _GROUP)
+    room = whole_groups(probed_rank if probe else rank)
+    strides = jnp.asarray((sizes.steps - sizes.lead) // sizes.stride, rows.dtype)
+
+    def one_run(search: _Search, k: Array) -> tuple[_Search, None]:
+        image, readout = run_stride(process, search.krylov.basis[k], sizes.lead, sizes.stride)
+        krylov = extend(process, search.krylov, k, image, readout)
+        confined = jnp.where(k == 0, is_confined(krylov, image), search.confined)
+        return search._replace(krylov=krylov, confined=confined), None
+
+    def more_runs(search: _Search, first: Array) -> _Search:
+        search, _ = jax.lax.scan(one_run, search, first + jnp.arange(_GROUP))
+        bound = leak_bound(*truncated(search.krylov, first + _GROUP), strides)
+        # In a batch, a member's result must not depend on how long the others go on.
+        better = (bound < search.bound) & (search.bound > _AIM * tol)
+        return search._replace(
+            rank=jnp.where(better, first + _GROUP, search.rank),
+            bound=jnp.where(better, bound, search.bound),
+        )
+
+    def group(search: _Search, first: Array) -> tuple[_Search, None]:
+        wanted = eqxi.unvmap_any(search.bound > _AIM * tol)
+        return jax.lax.cond(wanted, more_runs, lambda same, _: same, search, first), None
+
+    # Rank 1 repeats the first stride. Those are true states, so their error has a ceiling.
+    ceiling = 2 * process.norm(jax.lax.stop_gradient(rows)).sum()
+    empty = begin(process, rows, room, sizes.stride)
+    search = _Search(empty, jnp.ones((), int), ceiling, jnp.bool_(False))
+    search, _ = jax.lax.scan(group, search, jnp.arange(0, room, _GROUP))
+    # A value and its derivative have one shape.
+    krylov = widened(search.krylov, whole_groups(probed_rank if sizes.probed else rank))
+    reduced, _ = truncated(krylov, search.rank)
+    failed = ~jnp.isfinite(krylov.leaks).all()
+    reduced = reduced._replace(readout=reduced.readout[:, :, :parts])
+    return reduced, jnp.where(failed, jnp.nan, search.bound), search.confined
+
+
+@eqx.filter_custom_jvp
+def _project(
+    process: JointProcess, rows: Array, tol: Array, *, sizes: Sizes
+) -> tuple[Reduced, Float[Array, ""]]:
+    return _search(process, rows, tol, sizes)[:2]
+
+
+@_project.def_jvp
+def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, sizes: Sizes) -> Any:
+    """A projector that suits a confined run says nothing of the states just outside it."""
+    search = functools.partial(_search, sizes=sizes, probe=sizes.probed)
+    (reduced, bound, confined), (slopes, _, _) = eqx.filter_jvp(search, primals, tangents)
+    if not sizes.probed:
+        bound = jnp.where(confined, jnp.inf, bound)
+    # A gradient carries no status, so one that may be far off is NaN.
+    poison = jnp.where(bound <= jnp.sqrt(primals[2]), 1, jnp.nan).astype(bound.dtype)
+    slopes = jax.tree.map(
+        lambda value, slope: jnp.zeros_like(value) if slope is None else slope * poison,
+        reduced,
+        slopes,
+    )
+    return (reduced, bound), (slopes, jnp.zeros_like(bound))
+
+
+def remembered_steps(reduced: Reduced, steps: int, lead: int) -> Float[Array, ""]:
+    """Over how many of a run's steps the integrator's errors add up."""
+    stride, dtype = reduced.readout.shape[1], reduced.matrix.dtype
+    strides = lifetime(reduced, jnp.asarray((steps - lead) / stride, dtype))
+    return jnp.minimum(float(steps), lead + stride * strides)
+
+
+def error_of_a_step(process: JointProcess, rows: Float[Array, "parts size"]) -> Float[Array, ""]:
+    size = jnp.maximum(1, jnp.sqrt((rows**2).sum()))
+    return jax.lax.stop_gradient(process.step_error * size).astype(rows.dtype)
+
+
+def replay(
+    process: JointProcess,
+    rows: Float[Array, "parts size"],
+    sizes: Sizes,
+    tol: Float[Array, ""],
+    keep: Keep,
+) -> Run:
+    """The run that starts from `rows` at step 0. A rank of the space's size keeps all of it."""
+    step_error, zero = error_of_a_step(process, rows), jnp.zeros((), rows.dtype)
+    rows, head = _lead_in(process, rows, sizes.lead, keep)
+    if sizes.lead == sizes.steps:
+        bound = jnp.where(jnp.isfinite(rows).all(), zero, jnp.nan)
+        return Run(head, sizes.lead, None, bound, step_error * float(sizes.steps))
+    if sizes.rank >= process.size:
+        reduced = whole_space(process, rows, sizes.lead)
+        bound = jnp.where(jnp.isfinite(reduced.matrix).all(), zero, jnp.nan)
+    else:
+        reduced, bound = _project(process, rows, jnp.asarray(tol, rows.dtype), sizes=sizes)
+    drift = step_error * remembered_steps(reduced, sizes.steps, sizes.lead)
+    return Run(head, sizes.lead, reduced, jax.lax.stop_gradient(bound), drift)

@@ -1,0 +1,56 @@
+"""What each way of evolving a Lindblad model would cost, so that `tol` can take the cheapest.
+
+The figures are seconds on a usual core. They come from sizes and never from a clock, so the same
+problem always gets the same plan.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.grid import Grid
+from ..._core.precision import compiled
+from ..._dilated.lindblad.generators import fastest_rate, find_structure
+from ..._dilated.lindblad.model import Model
+
+# Seconds for a multiply-add in a product of matrices, and in one of a matrix and a vector.
+_PRODUCT, _SWEEP = 6e-11, 4e-10
+# Seconds to begin a kernel, and for each number in a stage of the integrator.
+_LAUNCH, _STAGE = 1e-6, 4e-9
+
+_fastest_rate = compiled(fastest_rate)
+
+
+class Costs(NamedTuple):
+    sweep: float  # the fastest rate, times dt
+    free_step: float  # one step, matrix-free
+    storing: float  # all the propagators
+    stored_step: float
+    whole: float  # the projector on the whole space, once the propagators are stored
+
+
+def estimate_costs(model: Model, grid: Grid, steps: int, parts: int) -> Costs:
+    size = (model.dims[0] * model.dims[1]) ** 2
+    samples = np.linspace(0, grid.starts, 16)
+    times = grid.t0 + samples * grid.dt
+    if grid.points is not None:
+        times = np.interp(samples, np.arange(grid.starts + 1), grid.points)
+    sweep = float(_fastest_rate(model, times)) * float(times[-1] - times[0]) / grid.starts
+    sweep = sweep if math.isfinite(sweep) else 0.0  # the integrator will name that fault
+    stages = 12 * (1 + sweep / 3)
+    products = sum(layout.work for pair in find_structure(model) for layout in pair)
+    row = size * (_STAGE + 2 * _SWEEP * products)
+    product = _PRODUCT * size**3
+    if model.driven:
+        storing = grid.starts * stages * (size * row + 8 * _LAUNCH)
+    else:
+        distinct = 1 if grid.points is None else grid.starts
+        storing = distinct * (14 + math.log2(1 + 4 * sweep)) * product
+    return Costs(
+        sweep,
+        stages * (parts * row + 8 * _LAUNCH),
+        storing,
+        _SWEEP * size**2 + 2 * _LAUNCH,
+        (grid.period + 1.5 * math.log2(2 + steps / grid.period)) * product,
+    )

@@ -1,0 +1,132 @@
+"""The paper's scheme, `solve(memory=)`, and the shortest memory that meets a tolerance."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.basis import from_parts
+from ..._core.checks.states import Start
+from ..._core.grid import Grid
+from ..._core.precision import compiled
+from ..._core.status import first_fault
+from ..._dilated.evolution.exact import first_states
+from ..._dilated.evolution.extraction import accuracy_status, extract, march
+from ..._dilated.evolution.process import JointProcess
+from ..._dilated.evolution.scheme import Scheme, build_process
+from ..._dilated.lindblad.model import Model
+from ..._dilated.projection.run import Run
+from ..._operational.propagation.propagate import run_recursion
+from ..._operational.propagation.recording import Recording
+from ..._operational.propagation.solution import Solution
+from ..._operational.tensors.comparison import Process, largest_distances, recursion_process
+from ..._operational.tensors.recursion import as_weights
+from ..._operational.tensors.tensors import Tensors
+
+# Lags in one compiled call.
+_CHUNK = 4
+# The comparison samples a long run, and may miss the very peak of the error.
+_MARGIN = 1.25
+
+
+class Rank(int):
+    """A projector's rank in the place of a memory. `solve` warns if it comes back as one."""
+
+
+@compiled
+def solve_with_memory(
+    model: Model,
+    start: Start,
+    references: Complex[Array, "starts e e"],
+    grid: Grid,
+    scheme: Scheme,
+    recording: Recording,
+    status: Int[Array, ""],
+    memory: int,
+) -> Solution:
+    evolution = build_process(model, grid, scheme)
+    history = from_parts(first_states(evolution, start, memory).swapaxes(0, 1))
+    array = extract(evolution, references, memory, project=True)
+    status = first_fault(status, accuracy_status(history, array))
+    return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
+
+
+def _lengths(largest: int) -> Iterator[int]:
+    """8, 12, 16, 24, …"""
+    length = 8
+    while length < largest:
+        yield length
+        length = length * 4 // 3 if length % 3 == 0 else length * 3 // 2
+    yield largest
+
+
+def _as_process(run: Run, at_least: int) -> Process:
+    """A run that kept every state, with a head of `at_least` steps or more."""
+    if run.reduced is None:
+        parts, n = run.head.shape[1:]
+        return Process(
+            np.asarray(run.head), np.zeros((parts, 1)), np.zeros((1, 1)), np.zeros((1, n))
+        )
+    state, matrix, readout = map(np.asarray, run.reduced)
+    # A comparison wants one row for each part of the start.
+    rank, stride, g, n = readout.shape
+    state, matrix = np.kron(np.eye(g), state), np.kron(np.eye(g), matrix)
+    readout = readout.transpose(2, 0, 1, 3).reshape(g * rank, stride * n)
+    head = [np.asarray(run.head[:-1])]
+    while run.lead + stride * (len(head) - 1) < at_least:
+        head.append((state @ readout).reshape(-1, stride, n).swapaxes(0, 1))
+        state = state @ matrix
+    return Process(np.concatenate(head), state, matrix, readout)
+
+
+def _distance(
+    tensors: Float[np.ndarray, "starts m n n"], run: Run, grid: Grid, steps: int
+) -> float:
+    """How far the recursion, continuing the exact first states, strays from the run."""
+    memory = tensors.shape[1]
+    truth = _as_process(run, max(memory + 1, grid.transient))
+    history = truth.head[: memory + 1]
+    recursion = recursion_process(as_weights(tensors), grid, history, len(truth.head))
+    # Give the recursion the run's stride.
+    power, readouts = recursion.monodromy, [recursion.readout]
+    with np.errstate(all="ignore"):
+        for _ in range(truth.readout.shape[1] // recursion.readout.shape[1] - 1):
+            readouts.append(recursion.monodromy @ readouts[-1])
+        power = np.linalg.matrix_power(power, len(readouts))
+    readout = np.concatenate(readouts, axis=1)[:, : truth.readout.shape[1]]
+    recursion = recursion._replace(monodromy=power, readout=readout)
+    return float(largest_distances(truth, [recursion], steps)[0][0])
+
+
+@compiled
+def _more_tensors(
+    process: JointProcess, references: Array, rows: Array, first: Array
+) -> tuple[Array, Array]:
+    embeddings = process.embed(references)
+    rows = jnp.where(first == 0, embeddings, rows)
+    return march(process, embeddings, rows, first + jnp.arange(_CHUNK), project=True)
+
+
+def shortest_memory(
+    process: JointProcess,
+    references: Complex[Array, "starts e e"],
+    run: Run,
+    steps: int,
+    tol: float,
+    max_memory: int,
+) -> int | None:
+    """A memory at which the paper's scheme stays within `tol`, judged by a certified `run`."""
+    grid, n = jax.device_get(process.grid), process.dims[0] ** 2
+    rows, pieces = np.zeros((grid.starts, n, process.size), run.head.dtype), []
+    for length in _lengths(max(1, min(steps, max_memory))):
+        if length >= steps:
+            return length
+        while _CHUNK * len(pieces) < length:
+            rows, piece = _more_tensors(process, references, rows, np.array(_CHUNK * len(pieces)))
+            pieces.append(np.asarray(piece))
+        tensors = np.concatenate(pieces, axis=1)[:, :length]
+        if _MARGIN * _distance(tensors, run, grid, steps) + run.error <= tol:
+            return length
+    return None

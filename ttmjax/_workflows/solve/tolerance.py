@@ -1,0 +1,152 @@
+"""`solve(tol=)` on the host: the way of evolving, the search, and the reason for a refusal."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.checks.states import Start
+from ..._core.grid import Grid
+from ..._core.precision import compiled, epsilon
+from ..._core.progress import progress_bar
+from ..._core.status import Status
+from ..._dilated.evolution.process import JointProcess
+from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme, dense_fits
+from ..._dilated.lindblad.model import Model
+from ..._dilated.lindblad.real_forms import to_joint_parts
+from ..._dilated.projection.certify import Effort, Outcome, Report, certify, certify_whole
+from ..._dilated.projection.replay import Sizes
+from ..._dilated.projection.run import Keep
+from .costs import Costs, estimate_costs
+
+# Up to this many real numbers in a joint state, nothing beats keeping the whole space.
+_TINY = 64
+# A usual search takes this many strides, each of this many of the fastest time scale.
+_USUAL_RUNS, _USUAL_SWEEP = 40, 30
+# Work of less than this many seconds is sooner done than a matrix-free search is compiled.
+_NEGLIGIBLE = 0.3
+
+_build, _start_rows = compiled(build_process), compiled(to_joint_parts)
+
+
+class Request(NamedTuple):
+    """The checked arguments that steer the search."""
+
+    steps: int
+    tol: float
+    max_memory: int = 512
+    accuracy: float | None = None
+    method: str = "auto"
+    progress: bool | None = None
+
+
+class Certified(NamedTuple):
+    outcome: Outcome
+    scheme: Scheme
+    direct_seconds: float  # what integrating the whole run would take
+
+
+def _by_one_way(
+    model: Model,
+    rows: np.ndarray,
+    grid: Grid,
+    request: Request,
+    keep: Keep,
+    costs: Costs,
+    dense: bool,
+    budget: float,
+    report: Report,
+) -> Certified:
+    steps, tol, limit = request.steps, request.tol, request.max_memory
+    scheme = choose_scheme(model, grid.starts, 1, "dense" if dense else "matrix_free")
+    finest = 20 * epsilon(model.dtype)
+    coarsest = max(finest, min(request.accuracy or math.inf, max(1e-6, 100 * finest)))
+    if dense and not model.driven:  # an exponential is as good as rounding allows
+        finest = coarsest = max(tol, finest)
+    seconds = costs.stored_step if dense else costs.free_step
+    effort = Effort(costs.sweep, seconds, finest, coarsest, dense, limit, budget=budget)
+    effort = effort._replace(patience=effort.patience * max(1, limit / 512))
+
+    def build(accuracy: float) -> JointProcess:
+        return _build(model, grid, scheme._replace(accuracy=np.array(accuracy)))
+
+    later = steps - grid.transient
+    if (
+        dense
+        and rows.shape[1] <= limit
+        and (rows.shape[1] <= _TINY or costs.whole < _NEGLIGIBLE + later * seconds)
+    ):
+        sizes = Sizes(steps, grid.transient, grid.period, rows.shape[1], False)
+        if later <= grid.period:
+            sizes = sizes._replace(lead=steps)
+        outcome = certify_whole(build, rows, sizes, tol, effort, keep)
+    else:
+        outcome = certify(build, rows, steps, tol, effort, keep, report)
+    return Certified(outcome, scheme, steps * seconds)
+
+
+def _plan_of_attack(
+    model: Model, grid: Grid, request: Request, costs: Costs
+) -> list[tuple[bool, float]]:
+    """The ways to try in turn: whether each is dense, and the seconds that it may take."""
+    size, steps = (model.dims[0] * model.dims[1]) ** 2, request.steps
+    if request.method != "auto":
+        return [(request.method == "dense", math.inf)]
+    stepped = steps * costs.stored_step
+    stored = costs.storing + (min(costs.whole, stepped) if size <= request.max_memory else 0)
+    stride = max(grid.period, _USUAL_SWEEP / max(costs.sweep, 1e-300))
+    usual = min(steps, grid.transient + _USUAL_RUNS * stride) * costs.free_step
+    if not dense_fits(model, grid.starts) or stored > steps * costs.free_step + _NEGLIGIBLE:
+        return [(False, math.inf)]
+    if stored <= max(usual, _NEGLIGIBLE):
+        return [(True, math.inf)]
+    return [(False, min(stored, (costs.storing + stepped) / 3)), (True, math.inf)]
+
+
+def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
+    """The best run that is within reach. Its error may exceed the tolerance."""
+    rows, keep = jax.device_get((_start_rows(start.matrix, start.hermitian), keep))
+    if rows.shape[1] <= min(_TINY, request.max_memory) and request.method != "matrix_free":
+        costs, ways = Costs(0, 0, 0, 0, 0), [(True, math.inf)]
+    else:
+        costs = estimate_costs(model, grid, request.steps, len(rows))
+        ways = _plan_of_attack(model, grid, request, costs)
+    with progress_bar(request.progress, desc="solve", unit=" joint steps") as bar:
+
+        def report(steps: int, error: float) -> None:
+            known = f"{error:.1e}" if error < 1 else "unknown"
+            bar.set_postfix_str(f"error {known}, tol {request.tol:g}", refresh=False)
+            bar.update(steps)
+
+        for dense, budget in ways:
+            found = _by_one_way(model, rows, grid, request, keep, costs, dense, budget, report)
+            if not found.outcome.run.error > request.tol:
+                break
+    return found
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 3.2e7), ("days", 86400), ("hours", 3600)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds / 60:,.0f} minutes"
+
+
+def why_not(found: Certified, request: Request) -> str:
+    """The cause of a missed tolerance, and the remedy."""
+    run = found.outcome.run
+    if np.isnan(run.error):
+        return f"{Status.INACCURATE.message} A larger tol loosens the accuracy too."
+    if not found.outcome.exhausted:
+        return (
+            f"Rounding errors alone may add up to {float(run.error):.1e} over this run. Use a "
+            "larger tol, fewer steps, or a larger dt."
+        )
+    best = f" The best had an error of {float(run.error):.1e}." if run.error < 1 else ""
+    return (
+        f"The environment forgets too slowly for a small projector.{best} Integrating all "
+        f"{request.steps:,} steps would take about {_duration(found.direct_seconds)}, which "
+        f"ttmjax.exact will do. Or use fewer steps, a larger tol, or a max_memory above "
+        f"{request.max_memory}, which also lets the search go on for longer."
+    )
