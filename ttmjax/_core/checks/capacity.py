@@ -1,33 +1,83 @@
 """Refusal of requests that cannot fit, before any memory is taken."""
 
+import contextlib
 import functools
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import jax
 import psutil
 
 from ..errors import TTMError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS = Path("/proc/self")
+_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+# Each limit on a process, the field of psutil's that counts against it, and its usual name.
+_ULIMITS = (("RLIMIT_AS", "vms", "ulimit -v"), ("RLIMIT_DATA", "data", "ulimit -d"))
+
+
+def _lines(file: Path) -> list[str]:
+    with contextlib.suppress(OSError):
+        return file.read_text(errors="replace").splitlines()
+    return []
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group and of all above it, as Slurm nests them."""
+    groups = {}
+    for _, controllers, group in (line.split(":", 2) for line in _lines(_PROCESS / "cgroup")):
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
+    for line in _lines(_PROCESS / "mountinfo"):
+        fields = line.split(" ")
+        root, mount, kind = *fields[3:5], fields[-3]
+        if kind in groups:
+            # A container sees only its own part of the tree, mounted as the top.
+            inner = groups[kind].relative_to(root if groups[kind].is_relative_to(root) else "/")
+            for level in (inner, *inner.parents):
+                lines = _lines(Path(mount, level, _LIMIT_FILES[kind]))
+                yield from (int(text) for text in lines if text.isdigit())
+
+
+def _ulimits() -> Iterator[tuple[int, str]]:
+    """What each limit on this process leaves. JAX has reserved much of an address space."""
+    for name, field, command in _ULIMITS:
+        if hasattr(psutil, name):
+            process = psutil.Process()
+            limit, _ = process.rlimit(getattr(psutil, name))
+            if limit != psutil.RLIM_INFINITY:
+                yield max(1, limit - getattr(process.memory_info(), field)), command
+
+
+def _device_limit() -> int | None:
+    """None for a CPU, whose memory is the host's."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
 @functools.cache
 def capacity() -> int:
-    """Bytes of memory on the default device."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
-    limit = psutil.virtual_memory().total
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limit = min(limit, int(text))
-    return limit
+    """Bytes of memory that this process may take on the default device."""
+    left = (size for size, _ in _ulimits())
+    return _device_limit() or min([psutil.virtual_memory().total, *_cgroup_limits(), *left])
+
+
+def _available() -> tuple[int, str]:
+    """The bytes that can be had now, and what limits them."""
+    if _device_limit():
+        return capacity(), "the device has"
+    limited = capacity() < psutil.virtual_memory().total
+    limits = [(size, f"`{command}` leaves") for size, command in _ulimits()]
+    return min([*limits, (capacity(), "this job is limited to" if limited else "the machine has")])
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse a job whose arrays, with their working copies, take `size` bytes too many."""
-    if size > capacity():
+    # Asking the system would slow down the many small calls.
+    if size <= min(2**22, capacity()):
+        return
+    available, limit = _available()
+    if size > available:
         raise TTMError(
-            f"{what} would need about {size / 2**30:,.1f} GiB of memory, but the device has "
-            f"{capacity() / 2**30:,.1f} GiB. {remedy}"
+            f"{what} would need about {size / 2**30:,.2f} GiB of memory, but {limit} "
+            f"{available / 2**30:,.2f} GiB. {remedy}"
         )
