@@ -1,9 +1,11 @@
 """A sweep resumes from its checkpoint, and from no other."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ttmjax as tj
 
 X = np.arange(10.0)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 KILLED = """
 import os, signal, sys
@@ -117,7 +120,7 @@ def test_another_sweep_is_refused_and_the_file_is_left_whole(tmp_path):
     [
         (b"a week of measurements", "not a sweep's checkpoint"),
         (b"ttmjax sweep checkpoint\n{\xff", "damaged"),
-        (b'ttmjax sweep checkpoint\n{"version": 2}\n', "format"),
+        (b'ttmjax sweep checkpoint\n{"version": 3}\n', "format"),
     ],
 )
 def test_other_files_are_left_whole(tmp_path, content, message):
@@ -132,3 +135,49 @@ def test_other_files_are_left_whole(tmp_path, content, message):
 def test_unusable_paths(tmp_path, name):
     with pytest.raises(tj.TTMError, match="cannot be used"):
         tj.sweep(jnp.sin, X, checkpoint=tmp_path / name)
+
+
+def test_trust_keeps_saved_members_and_needs_the_same_parameters_and_shapes(tmp_path):
+    path = tmp_path / "saved"
+    tj.sweep(lambda x: x * np.ones((2, 3)), X, chunk_size=4, checkpoint=path)
+    path.write_bytes(whole := path.read_bytes()[:-1])
+    changed = lambda x: -x * np.ones((2, 3))
+    for function, parameters, trust, cause in [
+        (changed, X, False, "pass trust_checkpoint=True"),
+        (changed, X + 1, True, "different parameters"),
+        (lambda x: changed(x).T, X, True, "other shapes"),
+        (lambda x: changed(x).astype(int), X, True, "other shapes or types"),
+        (changed, X, "no", "`trust_checkpoint` must be"),
+    ]:
+        with pytest.raises(tj.TTMError, match=cause):
+            tj.sweep(function, parameters, checkpoint=path, trust_checkpoint=trust)
+        assert path.read_bytes() == whole
+    for function in (changed, lambda x: np.zeros((2, 3))):
+        result = tj.sweep(function, X, checkpoint=path, trust_checkpoint=True)
+        assert_array_equal(result[:, 0, 0], np.where(X < 8, X, -X))
+
+
+def test_a_checkpoint_of_version_1_resumes_when_trusted(tmp_path):
+    """The fixture holds the first four members, from commit f53d5af. It may never change."""
+    path = Path(shutil.copyfile(FIXTURES / "v1_sweep.checkpoint", tmp_path / "saved"))
+    whole, couplings, grid = path.read_bytes(), np.arange(6) / 4, tj.Grid(np.pi / 5, 5)
+    seen = set()
+
+    def member(coupling):
+        jax.debug.callback(lambda x: seen.add(float(x)), coupling)
+        return tj.solve(*tj.models.two_qubits(coupling=abs(coupling)), grid, 8, memory=8)
+
+    with pytest.raises(tj.TTMError, match="pass trust_checkpoint=True"):
+        tj.sweep(member, couplings, checkpoint=path)
+    for other in (jnp.sin, lambda x: x * np.ones(1000)):
+        with pytest.raises(tj.TTMError, match="other shapes"):
+            tj.sweep(other, couplings, checkpoint=path, trust_checkpoint=True)
+    assert path.read_bytes() == whole
+    for computed in ({1.0, 1.25}, set()):
+        seen.clear()
+        result = tj.sweep(member, couplings, chunk_size=2, checkpoint=path, trust_checkpoint=True)
+        assert seen == computed and path.read_bytes().startswith(whole)
+    for k in (2, 5):
+        expected = tj.exact(*tj.models.two_qubits(coupling=couplings[k]), grid, 8)
+        assert_allclose(result.states[k], expected.states, atol=1e-8)
+        assert_allclose(result.times[k], expected.times)

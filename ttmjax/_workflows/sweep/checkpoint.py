@@ -21,20 +21,18 @@ import numpy as np
 from jaxtyping import UInt8
 
 from ..._core.errors import TTMError
+from .fingerprint import digest
 
 _NAME = b"ttmjax sweep checkpoint\n"
-_VERSION = 1
+_VERSION = 2  # version 1 does not describe the results
 _COUNT = struct.Struct("<Q")
 _CHECK = struct.Struct("<I")
 _SECONDS_BETWEEN_SYNCS = 5.0
-_DIFFERENCES = {
-    "version": "is in a format that this version of ttmjax cannot read",
-    "parameters": "belongs to a sweep over different parameters",
-    "function": (
-        "belongs to a sweep of a different function: its code, a value that it closes over, or "
-        "the version of JAX or ttmjax has changed"
-    ),
-}
+_START_AGAIN = "Give another path, or delete the file to start again."
+_TRUST = (
+    "If it still computes the same, as after an upgrade, pass trust_checkpoint=True to keep the "
+    "saved results. Otherwise give another path, or delete the file to start again."
+)
 
 
 def as_path(checkpoint: object) -> Path:
@@ -51,9 +49,13 @@ def row_bytes(array: np.ndarray, start: int, stop: int) -> UInt8[np.ndarray, " b
 class Checkpoint:
     """Keeps the first rows of `results` in a file. `load` comes before any `save`."""
 
-    def __init__(self, path: Path, digests: dict[str, str], results: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, path: Path, digests: dict[str, str], results: Sequence[np.ndarray], trusted: bool
+    ) -> None:
         self._path = path
-        self._header = {"version": _VERSION, **digests}
+        shapes = digest([(array.dtype.name, array.shape[1:]) for array in results])
+        self._header: dict[str, object] = {"version": _VERSION, **digests, "results": shapes}
+        self._trusted = trusted
         self._results = results
         self._end = 0
         self._synced = time.monotonic()
@@ -64,11 +66,12 @@ class Checkpoint:
             if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
                 self._create()
             with self._path.open("rb") as file:
-                self._require_same_sweep(file)
+                # Records are checked against the header as it was written, which never changes.
+                self._header = self._accepted_header(file)
                 done = 0
                 while True:
                     self._end = file.tell()
-                    if not (count := self._read_record(file, done)):
+                    if not (count := self._read_record(file, self._header, done)):
                         return done
                     done += count
 
@@ -79,7 +82,7 @@ class Checkpoint:
             file.seek(self._end)
             file.write(_COUNT.pack(stop - start))
             file.writelines(parts)
-            file.write(self._check(start, stop))
+            file.write(self._check(self._header, start, stop))
             file.flush()
             self._end = file.tell()
             # Flushing survives a kill. Only a sync survives a power cut, but it is slow.
@@ -110,31 +113,51 @@ class Checkpoint:
         finally:
             draft.unlink(missing_ok=True)
 
-    def _require_same_sweep(self, file: BinaryIO) -> None:
+    def _refusal(self, fault: str, remedy: str = _START_AGAIN) -> TTMError:
+        return TTMError(f"`checkpoint` {str(self._path)!r} {fault}. It was left as it is. {remedy}")
+
+    def _accepted_header(self, file: BinaryIO) -> dict[str, object]:
         header = None
         if file.read(len(_NAME)) == _NAME:
             with contextlib.suppress(ValueError, RecursionError):
                 header = json.loads(file.readline(4096))
-        if isinstance(header, dict):
-            faults = [
-                text for key, text in _DIFFERENCES.items() if header.get(key) != self._header[key]
-            ]
-        else:
-            faults = ["is not a sweep's checkpoint, or its beginning is damaged"]
-        if faults:
-            raise TTMError(
-                f"`checkpoint` {str(self._path)!r} {faults[0]}. It was left as it is. "
-                "Give another path, or delete the file to start again."
+        if not isinstance(header, dict):
+            raise self._refusal("is not a sweep's checkpoint, or its beginning is damaged")
+        if header.get("version") not in (1, _VERSION):
+            raise self._refusal("is in a format that this version of ttmjax cannot read")
+        differs = {key: header.get(key) != value for key, value in self._header.items()}
+        if differs["parameters"]:
+            raise self._refusal("belongs to a sweep over different parameters")
+        if differs["function"] and not self._has_same_results(header, file):
+            raise self._refusal(
+                "belongs to a sweep of a different function, whose results have other shapes or "
+                "types, so trust_checkpoint=True cannot accept it"
             )
+        if differs["function"] and not self._trusted:
+            raise self._refusal(
+                "belongs to a sweep of a different function: its code, a value that it closes "
+                "over, or the version of JAX or ttmjax has changed",
+                _TRUST,
+            )
+        return header
 
-    def _check(self, start: int, stop: int) -> bytes:
+    def _has_same_results(self, header: dict[str, object], file: BinaryIO) -> bool:
+        if header["version"] != 1:
+            return header.get("results") == self._header["results"]
+        # A record passes its check only if a member's results take as many bytes as they did.
+        first = file.tell()
+        same = bool(self._read_record(file, header, 0)) or file.tell() == first
+        file.seek(first)
+        return same
+
+    def _check(self, header: dict[str, object], start: int, stop: int) -> bytes:
         # The seed ties a record to its sweep and its place.
-        check = zlib.crc32(json.dumps([self._header, start, stop], sort_keys=True).encode())
+        check = zlib.crc32(json.dumps([header, start, stop], sort_keys=True).encode())
         for array in self._results:
             check = zlib.crc32(row_bytes(array, start, stop).data, check)
         return _CHECK.pack(check)
 
-    def _read_record(self, file: BinaryIO, start: int) -> int:
+    def _read_record(self, file: BinaryIO, header: dict[str, object], start: int) -> int:
         """How many members the next record held; 0 if it is missing or damaged."""
         field = file.read(_COUNT.size)
         count = _COUNT.unpack(field)[0] if len(field) == _COUNT.size else 0
@@ -142,4 +165,4 @@ class Checkpoint:
             return 0
         for array in self._results:
             file.readinto(row_bytes(array, start, start + count).data)  # type: ignore[attr-defined]
-        return count if file.read(_CHECK.size) == self._check(start, start + count) else 0
+        return count if file.read(_CHECK.size) == self._check(header, start, start + count) else 0

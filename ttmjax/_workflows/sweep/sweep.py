@@ -32,6 +32,7 @@ def _sweep_on_host(
     devices: tuple[jax.Device, ...],
     chunk_size: int | None,
     path: Path | None,
+    trusted: bool,
     progress: bool | None,
 ) -> list[np.ndarray]:
     batch = batch._replace(
@@ -43,7 +44,7 @@ def _sweep_on_host(
     processes.require_same(digests)
     done, checkpoint = 0, None
     if path is not None:
-        checkpoint = Checkpoint(path, digests, results)
+        checkpoint = Checkpoint(path, digests, results, trusted)
         done = processes.ask_leader(checkpoint.load)
         for result in results:
             processes.share(row_bytes(result, 0, done))
@@ -70,6 +71,7 @@ def sweep(
     *,
     chunk_size: int | None = None,
     checkpoint: str | Path | None = None,
+    trust_checkpoint: bool = False,
     progress: bool | None = None,
     return_status: bool = False,
     devices: Sequence[jax.Device] | None = None,
@@ -81,12 +83,14 @@ def sweep(
 
     Args:
         function: takes one member's parameters and returns a pytree of arrays, such as a
-            `Solution`. It must be traceable, so give `solve` a `memory`.
+            `Solution`. It must be traceable, so give `solve` a `plan` or a `memory`.
         parameters: an array, or a pytree of arrays, with one row for each member.
         chunk_size: how many members one launch computes, rounded up to a multiple of the number
             of devices. By default it suits the cache of a CPU or the memory of a GPU.
         checkpoint: a file that keeps each finished chunk. The same call resumes from it, with any
             chunk size and devices. The file of another sweep is refused and left as it is.
+        trust_checkpoint: resume even though `function` is traced differently, as it is after an
+            upgrade of JAX or ttmjax. The parameters and the results' shapes must still match.
         progress: show a bar. By default a slow sweep shows one in a terminal or a notebook.
         return_status: return `(result, status)`, with a `Status` code for each member: the first
             fault in any `status` field of its result, or else `NOT_FINITE` if an array outside
@@ -101,6 +105,7 @@ def sweep(
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 1)
     require_choice(progress, "progress", (None, True, False))
+    require_choice(trust_checkpoint, "trust_checkpoint", (True, False))
     path = None if checkpoint is None else as_path(checkpoint)
     devices = as_devices(devices)
     if tracing_member.get() or jax.sharding.get_abstract_mesh().manual_axes:
@@ -123,6 +128,7 @@ def sweep(
     elif batch.traced:
         outputs = batch.program.over_members(devices[0].platform, batch.constants, batch.inputs)
     else:
-        outputs = jax.device_put(_sweep_on_host(batch, devices, chunk_size, path, progress))
+        results = _sweep_on_host(batch, devices, chunk_size, path, trust_checkpoint, progress)
+        outputs = jax.device_put(results)
     result = batch.rebuild(outputs[:-1])
     return (result, outputs[-1]) if return_status else result
