@@ -4,14 +4,13 @@ Every parameter but `levels` may be traced. The operators stay concrete, with th
 their coefficients, so the matrix-free path keeps their structure under `jit`, `vmap` and `grad`.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Complex
 
 from ._core.checks.arguments import as_count, as_real
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError
+from ._core.types import RealLike, ScalarLike
 from ._dilated.drives.coefficients import Cosine, Rate
 from ._dilated.lindblad.model import Model
 
@@ -23,7 +22,7 @@ _Z = np.diag([1, -1]).astype(complex)
 _ONE = np.eye(2)
 
 
-def _as_rate(damping: Any) -> Rate:
+def _as_rate(damping: RealLike) -> Rate:
     rate = as_real(damping, "damping")
     if is_concrete(rate) and rate < 0:
         raise TTMError(f"`damping` is a rate and cannot be negative, but got {rate}.")
@@ -32,11 +31,11 @@ def _as_rate(damping: Any) -> Rate:
 
 def two_qubits(
     *,
-    frequency: Any = 1.0,
-    environment_frequency: Any = 16.0,
-    coupling: Any = 2.0,
-    drive_frequency: Any = 2.0,
-    damping: Any = 1.0,
+    frequency: RealLike = 1.0,
+    environment_frequency: RealLike = 16.0,
+    coupling: RealLike = 2.0,
+    drive_frequency: RealLike = 2.0,
+    damping: RealLike = 1.0,
     precision: str = "double",
 ) -> tuple[Model, Complex[np.ndarray, "4 4"]]:
     """The example of Pollock and Modi, with its correlated initial state.
@@ -61,12 +60,12 @@ def two_qubits(
 def qubit_and_mode(
     levels: int = 12,
     *,
-    frequency: Any = 1.0,
-    mode_frequency: Any = 2.0,
-    coupling: Any = 0.4,
-    damping: Any = 1.5,
-    drive_amplitude: Any = None,
-    drive_frequency: Any = 2.0,
+    frequency: RealLike = 1.0,
+    mode_frequency: RealLike = 2.0,
+    coupling: RealLike = 0.4,
+    damping: RealLike = 1.5,
+    drive_amplitude: ScalarLike | None = None,
+    drive_frequency: RealLike = 2.0,
     precision: str = "double",
 ) -> tuple[Model, Complex[np.ndarray, "D D"]]:
     """A qubit on a damped bosonic mode of `levels` levels, starting in |0⟩ ⊗ vacuum.

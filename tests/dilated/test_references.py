@@ -107,7 +107,11 @@ def test_optimisation_beats_the_standard_references():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [optax.sgd(-5.0), optax.lbfgs()], ids=["ascent", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.sgd(-5.0), optax.lbfgs(), optax.noisy_sgd(0.01, key=0)],
+    ids=["ascent", "lbfgs", "noisy"],
+)
 def test_no_optimiser_makes_the_reference_worse(optimizer):
     result = tj.optimize_reference(
         MODEL, RHO0, GRID, 8, form="fourier", optimizer=optimizer, max_iterations=20, progress=False

@@ -25,7 +25,10 @@ RESULTS = {
     "_operational.tensors.tensors": ["FitReport"],
     "_workflows.optimize.optimize": ["OptimizedReference"],
 }
-INTERNAL = r"\.(stops|landmarks|natural_period|evolution|rows|rounding|terms|jumps|_)"
+INTERNAL = (
+    r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
+    r"|channels|_)"
+)
 LAYERS = ["_core", "_operational", "_dilated", "_workflows"]
 
 

@@ -6,7 +6,6 @@ others are traceless. Hermitian matrices and Hermiticity-preserving maps are rea
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
@@ -31,7 +30,7 @@ def hermitian_basis(d: int) -> Complex[np.ndarray, "n d d"]:
     return basis
 
 
-def _basis_like(d: int, array: Any) -> Any:
+def _basis_like(d: int, array: Array | np.ndarray) -> np.ndarray:
     single = array.dtype in (np.float32, np.complex64)
     return hermitian_basis(d).astype(np.complex64 if single else np.complex128)
 

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
 
 from .basis import unvectorise, vectorise
-from .checks.tracing import is_concrete, namespace
+from .checks.tracing import at_once, is_concrete
 from .errors import TTMError
 from .linalg import dagger
+from .types import RealLike
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -40,17 +42,24 @@ def from_kraus(operators: Complex[Array, "... rank d d"]) -> Complex[Array, "...
     return reshuffle(vectors.swapaxes(-1, -2) @ vectors.conj())
 
 
-def to_kraus(superoperator: Complex[Array, "... n n"], tol: Any) -> Complex[Array, "... n d d"]:
+@jax.jit
+def _kraus(superoperator: Complex[Array, "... n n"], tol: RealLike) -> tuple[Array, Array]:
+    weights, vectors = jnp.linalg.eigh(reshuffle(superoperator))
+    roots = jnp.where(weights < -tol, jnp.nan, jnp.sqrt(jnp.maximum(weights, 0)))
+    return unvectorise((vectors.swapaxes(-1, -2) * roots[..., None])[..., ::-1, :]), weights.min()
+
+
+def to_kraus(
+    superoperator: Complex[Array, "... n n"], tol: RealLike
+) -> Complex[Array, "... n d d"]:
     """Orthogonal Kraus operators, largest first. Choi eigenvalues down to `-tol` count as zero."""
-    xp = namespace(superoperator, tol)
-    weights, vectors = xp.linalg.eigh(reshuffle(xp.asarray(superoperator)))
-    if is_concrete(weights, tol) and weights.min() < -tol:
+    operators, lowest = at_once(_kraus, superoperator, tol)
+    if is_concrete(lowest) and lowest < -float(tol):
         raise TTMError(
             f"These maps have no Kraus operators: a Choi matrix has the eigenvalue "
-            f'{weights.min():.3g}. Call repair("channel") first, or raise `tol` to neglect it.'
+            f'{lowest:.3g}. Call repair("channel") first, or raise `tol` to neglect it.'
         )
-    roots = xp.where(weights < -tol, np.nan, xp.sqrt(xp.maximum(weights, 0)))
-    return unvectorise((vectors.swapaxes(-1, -2) * roots[..., None])[..., ::-1, :])
+    return operators
 
 
 def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[Array, "n n"]:
@@ -61,7 +70,7 @@ def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[Array, "n n"]:
             f"Pauli transfer matrices are for qubits, but the dimension is {d}, which is not a "
             "power of 2. Use superoperators or Choi matrices."
         )
-    factors: list[Any] = [np.ones((1, 1, 1)), *[PAULIS] * (d.bit_length() - 1)]
+    factors: list[np.ndarray] = [np.ones((1, 1, 1)), *[PAULIS] * (d.bit_length() - 1)]
     strings = functools.reduce(np.kron, factors)
     return (vectorise(strings).T / math.sqrt(d)).astype(like.dtype)
 

@@ -3,13 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from .checks.arguments import as_count, as_positive, as_real, require_type
-from .checks.tracing import is_concrete, namespace
+from .checks.tracing import is_concrete, lookup, to_host
 from .errors import TTMError
 from .status import Status, flag
+from .types import ArrayLike, RealLike
 
 
 class Grid(eqx.Module):
@@ -31,7 +33,9 @@ class Grid(eqx.Module):
     # Equinox would wrap each method call in a new module, which dominates loops on the host.
     __getattribute__ = object.__getattribute__
 
-    def __init__(self, dt: Any, period: int = 1, transient: int = 0, t0: Any = 0.0) -> None:
+    def __init__(
+        self, dt: RealLike, period: int = 1, transient: int = 0, t0: RealLike = 0.0
+    ) -> None:
         self.dt = as_positive(dt, "dt")
         self.period = as_count(period, "period", 1)
         self.transient = as_count(transient, "transient")
@@ -39,7 +43,7 @@ class Grid(eqx.Module):
         self.points = None
 
     @classmethod
-    def from_times(cls, times: Any) -> "Grid":
+    def from_times(cls, times: ArrayLike) -> "Grid":
         """A finite grid through increasing, unevenly spaced `times`. Each step is a start.
 
         >>> tj.Grid.from_times([0.0, 0.1, 0.4, 0.5]).starts
@@ -61,15 +65,14 @@ class Grid(eqx.Module):
         folded = self.transient + (step - self.transient) % self.period
         if self.transient == 0:
             return folded
-        return namespace(step).where(step < self.transient, step, folded)
+        return folded + (step < self.transient) * (step - folded)
 
     def time(self, step: Any) -> Float[Array, "..."]:
         """The time of `step`. An uneven grid continues past its end with its last spacing."""
         if self.points is None:
             return self.t0 + step * self.dt
-        xp = namespace(step, self.points)
-        inside = xp.minimum(step, self.starts)
-        return xp.asarray(self.points)[inside] + (step - inside) * self.dt
+        beyond = (step > self.starts) * (step - self.starts)
+        return lookup(self.points, step - beyond) + beyond * self.dt
 
     def __repr__(self) -> str:
         if self.points is not None:
@@ -77,7 +80,7 @@ class Grid(eqx.Module):
         return f"Grid(dt={self.dt}, period={self.period}, transient={self.transient}, t0={self.t0})"
 
 
-def require_grid(grid: Any) -> None:
+def require_grid(grid: object) -> None:
     require_type(grid, Grid, "grid", "Build one with ttmjax.Grid(dt, period).")
 
 
@@ -87,7 +90,7 @@ def require_even(grid: Grid, what: str) -> None:
         raise TTMError(f"{what} needs evenly spaced times. Use Grid(dt, period) instead.")
 
 
-def as_steps(steps: Any, grid: Grid) -> int:
+def as_steps(steps: object, grid: Grid) -> int:
     """A number of steps that the grid has."""
     steps = as_count(steps, "steps")
     if grid.points is not None and steps > grid.starts:
@@ -100,14 +103,14 @@ def as_steps(steps: Any, grid: Grid) -> int:
 
 def grid_status(grid: Grid) -> Int[Array, ""]:
     """The checks that a traced grid had to skip."""
-    xp = namespace(grid)
-    spacing = grid.dt if grid.points is None else xp.diff(grid.points).min()
-    return flag(~((spacing > 0) & xp.isfinite(grid.t0 + spacing)), Status.INVALID_INPUT)
+    dt, t0, points = to_host((grid.dt, grid.t0, grid.points))
+    spacing = dt if points is None else (points[1:] - points[:-1]).min()
+    return flag(~((spacing > 0) & (abs(t0 + spacing) < np.inf)), Status.INVALID_INPUT)
 
 
 def within_grid(family: Shaped[Array, "starts lags n n"], grid: Grid) -> Array:
-    """Zero the maps or tensors that reach past the end of an uneven grid."""
+    """Zero the maps or tensors that reach past the end of an uneven grid. Traced."""
     if grid.points is None:
         return family
     arrivals = np.arange(grid.starts)[:, None] + np.arange(1, family.shape[1] + 1)
-    return namespace(family).where((arrivals <= grid.starts)[..., None, None], family, 0)
+    return jnp.where((arrivals <= grid.starts)[..., None, None], family, 0)

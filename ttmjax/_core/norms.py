@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from .checks.tracing import namespace
-
 
 def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with derivative zero at zero."""
@@ -31,11 +29,10 @@ def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return values, jnp.where(values > 0, slopes.real, 0)
 
 
+@jax.jit
 def spectral_norm(matrix: Shaped[Array, "... a a"]) -> Float[Array, "..."]:
     """The largest singular value."""
-    xp = namespace(matrix)
     # LAPACK may not return on infinite input, which a divergent run produces.
-    finite = xp.isfinite(matrix).all(axis=(-2, -1))
-    matrix = xp.where(finite[..., None, None], matrix, 0)
-    values = _singular_values(matrix) if xp is jnp else xp.linalg.svd(matrix, compute_uv=False)
-    return xp.where(finite, values[..., 0], xp.inf)
+    finite = jnp.isfinite(matrix).all(axis=(-2, -1))
+    matrix = jnp.where(finite[..., None, None], matrix, 0)
+    return jnp.where(finite, _singular_values(matrix)[..., 0], jnp.inf)

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .checks.arguments import require_choice
 from .errors import TTMError
@@ -15,7 +16,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def require_precision(dtype: Any) -> None:
+def require_precision(dtype: DTypeLike) -> None:
     """Refuse double-precision work while JAX would silently round it to single."""
     if np.finfo(dtype).bits == 64 and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise TTMError(
@@ -33,11 +34,11 @@ def complex_dtype(precision: str) -> np.dtype:
     return dtype
 
 
-def real_dtype(dtype: Any) -> np.dtype:
+def real_dtype(dtype: DTypeLike) -> np.dtype:
     return np.finfo(dtype).dtype
 
 
-def epsilon(dtype: Any) -> float:
+def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of a dtype; integers count as double precision."""
     return float(np.finfo(dtype if np.dtype(dtype).kind in "fc" else float).eps)
 

@@ -1,13 +1,14 @@
 """Numerical faults as values, so that they survive `jit` and one cannot kill a batch."""
 
 import enum
-from typing import Any
+from typing import cast
 
 import numpy as np
 from jaxtyping import Array, Int
 
-from .checks.tracing import is_concrete, namespace
+from .checks.tracing import is_concrete, lookup, to_host
 from .errors import TTMError
+from .types import AnyArray
 
 
 class Status(enum.IntEnum):
@@ -70,32 +71,31 @@ _MESSAGES = {
 }
 
 
-def flag(fault: Any, status: Status) -> Int[Array, ""]:
-    """`status` where `fault` holds, and OK otherwise."""
-    return namespace(fault).where(fault, np.int32(status), np.int32(Status.OK))
+def flag(fault: AnyArray | np.bool_ | bool, status: Status) -> Int[Array, ""]:
+    """`status` where `fault` holds, and OK otherwise. A concrete fault gives a concrete status."""
+    return cast(Array, to_host(fault) * np.int32(status))
 
 
-def first_fault(*statuses: Any) -> Int[Array, ""]:
+def first_fault(*statuses: AnyArray | int) -> Int[Array, ""]:
     """The first status that is not OK. List causes before their effects."""
-    xp = namespace(statuses)
-    result: Any = np.zeros((), np.int32)
-    for status in reversed(statuses):
-        result = xp.where(status != 0, status, result).astype(np.int32)
+    result = cast(Array, np.zeros((), np.int32))
+    for status in reversed(to_host(statuses)):
+        result = (result * (status == 0) + status).astype(np.int32)
     return result
 
 
-def poisoned(array: Array, status: Any) -> Array:
+def poisoned(array: Array, status: AnyArray) -> Array:
     """NaN on a fault, derivatives included, for results that are bare arrays."""
-    return array * namespace(status).where(status == 0, 1, np.nan).astype(array.dtype)
+    return array * lookup(np.array([1, np.nan], array.dtype), (to_host(status) != 0) * np.int32(1))
 
 
-def raise_on_fault(status: Any, throw: bool = True) -> None:
+def raise_on_fault(status: AnyArray, throw: bool = True) -> None:
     """Raise the status's message, if it is known by now."""
     if throw and is_concrete(status) and int(status) != Status.OK:
         raise TTMError(Status(int(status)).message)
 
 
-def describe(status: Any) -> str:
+def describe(status: AnyArray) -> str:
     """A status for a `repr`."""
     if not is_concrete(status):
         return "traced"
@@ -105,5 +105,5 @@ def describe(status: Any) -> str:
     return f"{np.count_nonzero(codes)} of {codes.size} failed" if codes.ndim else _name(codes)
 
 
-def _name(code: Any) -> str:
+def _name(code: np.ndarray) -> str:
     return Status(int(code)).name

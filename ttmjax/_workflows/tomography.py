@@ -1,6 +1,6 @@
 """Process tomography as an experiment does it, with access to the system alone."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,17 +12,18 @@ from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, v
 from .._core.checks.arguments import as_count
 from .._core.checks.capacity import require_memory
 from .._core.checks.states import as_density_matrix, state_tolerance
-from .._core.checks.tracing import frozen, is_concrete, namespace
+from .._core.checks.tracing import frozen, is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, within_grid
-from .._core.linalg import dagger
 from .._core.precision import compiled, real_dtype
 from .._core.status import Status, first_fault, flag, raise_on_fault
-from .._dilated.evolution.extraction import accuracy_status, extract, extraction_scheme
-from .._dilated.evolution.initial_correlations import act_on_system, as_joint_state
+from .._core.types import AnyArray, OperatorLike, StateLike
+from .._dilated.evolution.extraction import accuracy_status, extraction_scheme, march
+from .._dilated.evolution.initial_correlations import as_joint_state
 from .._dilated.evolution.scheme import Scheme, build_process
 from .._dilated.lindblad.model import Model
-from .._dilated.lindblad.real_forms import environment_state, from_joint, to_joint
+from .._dilated.lindblad.real_forms import to_joint
+from .._dilated.references.environment import environment_of
 from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import as_operation
 from .._operational.maps.solver_runs import standard_inputs
@@ -44,9 +45,13 @@ class Tomography(eqx.Module):
 
 
 def _as_channels(
-    operations: Any, reset: Any, stacking: str | None, model: Model, starts: int
-) -> tuple[Complex[Array, "starts n n"], Int[Array, ""]]:
-    """The operation at each start."""
+    operations: OperatorLike | None,
+    reset: StateLike | None,
+    stacking: str | None,
+    model: Model,
+    starts: int,
+) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
+    """One operation, or one for each start."""
     d, name = model.dims[0], "operations" if reset is None else "reset"
     trace = np.eye(d, dtype=model.dtype).ravel()
     if reset is None:
@@ -69,7 +74,6 @@ def _as_channels(
             f"`operations` changes the trace (by {defect:.2g}). Give a channel: for a measurement, "
             "list the Kraus operators of all its outcomes."
         )
-    channels = namespace(channels).broadcast_to(channels, (starts, d * d, d * d))
     return channels, first_fault(status, flag(lossy, Status.INVALID_INPUT))
 
 
@@ -88,16 +92,16 @@ def _as_key(key: Any) -> PRNGKeyArray:
 
 def _design(
     d: int,
-) -> tuple[Float[Any, "n n"], Float[Any, "settings d n"], Float[Any, "settings d"]]:
+) -> tuple[Float[Array, "n n"], Float[Array, "settings d n"], Float[Array, "settings d"]]:
     """The coordinates of the input states and of the outcomes' projectors, and their values."""
     values, vectors = np.linalg.eigh(hermitian_basis(d)[1:])
     kets = vectors.swapaxes(1, 2)
     projectors = kets[..., :, None] * kets[..., None, :].conj()
-    inputs: Any = standard_inputs(d)
+    inputs = cast(Array, standard_inputs(d))
     return to_coordinates(inputs).real, to_coordinates(projectors).real, values
 
 
-def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKeyArray) -> Array:
+def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRNGKeyArray) -> Array:
     """How far linear inversion of sampled outcomes lands from the real `maps`."""
     inputs, projectors, values = _design(d)
     exact = jnp.clip(jnp.einsum("soa,...ab,ib->...sio", projectors, maps, inputs), 0)
@@ -113,23 +117,28 @@ def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: Array, key: PRNGKe
 def _simulate(
     model: Model,
     state: Complex[Array, "D D"],
-    channels: Complex[Array, "starts n n"],
+    channels: Complex[Array, "... n n"],
     grid: Grid,
     scheme: Scheme,
     status: Array,
     length: int,
-    sampling: tuple[Array, PRNGKeyArray] | None,
+    sampling: tuple[AnyArray, PRNGKeyArray] | None,
 ) -> Tomography:
     d, evolution = model.dims[0], build_process(model, grid, scheme)
 
-    def step(joint: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = to_joint(act_on_system(item[1], joint, d))[None]
-        return from_joint(evolution.advance(item[0], rows)[0]), environment_state(joint, d)
+    n = d * d
+    # These replace the system's state by each element of its basis.
+    replacements = (d**0.5 * np.eye(n)[:, :, None] * np.eye(n)[0]).astype(real_dtype(model.dtype))
 
-    _, reference = jax.lax.scan(jax.checkpoint(step), state, (jnp.arange(grid.starts), channels))
-    reference = reference + dagger(reference)
-    reference = reference / reference.trace(axis1=1, axis2=2)[:, None, None]
-    array = extract(evolution, reference, length, project=False)
+    def step(rows: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        return evolution.advance(item[0], evolution.apply(item[1], rows)), rows[0]
+
+    items = jnp.arange(grid.starts), jnp.broadcast_to(to_real(channels), (grid.starts, n, n))
+    _, rows = jax.lax.scan(jax.checkpoint(step), evolution.lift(to_joint(state)[None]), items)
+    rows = rows / (d**0.5 * evolution.reduce(rows)[:, :1])
+    inputs = jax.vmap(evolution.apply, (0, None), 1)(replacements, rows)
+    _, real = march(evolution, inputs, inputs, jnp.arange(length), project=False)
+    array, reference = within_grid(from_real(real), grid), environment_of(evolution, rows)
     status = first_fault(status, accuracy_status(array))
     if sampling is not None:
         noise = _shot_noise(jax.lax.stop_gradient(to_real(array)), d, *sampling)
@@ -139,15 +148,15 @@ def _simulate(
 
 def simulate_tomography(
     model: Model,
-    rho0: Any,
+    rho0: StateLike,
     grid: Grid,
     length: int,
     *,
-    operations: Any = None,
-    reset: Any = None,
+    operations: OperatorLike | None = None,
+    reset: StateLike | None = None,
     stacking: str | None = None,
     shots: int | None = None,
-    key: Any = None,
+    key: int | PRNGKeyArray | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -178,10 +187,10 @@ def simulate_tomography(
     (5, 2, 2)
     """
     length = as_count(length, "length", 1)
-    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
+    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
-    sampling: Any = None
+    sampling = None
     if shots is not None:
         sampling = (np.array(as_count(shots, "shots", 1), float), _as_key(key))
         require_memory(

@@ -5,16 +5,18 @@ compile on first use, and under `jit` would turn a constant that we can check in
 """
 
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
+from numpy.typing import DTypeLike
 
 from ..errors import TTMError
 from .tracing import is_concrete, namespace
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     """Whether `value` holds separate objects, rather than being one numeric array."""
     if isinstance(value, np.ndarray):
         return value.dtype == object and value.ndim > 0
@@ -31,7 +33,7 @@ def _unwrap(value: Any) -> Any:
     return value
 
 
-def as_array(value: Any, name: str, dtype: Any = None) -> Shaped[Array, "..."]:
+def as_array(value: object, name: str, dtype: DTypeLike | None = None) -> Shaped[Array, "..."]:
     """A finite numeric array that shares no memory with `value`."""
     value = _unwrap(value)
     xp = namespace(value)
@@ -49,7 +51,7 @@ def as_array(value: Any, name: str, dtype: Any = None) -> Shaped[Array, "..."]:
     return array if dtype is None else array.astype(dtype)
 
 
-def as_real(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:
+def as_real(value: object, name: str, ndim: int = 0) -> Float[Array, "..."]:
     """A real number, or a real array of `ndim` axes."""
     array = as_array(value, name)
     if array.dtype.kind == "c" or array.ndim != ndim:
@@ -61,7 +63,7 @@ def as_real(value: Any, name: str, ndim: int = 0) -> Float[Array, "..."]:
     return array.astype(float)[()]
 
 
-def as_positive(value: Any, name: str) -> Float[Array, ""]:
+def as_positive(value: object, name: str) -> Float[Array, ""]:
     """A real number above zero."""
     number = as_real(value, name)
     if is_concrete(number) and number <= 0:
@@ -90,7 +92,9 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return count
 
 
-def as_operator(value: Any, name: str, size: int, dtype: Any) -> Complex[Array, "size size"]:
+def as_operator(
+    value: object, name: str, size: int, dtype: DTypeLike
+) -> Complex[Array, "size size"]:
     """A square matrix of a known size."""
     array = as_array(value, name, dtype)
     if array.shape != (size, size):
@@ -101,7 +105,7 @@ def as_operator(value: Any, name: str, size: int, dtype: Any) -> Complex[Array, 
     return array
 
 
-def require_type(value: Any, kind: type, name: str, remedy: str) -> None:
+def require_type(value: object, kind: type, name: str, remedy: str) -> None:
     """Refuse an argument of the wrong class, as swapped arguments are."""
     if not isinstance(value, kind):
         raise TTMError(
@@ -109,7 +113,7 @@ def require_type(value: Any, kind: type, name: str, remedy: str) -> None:
         )
 
 
-def require_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+def require_choice(value: object, name: str, choices: tuple[object, ...]) -> None:
     """Refuse a misspelt option."""
     if value not in choices:
         raise TTMError(f"`{name}` must be one of {choices}, but got {value!r}.")

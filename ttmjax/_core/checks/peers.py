@@ -12,11 +12,11 @@ from .arguments import as_count, is_sequence
 from .tracing import is_concrete
 
 
-def _is_qiskit_channel(value: Any) -> bool:
+def _is_qiskit_channel(value: object) -> bool:
     return type(value).__module__.startswith("qiskit.quantum_info.operators.channel")
 
 
-def declares_form(value: Any) -> bool:
+def declares_form(value: object) -> bool:
     """Whether `value` is, or holds, a superoperator that knows its own representation."""
     if is_sequence(value):
         return any(map(declares_form, value))
@@ -43,6 +43,29 @@ def declared_superoperator(value: Any) -> Complex[Array, "... n n"]:
         f"A Qobj of shape {value.shape} with superrep={value.superrep!r} cannot be read as a map "
         "of a system to itself. Convert it with qutip.to_super."
     )
+
+
+def tensor_factors(value: object) -> list[int] | None:
+    """The dimensions of the factors that a Qobj or QArray says its space has."""
+    factors = getattr(value, "dims", None)
+    if not isinstance(factors, list | tuple) or not factors:
+        return None
+    return list(factors[0] if isinstance(factors[0], list) else factors)
+
+
+def require_joint_space(value: object, name: str, dims: tuple[int, int]) -> None:
+    """Refuse a Qobj or QArray that says it does not live on system ⊗ environment."""
+    if declares_form(value) or getattr(value, "isoperket", False):
+        raise TTMError(
+            f"`{name}` is a superoperator or a vectorised operator. Give a plain operator or "
+            "state on system ⊗ environment; dissipation enters through jump operators."
+        )
+    factors = tensor_factors(value)
+    if factors and len(factors) > 1 and dims[0] not in [1, *np.cumprod(factors)]:
+        raise TTMError(
+            f"`{name}` has tensor factors {factors}, but dims is {dims}. The system comes "
+            "first: build operators and states as tensor(system, environment)."
+        )
 
 
 def to_qobj(array: Complex[Array, "... a a"], dims: Any, *, superoperator: bool) -> Any:

@@ -1,14 +1,16 @@
 """Checks on states: errors for concrete input, and a status for traced input."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
+from numpy.typing import DTypeLike
 
 from ..errors import TTMError
 from ..linalg import dagger, factorise
 from ..precision import epsilon
 from ..status import Status, flag
+from ..types import StateLike
 from .arguments import as_array
 from .tracing import frozen, is_concrete, namespace
 
@@ -23,7 +25,7 @@ class Start(NamedTuple):
     status: Int[Array, ""]
 
 
-def state_tolerance(*dtypes: Any) -> float:
+def state_tolerance(*dtypes: DTypeLike) -> float:
     """How far rounding may move a state; it lets pass the output of an ordinary ODE solver."""
     return max(1e-6, *(200 * epsilon(dtype) for dtype in dtypes))
 
@@ -37,7 +39,7 @@ def known_hermitian(matrix: Complex[Array, "... d d"]) -> bool:
     return bool(defect <= 100 * epsilon(array.dtype) * np.abs(array).max(initial=0))
 
 
-def _measure(matrix: Complex[Array, "... d d"]) -> tuple[Any, Any, Any]:
+def _measure(matrix: Complex[Array, "... d d"]) -> tuple[Array, Array, Array]:
     """The Hermiticity defect, trace and lowest eigenvalue of each matrix."""
     xp = namespace(matrix)
     matrix = frozen(matrix)
@@ -46,7 +48,7 @@ def _measure(matrix: Complex[Array, "... d d"]) -> tuple[Any, Any, Any]:
     return defect, xp.trace(matrix, axis1=-2, axis2=-1), lowest
 
 
-def _explain(matrix: Any, name: str, tolerance: float, remedy: str = "") -> TTMError:
+def _explain(matrix: Array, name: str, tolerance: float, remedy: str = "") -> TTMError:
     defect, trace, lowest = map(np.ravel, _measure(matrix))
     worst = trace[np.abs(trace - 1).argmax()]
     if defect.max() > tolerance:
@@ -58,7 +60,9 @@ def _explain(matrix: Any, name: str, tolerance: float, remedy: str = "") -> TTME
     return TTMError(f"`{name}` is not a density matrix: {cause}{remedy}")
 
 
-def density_status(matrix: Complex[Array, "... d d"], name: str, tolerance: float) -> Any:
+def density_status(
+    matrix: Complex[Array, "... d d"], name: str, tolerance: float
+) -> Int[Array, ""]:
     """Refuse concrete matrices that are not density matrices, and flag traced ones."""
     defect, trace, lowest = _measure(matrix)
     valid = ((defect <= tolerance) & (abs(trace - 1) <= tolerance) & (lowest >= -tolerance)).all()
@@ -67,7 +71,7 @@ def density_status(matrix: Complex[Array, "... d d"], name: str, tolerance: floa
     return flag(~valid, Status.INVALID_INPUT)
 
 
-def as_matrices(value: Any, name: str, size: int) -> tuple[Complex[Array, "... d d"], bool]:
+def as_matrices(value: StateLike, name: str, size: int) -> tuple[Complex[Array, "... d d"], bool]:
     """Matrices of one size from matrices or a ket, and whether it was a ket."""
     array = as_array(value, name)
     if array.shape == (size,) or (array.shape[-2:] == (size, 1) and size > 1):
@@ -81,7 +85,9 @@ def as_matrices(value: Any, name: str, size: int) -> tuple[Complex[Array, "... d
     return array, False
 
 
-def as_density_matrix(value: Any, name: str, size: int, dtype: Any) -> tuple[Array, Array]:
+def as_density_matrix(
+    value: StateLike, name: str, size: int, dtype: DTypeLike
+) -> tuple[Array, Array]:
     """Density matrices `(..., size, size)` from matrices or a ket, and their status."""
     matrix, _ = as_matrices(value, name, size)
     tolerance = state_tolerance(matrix.dtype, dtype)
@@ -90,7 +96,13 @@ def as_density_matrix(value: Any, name: str, size: int, dtype: Any) -> tuple[Arr
 
 
 def as_start(
-    value: Any, name: str, size: int, dtype: Any, *, operator: bool, slack: float | None = None
+    value: StateLike,
+    name: str,
+    size: int,
+    dtype: DTypeLike,
+    *,
+    operator: bool,
+    slack: float | None = None,
 ) -> Start:
     """A state, or an operator that cannot be a mistyped state, or with `operator` any operator.
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,15 +13,17 @@ from ..._core.grid import Grid, grid_status
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray, RealLike
 from ..lindblad.model import (
     Model,
     coefficients_of,
     hamiltonian_parts,
     hamiltonian_weights,
-    not_hermitian,
+    named_terms,
 )
 from .coefficients import Coefficient, Rate
 from .functions import TracedFunction
+from .parsing import not_hermitian
 
 # The first steps of the periodic part are sampled as finely as the whole rest of the run.
 _OPENING_STEPS = 32
@@ -30,7 +31,7 @@ _LONGEST_PERIOD = 4096
 
 
 @functools.cache
-def _scattered(count: int) -> Any:
+def _scattered(count: int) -> np.ndarray:
     """Evenly spread fractions with no rational relation to any period."""
     return np.sort((np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2) % 1)
 
@@ -82,7 +83,7 @@ def _repeats(model: Model, grid: Grid, steps: int) -> bool:
     )
 
 
-def _shift_error(coefficient: Coefficient, times: Any, shifts: Any) -> Any:
+def _shift_error(coefficient: Coefficient, times: AnyArray, shifts: np.ndarray) -> np.ndarray:
     """The mean square change of the coefficient under each shift in time."""
     values = coefficient(times[None] + np.append(0, shifts)[:, None])
     return np.mean(np.abs(values[1:] - values[0]) ** 2, axis=1)
@@ -151,8 +152,9 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
 
 def hermiticity_status(model: Model, times: Float[Array, " samples"]) -> Int[Array, ""]:
     """Refuse, or flag, a Hamiltonian whose terms do not sum to a Hermitian matrix."""
-    parts = hamiltonian_parts(frozen(model))
-    xp = namespace(parts)
+    model, times = frozen((model, times))
+    xp = namespace([term.operator for term in model.terms])
+    parts = xp.stack(hamiltonian_parts(model))
     defects = (parts - dagger(parts)).reshape(len(parts), -1)
     scales = xp.abs(parts).max(axis=(1, 2))
     significant = xp.abs(defects).max(axis=1) > model.rounding * scales
@@ -161,7 +163,8 @@ def hermiticity_status(model: Model, times: Float[Array, " samples"]) -> Int[Arr
     # In units of each part, so that single precision does not overflow.
     defects = defects * (significant / xp.where(scales > 0, scales, 1))[:, None]
     overlaps = (defects @ dagger(defects)).real
-    weights = hamiltonian_weights(frozen(model), times) * scales
+    values = hamiltonian_weights(model, [term.coefficient(times) for term in model.terms])
+    weights = namespace(values).stack(values, axis=-1).astype(scales.dtype) * scales
     largest = abs(weights).max()
     weights = weights / (largest + (largest == 0))
     residual = ((weights @ overlaps) * weights).sum(axis=1)
@@ -176,11 +179,10 @@ def model_status(model: Model, grid: Grid, steps: int) -> Int[Array, ""]:
     """Check the model over `steps` steps. Faults in concrete input raise at once."""
     model, grid = frozen(model), frozen(grid)
     statuses, sampled = [grid_status(grid)], [grid.t0[None]]
-    for leaf in (term.operator for term in model.terms + model.jumps):
-        statuses.append(flag(~namespace(leaf).isfinite(leaf).all(), Status.INVALID_INPUT))
-    for rate in (jump.coefficient for jump in model.jumps):
-        if isinstance(rate, Rate):
-            statuses.append(flag(rate.value < 0, Status.INVALID_INPUT))
+    for term in named_terms(model).values():
+        statuses.append(flag(~(abs(term.operator) < np.inf).all(), Status.INVALID_INPUT))
+        if isinstance(term.coefficient, Rate):
+            statuses.append(flag(term.coefficient.value < 0, Status.INVALID_INPUT))
     for name, coefficient in coefficients_of(model).items():
         xp = namespace(coefficient, grid)
         times = _sample_times(coefficient, grid, steps)
@@ -205,3 +207,17 @@ def model_status(model: Model, grid: Grid, steps: int) -> Int[Array, ""]:
         statuses.append(flag(broken.any(), Status.NOT_PERIODIC))
     hermitian = hermiticity_status(model, namespace(sampled).concatenate(sampled))
     return first_fault(*statuses, hermitian)
+
+
+def checked_model(
+    model: Model, grid: Grid, steps: int, accuracy: RealLike | None = None
+) -> tuple[Model, Int[Array, ""]]:
+    """The model that compiled code is to evolve over `steps` steps, and its status."""
+    return model, model_status(model, grid, steps)
+
+
+def checked_between(
+    model: Model, start: Float[Array, ""], end: Float[Array, ""], accuracy: RealLike | None
+) -> tuple[Model, Int[Array, ""]]:
+    """`checked_model` for one interval, which may be empty."""
+    return checked_model(model, Grid(end - start + (end == start), t0=start), 1, accuracy)

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..._core.checks.arguments import as_array, as_positive, as_real, require_choice
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import at_once, is_concrete, to_host
 from ..._core.errors import TTMError
+from ..._core.types import ArrayLike, RealLike, ScalarLike
 
 NextStop = Callable[[Float[Array, ""]], Float[Array, ""]]
 
@@ -22,8 +23,24 @@ class Coefficient(eqx.Module):
     """A scalar function of time that tells the integrator where it is not smooth."""
 
     @abc.abstractmethod
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        """The values at times `t`."""
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        """The values at times `t`, in `jax.numpy`."""
+
+    def on_host(self, t: Float[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+        """The values at concrete times. Few sizes are used, since each one compiles."""
+        flat = np.resize(t, 2 ** max(8, (t.size - 1).bit_length())) if t.ndim else t
+        values = np.asarray(at_once(_values, self, flat))
+        return values[: t.size].reshape(t.shape + values.shape[1:]) if t.ndim else values
+
+    def __call__(self, t: RealLike) -> Inexact[Array, "..."]:
+        """The values at times `t`; they are NumPy's unless something is traced."""
+        if is_concrete(self, t):
+            return cast(Array, self.on_host(np.asarray(t, float))[()])
+        return _values(self, jnp.asarray(t, float))
+
+    @property
+    def is_complex(self) -> bool:
+        return any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves(self))
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         """A function from a time in `[start, end]` to the next one that no step may cross."""
@@ -38,14 +55,23 @@ class Coefficient(eqx.Module):
         return getattr(self, "period", None)
 
 
-def _as_amplitude(value: Any, name: str, shape: tuple[int, ...] = ()) -> Inexact[Array, "..."]:
+@jax.jit
+def _values(coefficient: Coefficient, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    return coefficient.traced(t)
+
+
+def _as_amplitude(
+    value: ArrayLike, name: str, shape: tuple[int, ...] = ()
+) -> Inexact[Array, "..."]:
     array = as_array(value, name)
     if array.shape != shape:
         raise TTMError(f"`{name}` must have shape {shape}, but has {array.shape}.")
     return array.astype(complex if array.dtype.kind == "c" else float)[()]
 
 
-def _as_table(times: Any, period: Any) -> tuple[Float[Array, " k"], Float[Array, ""] | None]:
+def _as_table(
+    times: ArrayLike, period: RealLike | None
+) -> tuple[Float[Array, " k"], Float[Array, ""] | None]:
     times = as_real(times, "times", ndim=1)
     period = None if period is None else as_positive(period, "period")
     if len(times) < 2 or (is_concrete(times) and (np.diff(times) <= 0).any()):
@@ -59,21 +85,21 @@ def _as_table(times: Any, period: Any) -> tuple[Float[Array, " k"], Float[Array,
     return times, period
 
 
-def _fold(t: Any, origin: Any, period: Any) -> Any:
+def fold(t: Array, origin: Array, period: Array | None) -> Array:
     """`t` moved by whole periods into the one that begins at `origin`."""
     if period is None:
         return t
-    return t - period * namespace(t, origin, period).floor((t - origin) / period)
+    return t - period * jnp.floor((t - origin) / period)
 
 
-def _stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> NextStop:
+def stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> NextStop:
     """Stops at sorted `times` and their repetitions."""
     times = jnp.asarray(times)
     extended = jnp.append(times, jnp.inf if period is None else times[0] + period)
 
     def next_stop(t: Array) -> Array:
         t = jax.lax.stop_gradient(t)
-        folded = _fold(t, times[0], period)
+        folded = fold(t, times[0], period)
         index = jnp.minimum(jnp.searchsorted(times, folded, side="right"), len(times))
         return extended[index] + (t - folded)
 
@@ -85,11 +111,14 @@ class Constant(Coefficient):
 
     value: Inexact[Array, ""]
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: ScalarLike) -> None:
         self.value = _as_amplitude(value, "coefficient")
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        return self.value * namespace(t).ones_like(t, dtype=float)
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        return self.value * jnp.ones_like(t, dtype=float)
+
+    def on_host(self, t: Float[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+        return np.full(t.shape, np.asarray(self.value))
 
 
 class Rate(Constant):
@@ -107,13 +136,18 @@ class Cosine(Coefficient):
     frequency: Float[Array, ""]
     phase: Float[Array, ""]
 
-    def __init__(self, amplitude: Any, frequency: Any, phase: Any = 0.0) -> None:
+    def __init__(self, amplitude: ScalarLike, frequency: RealLike, phase: RealLike = 0.0) -> None:
         self.amplitude = _as_amplitude(amplitude, "amplitude")
         self.frequency = as_real(frequency, "frequency")
         self.phase = as_real(phase, "phase")
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        return self.amplitude * namespace(self, t).cos(self.frequency * t + self.phase)
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        return self.amplitude * jnp.cos(self.frequency * t + self.phase)
+
+    def on_host(self, t: Float[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+        # The commonest drive is spared a compilation in its checks.
+        amplitude, frequency, phase = to_host((self.amplitude, self.frequency, self.phase))
+        return np.asarray(amplitude * np.cos(frequency * t + phase))
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         # At zero amplitude the error control is blind to the drive, but a derivative is not.
@@ -136,19 +170,18 @@ class PiecewiseConstant(Coefficient):
     values: Inexact[Array, " k"]
     period: Float[Array, ""] | None
 
-    def __init__(self, times: Any, values: Any, period: Any = None) -> None:
+    def __init__(self, times: ArrayLike, values: ArrayLike, period: RealLike | None = None) -> None:
         self.times, self.period = _as_table(times, period)
         self.values = _as_amplitude(
             values, "values (one between each two times)", (len(self.times) - 1,)
         )
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        xp = namespace(self, t)
-        index = xp.searchsorted(self.times, _fold(t, self.times[0], self.period), side="right")
-        return xp.pad(self.values, 1)[index]
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        index = jnp.searchsorted(self.times, fold(t, self.times[0], self.period), side="right")
+        return jnp.pad(self.values, 1)[index]
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
-        return _stops_at(self.times, self.period)
+        return stops_at(self.times, self.period)
 
     def landmarks(self) -> Float[Array, " landmarks"]:
         return (self.times[1:] + self.times[:-1]) / 2
@@ -167,21 +200,20 @@ class Sampled(Coefficient):
     values: Inexact[Array, " k"]
     period: Float[Array, ""] | None
 
-    def __init__(self, times: Any, values: Any, period: Any = None) -> None:
+    def __init__(self, times: ArrayLike, values: ArrayLike, period: RealLike | None = None) -> None:
         self.times, self.period = _as_table(times, period)
         self.values = _as_amplitude(values, "values (one for each time)", self.times.shape)
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        xp = namespace(self, t)
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
         times, values = self.times, self.values
         if self.period is not None:
-            times, values = xp.append(times, times[0] + self.period), xp.append(values, values[0])
+            times, values = jnp.append(times, times[0] + self.period), jnp.append(values, values[0])
         # In units of the span, since jnp.interp takes a small enough spacing for zero.
         span = times[-1] - times[0]
-        return xp.interp(_fold(t, times[0], self.period) / span, times / span, values)
+        return jnp.interp(fold(t, times[0], self.period) / span, times / span, values)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
-        return _stops_at(self.times, self.period)
+        return stops_at(self.times, self.period)
 
     def landmarks(self) -> Float[Array, " landmarks"]:
         return self.times
@@ -205,10 +237,10 @@ class Pulse(Coefficient):
 
     def __init__(
         self,
-        amplitude: Any,
-        center: Any,
-        width: Any,
-        period: Any = None,
+        amplitude: ScalarLike,
+        center: RealLike,
+        width: RealLike,
+        period: RealLike | None = None,
         *,
         shape: str = "gaussian",
     ) -> None:
@@ -218,28 +250,31 @@ class Pulse(Coefficient):
         self.width = as_positive(width, "width")
         self.period = None if period is None else as_positive(period, "period")
         self.shape = shape
-        if period is not None and is_concrete(self.width, period) and self.width > period:
+        if (
+            self.period is not None
+            and is_concrete(self.width, self.period)
+            and self.width > self.period
+        ):
             raise TTMError(f"`width` is {width}, more than the `period` of {period}. Narrow it.")
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        xp = namespace(self, t)
-        offset = xp.asarray(t - self.center)
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        offset = jnp.asarray(t - self.center)
         if self.period is not None:
-            offset = _fold(offset, -self.period / 2, self.period)
+            offset = fold(offset, -self.period / 2, self.period)
         if self.shape == "square":
             return self.amplitude * ((-self.width / 2 <= offset) & (offset < self.width / 2))
         # Copies beyond the ninth are below rounding, as the width is at most one period.
         copies = np.zeros(1) if self.period is None else np.arange(-9, 10) * self.period
-        distances = (xp.expand_dims(offset, -1) + copies) / self.width
-        return self.amplitude * xp.exp(-(distances**2) / 2).sum(axis=-1)
+        distances = (jnp.expand_dims(offset, -1) + copies) / self.width
+        return self.amplitude * jnp.exp(-(distances**2) / 2).sum(axis=-1)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         if self.shape == "square":
-            return _stops_at(self.center + self.width * np.array([-0.5, 0.5]), self.period)
+            return stops_at(self.center + self.width * np.array([-0.5, 0.5]), self.period)
         offsets = self.width * np.arange(-8.0, 9.0)
         if self.period is not None:
             offsets = jnp.clip(offsets, -self.period / 2, self.period / 2)
-        return _stops_at(self.center + offsets, self.period)
+        return stops_at(self.center + offsets, self.period)
 
     def landmarks(self) -> Float[Array, " landmarks"]:
         return self.center + self.width * np.array([-6, -3, -0.49, 0, 0.49, 3, 6])

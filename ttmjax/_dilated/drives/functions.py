@@ -4,19 +4,20 @@ A function is traced once, and every number in it becomes a pytree leaf. A funct
 knew only by identity would recompile for each new lambda, and keep stale global values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float, Inexact
 
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete, is_key
 from ..._core.errors import TTMError
 from ..._core.precision import compiled, epsilon
+from ..._core.types import AnyArray, ArrayLike, CoefficientLike
 from .coefficients import Coefficient, Constant, NextStop
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
@@ -26,11 +27,12 @@ _PROBES = 4096
 class _Program:
     """A traced function without its numbers, equal to any other of the same form."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr, generators: tuple[Any, ...]) -> None:
         self.jaxpr = jaxpr
-        slots: dict[Any, int] = {}
+        self.generators = generators  # for each number that is a random key, its algorithm
+        slots: dict[object, int] = {}
 
-        def numbered(variables: Any) -> tuple[Any, ...]:
+        def numbered(variables: Sequence[Var | Literal]) -> tuple[object, ...]:
             return tuple((slots.setdefault(v, len(slots)), v.aval) for v in variables)
 
         self.form = (
@@ -54,45 +56,64 @@ class _Program:
         return f"<{len(self.jaxpr.eqns)} operations>"
 
 
+def _snapshot(value: AnyArray) -> AnyArray:
+    """A copy in plain numbers. Random keys become integers, which NumPy can hold."""
+    if not is_concrete(value):
+        return jax.random.key_data(value) if is_key(value) else value
+    with jax.core.eval_context():
+        return np.array(jax.random.key_data(value) if is_key(value) else value)
+
+
 class TracedFunction(Coefficient):
     """A snapshot of a JAX-traceable function of time."""
 
-    numbers: tuple[Any, ...]
+    numbers: tuple[AnyArray, ...]
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[Array], ArrayLike]) -> None:
         # The fresh lambda defeats JAX's cache of traces, which could hold old global values.
         closed = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros((), float))
         variables, values = [], []
 
-        def hoisted(atom: Any) -> Any:
+        def hoisted(atom: Var | Literal) -> Var:
             if not isinstance(atom, Literal):
                 return atom
             variables.append(Var(atom.aval))
-            values.append(np.array(atom.val, cast(Any, atom.aval).dtype))
+            dtype = cast(Any, atom.aval).dtype
+            values.append(atom.val if is_key(atom.val) else np.array(atom.val, dtype))
             return variables[-1]
 
         old = closed.jaxpr
         equations = [e.replace(invars=[hoisted(atom) for atom in e.invars]) for e in old.eqns]
         outputs = [hoisted(atom) for atom in old.outvars]
         inputs = [*old.constvars, *variables, *old.invars]
-        constants = [np.array(c) if is_concrete(c) else c for c in closed.consts]
-        self.numbers = (*constants, *values)
+        numbers = (*closed.consts, *values)
+        self.numbers = tuple(map(_snapshot, numbers))
         self.program = _Program(
             type(old)(
                 [], inputs, outputs, equations, old.effects, old.debug_info.with_unknown_names()
-            )
+            ),
+            tuple(jax.random.key_impl(n) if is_key(n) else None for n in numbers),
         )
 
-    def __call__(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        values = _evaluate(self, namespace(t).asarray(t, float))
-        return namespace(values).asarray(values)
+    @property
+    def result(self) -> jax.ShapeDtypeStruct:
+        """The shape and type of the value at one time."""
+        value = cast(Any, self.program.jaxpr.outvars[0].aval)
+        return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.result.dtype.kind == "c"
+
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        return _evaluate(self, jnp.asarray(t, float))
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         """Stop on each peak of roughness. A step that ends there cannot overlook the feature."""
         frozen, start, end = jax.lax.stop_gradient((self, start, end))
         spacing = (end - start) / _PROBES
-        values = frozen(start + spacing * jnp.arange(-4, _PROBES + 5))
+        values = frozen.traced(start + spacing * jnp.arange(-4, _PROBES + 5))
         roughness = jnp.abs(jnp.diff(values, 4))
         noise = max(1e-8, 1e3 * epsilon(values.dtype)) * jnp.abs(values).max()
         middle = roughness[1:-1]
@@ -113,8 +134,13 @@ class TracedFunction(Coefficient):
 
 @compiled
 def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    numbers = [
+        number if generator is None else jax.random.wrap_key_data(number, impl=generator)
+        for number, generator in zip(function.numbers, function.program.generators, strict=True)
+    ]
+
     def at(t: Array) -> Array:
-        (value,) = jax.core.eval_jaxpr(function.program.jaxpr, [], *function.numbers, t)
+        (value,) = jax.core.eval_jaxpr(function.program.jaxpr, [], *numbers, t)
         return jnp.asarray(value, complex if jnp.iscomplexobj(value) else float)
 
     if t.ndim == 0:
@@ -123,7 +149,7 @@ def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array
     return values.reshape(*t.shape, *values.shape[1:])
 
 
-def as_coefficient(value: Any, name: str) -> Coefficient:
+def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
     """A coefficient from one of ours, a number, or a function of time."""
     if isinstance(value, Coefficient):
         return value
@@ -152,7 +178,7 @@ def as_coefficient(value: Any, name: str) -> Coefficient:
             f"The coefficient of `{name}` must be a function of t alone, but calling it gave: "
             f"{error}. Bind other arguments with a lambda or functools.partial."
         ) from error
-    shape = function.program.jaxpr.outvars[0].aval.shape
+    shape = function.result.shape
     if shape != ():
         raise TTMError(
             f"The coefficient of `{name}` must return one number, but gives shape {shape}. "

@@ -1,33 +1,35 @@
 """The system's state from the joint evolution, with no approximation of the memory."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.checks.peers import require_joint_space
 from ..._core.checks.states import Start, as_start
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..._core.types import OperatorLike, StateLike
 from ..._operational.propagation.recording import Recording, plan_recording, record
 from ..._operational.propagation.solution import Solution, concluded
 from ..._operational.propagation.steppers import Stepper, even_part
-from ..drives.checks import model_status
-from ..lindblad.model import Model, require_joint_space, require_model
+from ..drives.checks import checked_model
+from ..lindblad.model import Model, require_model
 from ..lindblad.real_forms import to_joint_parts
 from .process import JointProcess
 from .scheme import Scheme, build_process, choose_scheme
 
 
-def as_joint_start(rho0: Any, model: Model, operator: bool = False) -> Start:
+def as_joint_start(rho0: StateLike, model: Model, operator: bool = False) -> Start:
     """A matrix on system ⊗ environment, from one or from a ket."""
     d, e = model.dims
     require_joint_space(rho0, "rho0", model.dims)
-    if e > 1 and getattr(rho0, "shape", None) in ((d,), (d, 1), (d, d)):
+    shape = getattr(rho0, "shape", None)
+    if e > 1 and shape in ((d,), (d, 1), (d, d)):
         raise TTMError(
-            f"`rho0` has shape {rho0.shape}, which fits the system alone, but dims={model.dims} "
+            f"`rho0` has shape {shape}, which fits the system alone, but dims={model.dims} "
             "needs a joint state. Use kron(system_state, environment_state)."
         )
     start = as_start(rho0, "rho0", d * e, model.dtype, operator=operator)
@@ -79,11 +81,11 @@ def _exact(
 
 def exact(
     model: Model,
-    rho0: Any,
+    rho0: StateLike,
     grid: Grid,
     steps: int,
     *,
-    observables: Any = None,
+    observables: OperatorLike | None = None,
     save_every: int = 1,
     store_states: bool | None = None,
     operator: bool = False,
@@ -107,8 +109,8 @@ def exact(
     recording = plan_recording(
         grid, model.dims[0], model.dtype, steps, observables, save_every, store_states
     )
+    model, status = checked_model(model, grid, recording.steps, accuracy)
     scheme = choose_scheme(model, grid.starts, recording.steps / grid.starts, method, accuracy)
-    status = model_status(model, grid, recording.steps)
     solution = _exact(model, start, grid, scheme, recording, status)
     raise_on_fault(solution.status, throw)
     return solution

@@ -1,7 +1,6 @@
 """Maps and transfer tensors from a model."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -9,14 +8,13 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._core.basis import from_real
 from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import namespace
 from ..._core.grid import Grid, require_grid, within_grid
-from ..._core.loops import scan
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..._core.types import RealLike, ReferenceLike
 from ..._operational.maps.maps import Maps
 from ..._operational.tensors.tensors import Tensors
-from ..drives.checks import model_status
+from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
 from ..references.checks import as_references
 from .process import JointProcess
@@ -28,37 +26,36 @@ PERIODS_CHECKED = 1000
 
 def march(
     evolution: JointProcess,
-    embeddings: Float[Array, "starts n DD"],
-    rows: Float[Array, "starts n DD"],
+    embeddings: Float[Array, "starts n size"],
+    rows: Float[Array, "starts n size"],
     lags: Int[Array, " lags"],
     project: bool,
-) -> tuple[Float[Array, "starts n DD"], Float[Array, "starts lags n n"]]:
+) -> tuple[Float[Array, "starts n size"], Float[Array, "starts lags n n"]]:
     """Evolve each start's rows over consecutive `lags`, and give real maps or tensors.
 
     At lag 0 the rows are the `embeddings`. With `project`, each step is followed by
     `Q = 1 - P`, which turns the maps into the tensors `tr_E[U Q U … Q U P]`.
     """
-    xp, grid, n = namespace(evolution, embeddings, rows, lags), evolution.grid, rows.shape[1]
+    grid, n = evolution.grid, rows.shape[1]
 
     def step(rows: Array, lag: Array) -> tuple[Array, Array]:
-        steps = xp.arange(grid.starts) + lag
+        steps = jnp.arange(grid.starts) + lag
         rows = evolution.advance_each(steps, rows)
         reduced = evolution.reduce(rows)
         if project:
             rows = rows - reduced @ embeddings[grid.start(steps + 1)]
-        # A Lindblad equation keeps the trace exactly, whatever the rounding.
+        # The joint evolution keeps the trace exactly, whatever the rounding.
         first = np.arange(n) == 0
         trace = (first & ((lag == 0) | (not project))).astype(rows.dtype)
-        return rows, xp.where(first[None, None], trace[None, :, None], reduced)
+        return rows, jnp.where(first[None, None], trace[None, :, None], reduced)
 
-    rows, reduced = scan(xp, step, rows, lags)
+    rows, reduced = jax.lax.scan(jax.checkpoint(step), rows, lags)
     return rows, reduced.transpose(1, 0, 3, 2)
 
 
-def accuracy_status(*results: Any) -> Int[Array, ""]:
-    """The integrator marks failure with NaN."""
-    xp = namespace(results)
-    finite = xp.stack([xp.isfinite(result).all() for result in results]).all()
+def accuracy_status(*results: Array) -> Int[Array, ""]:
+    """The integrator marks failure with NaN. Traced."""
+    finite = jnp.stack([jnp.isfinite(result).all() for result in results]).all()
     return flag(~finite, Status.INACCURATE)
 
 
@@ -94,28 +91,35 @@ def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
 
 
 def extraction_scheme(
-    model: Model, grid: Grid, length: int, method: str, accuracy: Any
-) -> tuple[Scheme, Int[Array, ""]]:
-    """The scheme and status for evolving d² states over `length` steps from each start."""
+    model: Model, grid: Grid, length: int, method: str, accuracy: RealLike | None
+) -> tuple[Model, Scheme, Int[Array, ""]]:
+    """The model, scheme and status for evolving d² states over `length` steps from each start."""
     require_model(model)
     require_grid(grid)
     require_room_for_maps(model, grid, length)
-    scheme = choose_scheme(model, grid.starts, length * model.dims[0] ** 2, method, accuracy)
     beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
-    return scheme, model_status(model, grid, grid.starts + beyond)
+    model, status = checked_model(model, grid, grid.starts + beyond, accuracy)
+    uses = length * model.dims[0] ** 2
+    return model, choose_scheme(model, grid.starts, uses, method, accuracy), status
 
 
 def _checked(
-    model: Model, reference: Any, grid: Grid, length: int, project: bool, method: str, accuracy: Any
+    model: Model,
+    reference: ReferenceLike,
+    grid: Grid,
+    length: int,
+    project: bool,
+    method: str,
+    accuracy: RealLike | None,
 ) -> tuple[Array, Array]:
-    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
+    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     references, valid = as_references(reference, model, grid)
     return _from_model(model, references, grid, scheme, first_fault(status, valid), length, project)
 
 
 def dynamical_maps(
     model: Model,
-    reference: Any,
+    reference: ReferenceLike,
     grid: Grid,
     length: int,
     *,
@@ -147,7 +151,7 @@ def dynamical_maps(
 
 def model_tensors(
     model: Model,
-    reference: Any,
+    reference: ReferenceLike,
     grid: Grid,
     memory: int,
     *,

@@ -1,62 +1,60 @@
 """Initial correlations: preparations on a joint state, its superchannel and its product terms."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.typing import DTypeLike
 
 from ..._core.basis import from_real, hermitian_basis, vectorise
-from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.arguments import as_array
 from ..._core.checks.capacity import require_memory
+from ..._core.checks.peers import require_joint_space
 from ..._core.checks.states import as_density_matrix
-from ..._core.checks.tracing import namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, require_grid
 from ..._core.precision import compiled, complex_dtype
-from ..._core.status import first_fault, raise_on_fault
+from ..._core.status import first_fault, poisoned, raise_on_fault
+from ..._core.types import ArrayLike, OperatorLike, StateLike
 from ..._operational.maps.preparations import (
     Superchannel,
     as_preparation,
     finish_states,
     measured_superchannel,
 )
-from ..drives.checks import model_status
-from ..lindblad.model import Model, require_joint_space, require_model
-from ..lindblad.real_forms import embedding, environment_state, reduction
+from ..drives.checks import checked_model
+from ..drives.parsing import as_dims
+from ..lindblad.model import Model, require_model
 from .extraction import accuracy_status
 from .scheme import Scheme, build_process, choose_scheme
 
 
-def as_joint_state(rho0: Any, dims: Any, dtype: Any = None) -> tuple[Array, Array, int]:
+def as_joint_state(
+    rho0: StateLike, dims: tuple[int, int], dtype: DTypeLike | None = None
+) -> tuple[Array, Array, int]:
     """One joint density matrix, its status, and the system's dimension."""
-    if np.shape(dims) != (2,):
-        raise TTMError(f"`dims` must be (d, e), for system and environment, but got {dims}.")
-    d, e = as_count(dims[0], "dims[0]", 1), as_count(dims[1], "dims[1]", 1)
+    d, e = as_dims(dims)
     require_joint_space(rho0, "rho0", (d, e))
-    rho0 = as_array(rho0, "rho0")
+    given = as_array(rho0, "rho0")
     if dtype is None:
-        dtype = complex_dtype("single" if rho0.dtype in (np.float32, np.complex64) else "double")
-    state, status = as_density_matrix(rho0, "rho0", d * e, dtype)
+        dtype = complex_dtype("single" if given.dtype in (np.float32, np.complex64) else "double")
+    state, status = as_density_matrix(given, "rho0", d * e, dtype)
     if state.ndim != 2:
         raise TTMError(f"`rho0` has shape {state.shape}. For a batch, use jax.vmap.")
     return state, status, d
 
 
-def act_on_system(
-    operation: Complex[Array, "n n"], joint: Complex[Array, "D D"], d: int
-) -> Complex[Array, "D D"]:
-    """`(A ⊗ 1) ρ` for a column-stacked `A`."""
+def _system_first(joint: Complex[Array, "D D"], d: int) -> Complex[Array, "n ee"]:
+    """The joint matrix with the system's column-stacked index as its row."""
     e = len(joint) // d
-    product = namespace(operation, joint).einsum(
-        "jiqp,paqb->iajb", operation.reshape(d, d, d, d), joint.reshape(d, e, d, e)
-    )
-    return product.reshape(joint.shape)
+    return joint.reshape(d, e, d, e).transpose(2, 0, 1, 3).reshape(d * d, e * e)
 
 
 def prepare(
-    rho0: Any,
-    preparation: Any,
+    rho0: StateLike,
+    preparation: OperatorLike,
     *,
     dims: tuple[int, int],
     stacking: str | None = None,
@@ -79,25 +77,29 @@ def prepare(
     """
     state, status, d = as_joint_state(rho0, dims)
     operation, valid = as_preparation(preparation, d, state.dtype, stacking)
-    prepared = act_on_system(operation, state, d)
+    moved = (operation @ _system_first(state, d)).reshape(d, d, dims[1], dims[1])
+    prepared = moved.transpose(1, 2, 0, 3).reshape(state.shape)
     return finish_states(prepared, first_fault(status, valid), normalize, abs(operation).max())
 
 
-def _partners(joint: Complex[Array, "D D"], d: int) -> Complex[Array, "n e e"]:
-    """The Hermitian `σ_a` of `ρ = Σ_a B_a ⊗ σ_a`, for the system's basis `B`."""
-    e, basis = len(joint) // d, hermitian_basis(d).astype(joint.dtype)
-    return namespace(joint).einsum("nji,iajb->nab", basis, joint.reshape(d, e, d, e))
+def _partners(
+    joint: Complex[Array, "D D"], effects: Complex[np.ndarray, "n d d"]
+) -> Complex[Array, "n e e"]:
+    """`tr_S[(E_a ⊗ 1) ρ]`. For the system's basis B, these are the σ of `ρ = Σ_a B_a ⊗ σ_a`."""
+    n, d, _ = effects.shape
+    flat = effects.reshape(n, n).astype(joint.dtype) @ _system_first(joint, d)
+    return flat.reshape(n, len(joint) // d, -1)
 
 
 class ProductTerms(NamedTuple):
     """`ρ₀ = Σ_α weights[α] system[α] ⊗ environment[α]`."""
 
     weights: Float[Array, " n"]
-    system: Complex[Array, "n d d"]
+    system: Complex[np.ndarray, "n d d"]
     environment: Complex[Array, "n e e"]
 
 
-def product_decomposition(rho0: Any, *, dims: tuple[int, int]) -> ProductTerms:
+def product_decomposition(rho0: StateLike, *, dims: tuple[int, int]) -> ProductTerms:
     """A joint state as d² terms `c_α X_α ⊗ τ_α`, given as `(weights, system, environment)`.
 
     The weights are positive and each `τ_α` is a density matrix, the first being `tr_S ρ₀`. The
@@ -112,14 +114,13 @@ def product_decomposition(rho0: Any, *, dims: tuple[int, int]) -> ProductTerms:
     True
     """
     state, status, d = as_joint_state(rho0, dims)
-    xp = namespace(state)
-    state = xp.where(status == 0, state, xp.nan)
-    basis, marginal = hermitian_basis(d).astype(state.dtype), environment_state(state, d)[None]
+    system = hermitian_basis(d).astype(state.dtype)
     # Each 1 + B_a is positive definite, so every outcome leaves a state and has a probability.
-    outcomes = xp.concatenate([marginal, marginal + _partners(state, d)[1:]])
+    effects = np.eye(d) + np.concatenate([0 * system[:1], system[1:]])
+    outcomes = _partners(poisoned(state, status), effects)
     weights = outcomes.trace(axis1=1, axis2=2).real
-    basis[0] = np.eye(d) / d - basis[1:].sum(axis=0)
-    return ProductTerms(weights, xp.asarray(basis), outcomes / weights[:, None, None])
+    system[0] = np.eye(d) / d - system[1:].sum(axis=0)
+    return ProductTerms(weights, system, outcomes / weights[:, None, None])
 
 
 @compiled
@@ -128,9 +129,10 @@ def _from_model(
 ) -> Superchannel:
     d = model.dims[0]
     n = d * d
-    rows = embedding(_partners(state, d), d).reshape(n * n, -1)
-    _, later = build_process(model, grid, scheme).follow(rows, jnp.arange(steps))
-    reduced = jnp.concatenate([(rows @ reduction(model.dims, rows.dtype))[None], later])
+    process = build_process(model, grid, scheme)
+    rows = process.embed(_partners(state, hermitian_basis(d))).reshape(n * n, -1)
+    _, later = process.follow(rows, jnp.arange(steps))
+    reduced = jnp.concatenate([process.reduce(rows)[None], later])
     # One map for each σ_b, which acts on what the preparation makes of B_b.
     maps = from_real(reduced.reshape(-1, n, n, n).swapaxes(-1, -2))
     basis = vectorise(jnp.asarray(hermitian_basis(d), maps.dtype))
@@ -139,13 +141,13 @@ def _from_model(
 
 
 def superchannel(
-    model: Any = None,
-    rho0: Any = None,
-    grid: Any = None,
-    steps: Any = None,
+    model: Model | None = None,
+    rho0: StateLike | None = None,
+    grid: Grid | None = None,
+    steps: int | None = None,
     *,
-    preparations: Any = None,
-    states: Any = None,
+    preparations: Sequence[OperatorLike] = None,
+    states: ArrayLike | None = None,
     stacking: str | None = None,
     accuracy: float | None = None,
     method: str = "auto",
@@ -178,6 +180,8 @@ def superchannel(
                 "and `grid`."
             )
         return measured_superchannel(preparations, states, grid, stacking)
+    if model is None or rho0 is None or grid is None:
+        raise TTMError("Give `model`, `rho0`, `grid` and `steps`.")
     require_model(model)
     require_grid(grid)
     steps = as_steps(steps, grid)
@@ -187,8 +191,8 @@ def superchannel(
         f"The superchannel over {steps:,} steps",
         "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
     )
+    model, status = checked_model(model, grid, steps, accuracy)
     scheme = choose_scheme(model, grid.starts, d**4 * steps / grid.starts, method, accuracy)
-    status = first_fault(valid, model_status(model, grid, steps))
-    channel = _from_model(model, state, grid, scheme, status, steps)
+    channel = _from_model(model, state, grid, scheme, first_fault(valid, status), steps)
     raise_on_fault(channel.status, throw)
     return channel

@@ -6,7 +6,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.linalg import factorise
 from ..lindblad.real_forms import act_on_system, embedding, from_joint, reduction
-from .integrator import Field, integrate
+from .continuous import ContinuousProcess
+from .integrator import Field
 from .process import JointProcess
 
 
@@ -60,13 +61,8 @@ class StoredProcess(LindbladProcess):
         return self.advance(steps, rows)
 
 
-class MatrixFreeProcess(LindbladProcess):
+class MatrixFreeProcess(LindbladProcess, ContinuousProcess):
     """Integrates anew the rows that it is given."""
 
     generator: Field
     accuracy: Float[Array, ""]
-
-    def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        start = self.grid.start(step)
-        times = self.grid.time(start), self.grid.time(start + 1)
-        return integrate(self.generator, rows, *times, self.accuracy)

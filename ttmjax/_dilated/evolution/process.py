@@ -56,6 +56,15 @@ class JointProcess(eqx.Module):
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
         """The most trace norm that each row can ever give the system. It has no derivative."""
 
+    def restrict(self, rows: Float[Array, "... size"]) -> Float[Array, "... DD"]:
+        """The real forms on system ⊗ environment. This undoes `lift`, whose transpose it is."""
+        forms = jnp.zeros((*rows.shape[:-1], (self.dims[0] * self.dims[1]) ** 2), rows.dtype)
+        return jax.vjp(self.lift, forms)[1](rows)[0]
+
+    def retreat(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        """The transpose of `advance`: it takes observables from the next step back to `step`."""
+        return jax.vjp(lambda rows: self.advance(step, rows), rows)[1](rows)[0]
+
     def advance_each(
         self, steps: Int[Array, " k"], rows: Float[Array, "k c size"]
     ) -> Float[Array, "k c size"]:

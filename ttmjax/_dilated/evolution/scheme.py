@@ -1,6 +1,6 @@
 """The choice of a joint process for a model, and its construction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
 from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon, real_dtype
+from ..._core.types import RealLike
 from ..lindblad.generators import (
     Generator,
     MatrixGenerator,
@@ -19,6 +20,7 @@ from ..lindblad.generators import (
     find_structure,
 )
 from ..lindblad.model import Model
+from .continuous import ContinuousProcess
 from .integrator import as_accuracy, exponential, integrate
 from .lindblad_processes import MatrixFreeProcess, StoredProcess
 from .process import JointProcess
@@ -49,7 +51,7 @@ def dense_fits(model: Model, starts: int) -> bool:
 
 
 def choose_scheme(
-    model: Model, starts: int, uses: float, method: str = "auto", accuracy: Any = None
+    model: Model, starts: int, uses: float, method: str = "auto", accuracy: RealLike | None = None
 ) -> Scheme:
     """Choose a path for evolving `uses` states through each of `starts` distinct steps."""
     require_choice(method, "method", ("auto", "dense", "matrix_free"))
@@ -92,13 +94,25 @@ def propagators_between(
     return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
 
 
+def choose_continuous_scheme(model: Model, accuracy: RealLike | None) -> Scheme:
+    """The scheme for `build_continuous`, when a few states are evolved and nothing is stored."""
+    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
+    return choose_scheme(model, 1, 1, "dense" if small else "matrix_free", accuracy)
+
+
+def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProcess:
+    """The process as a differential equation, whether or not the scheme stores propagators."""
+    generator = build_generator(model, scheme.structure)
+    return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
+
+
 def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
     """On concrete input only the integration is compiled, which keeps a first call short."""
-    generator = build_generator(model, scheme.structure)
     if not scheme.dense:
-        return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
+        return build_continuous(model, grid, scheme)
+    generator = build_generator(model, scheme.structure)
     alike = not model.driven and grid.points is None
-    times: Any = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
+    times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
     propagators, error = propagators_between(generator, times, scheme.accuracy), scheme.accuracy
     if not model.driven:  # an exponential has rounding errors alone
         error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).max())

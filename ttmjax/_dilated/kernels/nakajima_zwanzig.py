@@ -1,48 +1,40 @@
 """The terms of the Nakajima-Zwanzig equation, straight from a model."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import from_parts, from_real
-from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start, state_tolerance
-from ..._core.checks.tracing import frozen, is_concrete, namespace
-from ..._core.errors import TTMError
+from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.precision import compiled, real_dtype
-from ..._core.status import Status, first_fault, flag, poisoned, raise_on_fault
+from ..._core.status import first_fault, poisoned, raise_on_fault
+from ..._core.types import ArrayLike, ReferenceLike, StateLike
 from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
-from ..drives.checks import model_status
-from ..evolution.exact import as_joint_start
+from ..drives.checks import checked_between
+from ..evolution.exact import as_joint_start, start_rows
 from ..evolution.extraction import accuracy_status, extraction_scheme
 from ..evolution.integrator import integrate
 from ..evolution.lindblad_processes import MatrixFreeProcess, StoredProcess
 from ..evolution.process import JointProcess
-from ..evolution.scheme import SMALL, Scheme, choose_scheme
-from ..lindblad.generators import build_generator
+from ..evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
 from ..lindblad.model import Model, require_model
-from ..lindblad.real_forms import embedding, reduction, to_joint_parts
-from .moving_projector import Path, ProjectedField, Samples, as_path, blocks_at, sample_path
-
-# Where in a period the reference is compared with the next period. It must repeat between the
-# steps too, so these are irrational.
-_PHASES = np.arange(8) * (5**0.5 - 1) / 2 % 1
+from .checks import as_path, as_times, samples_at, samples_on
+from .moving_projector import Path, ProjectedField, Samples, blocks_at
 
 
-def _size(rows: Float[Array, "... DD"]) -> Float[Array, ""]:
+def _size(rows: Float[Array, "... size"]) -> Float[Array, ""]:
     """A unit for `rows`, which are rates, as the integrator's accuracy is absolute."""
     largest = jnp.abs(jax.lax.stop_gradient(rows)).max()
     return jnp.where(largest > 0, largest, 1)
 
 
 def _tracefree(rates: Float[Array, "... n"]) -> Float[Array, "... n"]:
-    """A Lindblad equation keeps the trace exactly, whatever the rounding."""
+    """The joint evolution keeps the trace exactly, whatever the rounding."""
     return rates.at[..., 0].set(0)
 
 
@@ -50,39 +42,27 @@ def _tracefree(rates: Float[Array, "... n"]) -> Float[Array, "... n"]:
 def _kernels(
     model: Model, path: Path, scheme: Scheme, t: Array, s: Array, samples: Samples, status: Array
 ) -> tuple[Array, Array]:
-    generator = build_generator(model, scheme.structure)
+    process = build_continuous(model, Grid(1.0), scheme)  # no step of this grid is taken
 
     def kernel(item: tuple[Array, Array, Samples]) -> Array:
         later, earlier, sample = item
-        outward = blocks_at(generator, earlier, sample).outward
-        size, field = _size(outward), ProjectedField(generator, path)
+        outward = blocks_at(process, earlier, sample).outward
+        size, field = _size(outward), ProjectedField(process, path)
         rows = size * integrate(field, outward / size, earlier, later, scheme.accuracy)
-        return _tracefree(generator(later, rows) @ reduction(model.dims, rows.dtype)).T
+        return _tracefree(process.reduce(process.generator(later, rows))).T
 
     array = from_real(jax.lax.map(kernel, (t.ravel(), s.ravel(), samples)))
     array = poisoned(array.reshape(*t.shape, *array.shape[1:]), status)
     return array, first_fault(status, accuracy_status(array))
 
 
-def _as_times(t: Any, s: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    t, s = as_array(t, "t"), as_array(s, "s")
-    if "c" in (t.dtype.kind, s.dtype.kind) or 0 in (t.size, s.size):
-        raise TTMError("`t` and `s` must each be one or more real times.")
-    try:
-        t, s = namespace(t, s).broadcast_arrays(t.astype(float), s.astype(float))
-    except ValueError as error:
-        raise TTMError(
-            f"`t` and `s` have shapes {t.shape} and {s.shape}, which do not broadcast."
-        ) from error
-    if is_concrete(t, s) and (t < s).any():
-        raise TTMError(
-            f"`t` is {t[t < s][0]}, before `s` = {s[t < s][0]}. The later time comes first."
-        )
-    return t, s
-
-
 def exact_kernel(
-    model: Model, reference: Any, t: Any, s: Any, *, accuracy: float | None = None
+    model: Model,
+    reference: ReferenceLike,
+    t: ArrayLike,
+    s: ArrayLike,
+    *,
+    accuracy: float | None = None,
 ) -> Complex[Array, "... n n"]:
     """The column-stacked memory kernel `K(t, s) ρ = tr_E[L_t G(t, s) (Q_s L_s P_s - Ṗ_s) ρ ⊗ τ]`.
 
@@ -102,35 +82,33 @@ def exact_kernel(
     5.222039
     """
     require_model(model)
-    t, s = _as_times(t, s)
+    t, s = as_times(t, s)
     d, e = model.dims
     require_memory(
         t.size * (4 * d**4 + 8 * e**2) * model.dtype.itemsize,
         f"The kernel at {t.size:,} pairs of times",
         "Ask for fewer.",
     )
-    scheme = choose_scheme(
-        model, 1, 1, "dense" if (d * e) ** 2 <= SMALL else "matrix_free", accuracy
-    )
-    xp, path = namespace(t, s), as_path(reference, model)
-    first, span = s.min(), t.max() - s.min()
-    status = model_status(model, Grid(xp.where(span > 0, span, 1), t0=first), 1)
-    samples, valid = sample_path(path, xp.concatenate([s.ravel(), first + span * (1 - _PHASES)]))
-    samples = Samples(*(part[: s.size] for part in samples))
+    path = as_path(reference, model)
+    model, status = checked_between(model, s.min(), t.max(), accuracy)
+    scheme = choose_continuous_scheme(model, accuracy)
+    samples, valid = samples_at(path, s, t.max())
     array, status = _kernels(model, path, scheme, t, s, samples, first_fault(status, valid))
     raise_on_fault(status)
     return array
 
 
-def _projected_evolution(field: ProjectedField, grid: Grid, scheme: Scheme) -> JointProcess:
-    """`G` over the steps of the grid."""
-    model = field.generator.model
-    stepwise = MatrixFreeProcess(grid, model.dims, field, scheme.accuracy)
+def _projected_evolution(
+    field: ProjectedField, grid: Grid, scheme: Scheme, dtype: np.dtype
+) -> JointProcess:
+    """`G` over the steps of the grid. It is only advanced, which works on rows of any size."""
+    dims = field.process.dims
+    stepwise = MatrixFreeProcess(grid, dims, field, scheme.accuracy)
     if not scheme.dense:
         return stepwise
-    identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
+    identity = jnp.eye(field.process.size, dtype=real_dtype(dtype))
     across = jax.checkpoint(lambda step: stepwise.advance(step, identity))
-    return StoredProcess(grid, model.dims, jax.lax.map(across, jnp.arange(grid.starts)))
+    return StoredProcess(grid, dims, jax.lax.map(across, jnp.arange(grid.starts)))
 
 
 @compiled
@@ -144,12 +122,12 @@ def _equation(
     status: Array,
     memory: int,
 ) -> MasterEquation:
-    generator, starts = build_generator(model, scheme.structure), grid.starts
-    evolution = _projected_evolution(ProjectedField(generator, path), grid, scheme)
+    process, starts = build_continuous(model, grid, scheme), grid.starts
+    evolution = _projected_evolution(ProjectedField(process, path), grid, scheme, model.dtype)
     items = (grid.time(jnp.arange(starts + 1)), samples)
-    local, outward, inward = jax.lax.map(lambda item: blocks_at(generator, *item), items)
+    local, outward, inward = jax.lax.map(lambda item: blocks_at(process, *item), items)
 
-    def march(rows: Float[Array, "k c DD"], lags: int) -> Float[Array, "k lags+1 c n"]:
+    def march(rows: Float[Array, "k c size"], lags: int) -> Float[Array, "k lags+1 c n"]:
         """`tr_E L G` on the rows of each of the first starts, at each lag from 0."""
         size, origins = _size(rows), jnp.arange(len(rows))
 
@@ -165,9 +143,9 @@ def _equation(
     table = march(outward, memory).swapaxes(-1, -2)
     source = initial = None
     if start is not None:
-        rows = to_joint_parts(start.matrix, start.hermitian)
-        system = rows @ reduction(model.dims, rows.dtype)
-        rows = rows - system @ embedding(samples.states[0], model.dims[0])
+        rows = start_rows(process, start)
+        system = process.reduce(rows)
+        rows = rows - system @ process.embed(samples.states[0])
         lags = memory if grid.points is None else min(memory, starts)
         source = from_parts(march(rows[None], lags)[0].swapaxes(0, 1))
         initial = InitialState.of(start, from_parts(system))
@@ -176,33 +154,13 @@ def _equation(
     return MasterEquation(local, as_kernel(table, grid, status), source, None, initial)
 
 
-def _samples_on(path: Path, grid: Grid) -> tuple[Samples, Int[Array, ""]]:
-    """The reference at steps 0 to `starts`. On an endless grid it must repeat."""
-    times = grid.time(np.arange(grid.starts + 1))
-    if grid.points is not None:
-        return sample_path(path, times)
-    probes = grid.time(grid.transient + grid.period * np.concatenate([_PHASES, 1 + _PHASES]))
-    samples, status = sample_path(path, namespace(times).concatenate([times, probes]))
-    first, second = frozen(samples.states)[len(times) :].reshape(2, -1)
-    drift = abs(first - second).max()
-    broken = drift > state_tolerance(path.dtype)
-    if is_concrete(broken) and broken:
-        raise TTMError(
-            f"`reference` changes by {drift:.2g} over the grid's period of {grid.period} step(s), "
-            "so the kernel does not repeat. Use a period and transient that fit it, or for a "
-            "finite run Grid.from_times(times)."
-        )
-    samples = Samples(*(part[: len(times)] for part in samples))
-    return samples, first_fault(status, flag(broken, Status.NOT_PERIODIC))
-
-
 def exact_master_equation(
     model: Model,
-    reference: Any,
+    reference: ReferenceLike,
     grid: Grid,
     memory: int,
     *,
-    rho0: Any = None,
+    rho0: StateLike | None = None,
     operator: bool = False,
     accuracy: float | None = None,
     method: str = "auto",
@@ -233,10 +191,10 @@ def exact_master_equation(
     # G has no cheap exponential even without a drive, so storing it pays only if it is small.
     if method == "auto" and (d * e) ** 2 > max(64, 1.5 * memory * d * d):
         method = "matrix_free"
-    scheme, status = extraction_scheme(model, grid, memory, method, accuracy)
+    model, scheme, status = extraction_scheme(model, grid, memory, method, accuracy)
     start = None if rho0 is None else as_joint_start(rho0, model, operator)
     path = as_path(reference, model)
-    samples, valid = _samples_on(path, grid)
+    samples, valid = samples_on(path, grid)
     status = first_fault(0 if start is None else start.status, status, valid)
     equation = _equation(model, path, samples, start, grid, scheme, status, memory)
     raise_on_fault(equation.status, throw)

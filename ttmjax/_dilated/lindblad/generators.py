@@ -21,14 +21,14 @@ Structure = tuple[tuple[Layout, Layout], ...]
 
 def _drift_parts(model: Model) -> Complex[Array, "weights D D"]:
     """Operators whose sum with `all_weights` is `A = -iH - ½ Σ L†L`, in `Aρ + ρA†`."""
-    parts = hamiltonian_parts(model)
     losses = [-dagger(jump.operator) @ jump.operator / 2 for jump in model.jumps]
-    drift = [*(-0.5j * (parts + dagger(parts))), *losses]
+    drift = [*(-0.5j * (part + dagger(part)) for part in hamiltonian_parts(model)), *losses]
     return namespace(drift).stack(drift)
 
 
 def find_structure(model: Model) -> Structure:
     """Call this outside `jit`, where the operators are still concrete."""
+    model = frozen(model)
     groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
     return tuple((find_layout(g.real, model.dims), find_layout(g.imag, model.dims)) for g in groups)
 

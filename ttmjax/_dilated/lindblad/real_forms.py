@@ -5,14 +5,14 @@ like the system's, but changing to it costs no matrix product.
 """
 
 import math
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.typing import DTypeLike
 
 from ..._core.basis import from_real, hermitian_basis, swap_stacking
-from ..._core.checks.tracing import namespace
 from ..._core.precision import real_dtype
 
 
@@ -24,7 +24,8 @@ def to_joint(matrix: Complex[Array, "... D D"]) -> Float[Array, "... DD"]:
 
 def to_joint_parts(matrix: Complex[Array, "D D"], hermitian: bool) -> Float[Array, "parts DD"]:
     """The Hermitian part and, unless `hermitian`, the anti-Hermitian part over i."""
-    return to_joint(namespace(matrix).stack([matrix] if hermitian else [matrix, -1j * matrix]))
+    rotations = np.array([1] if hermitian else [1, -1j], matrix.dtype)
+    return to_joint(matrix * rotations[:, None, None])
 
 
 def from_joint(vector: Float[Array, "... DD"]) -> Complex[Array, "... D D"]:
@@ -33,7 +34,7 @@ def from_joint(vector: Float[Array, "... DD"]) -> Complex[Array, "... D D"]:
     return ((1 + 1j) * real + (1 - 1j) * real.swapaxes(-1, -2)) / 2
 
 
-def _transposed(size: int) -> Any:
+def _transposed(size: int) -> np.ndarray:
     return np.arange(size).reshape(math.isqrt(size), -1).T.ravel()
 
 
@@ -58,9 +59,9 @@ def embedding(reference: Complex[Array, "... e e"], d: int) -> Float[Array, "...
     return to_joint(products.reshape(*products.shape[:-4], size, size))
 
 
-def reduction(dims: tuple[int, int], dtype: Any) -> Float[Array, "DD n"]:
+def reduction(dims: tuple[int, int], dtype: DTypeLike) -> Float[Array, "DD n"]:
     """The matrix that takes a real form, from the left, to the coordinates of its tr_E."""
-    identity: Any = np.eye(dims[1], dtype=complex)
+    identity = cast(Array, np.eye(dims[1], dtype=complex))
     return embedding(identity, dims[0]).T.astype(real_dtype(dtype))
 
 

@@ -1,19 +1,17 @@
 """The joint Liouvillian and propagator as matrices."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ..._core.basis import swap_stacking
 from ..._core.checks.arguments import as_real
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
-from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.status import first_fault, poisoned, raise_on_fault
-from ..drives.checks import hermiticity_status, model_status
+from ..._core.types import RealLike
+from ..drives.checks import checked_between, hermiticity_status
 from ..evolution.extraction import accuracy_status
 from ..evolution.scheme import Scheme, choose_scheme, propagators_between
 from .generators import build_generator, superoperator_parts
@@ -27,7 +25,7 @@ def _liouvillian(model: Model, t: Array, status: Array) -> Array:
     return poisoned(swap_stacking(jnp.tensordot(weights, superoperator_parts(model), 1)), status)
 
 
-def liouvillian(model: Model, t: Any = 0.0) -> Complex[Array, "DD DD"]:
+def liouvillian(model: Model, t: RealLike = 0.0) -> Complex[Array, "DD DD"]:
     """The column-stacked generator of the joint evolution at time `t`, as `((de)², (de)²)`.
 
     >>> tj.liouvillian(tj.models.two_qubits()[0], 0.3).shape
@@ -45,14 +43,17 @@ def liouvillian(model: Model, t: Any = 0.0) -> Complex[Array, "DD DD"]:
 
 
 @compiled
-def _propagator(model: Model, scheme: Scheme, times: Array, status: Array) -> tuple[Array, Array]:
+def _propagator(
+    model: Model, scheme: Scheme, s: Array, t: Array, status: Array
+) -> tuple[Array, Array]:
+    times = jnp.stack([s, t])
     real = propagators_between(build_generator(model, scheme.structure), times, scheme.accuracy)
     matrix = from_joint_superoperator(real[0].T)
     return poisoned(matrix, status), first_fault(status, accuracy_status(matrix))
 
 
 def propagator(
-    model: Model, t: Any, s: Any = 0.0, *, accuracy: float | None = None
+    model: Model, t: RealLike, s: RealLike = 0.0, *, accuracy: float | None = None
 ) -> Complex[Array, "DD DD"]:
     """The column-stacked, time-ordered joint propagator from time `s` to the later time `t`.
 
@@ -67,9 +68,7 @@ def propagator(
     t, s = as_real(t, "t"), as_real(s, "s")
     if is_concrete(t, s) and t < s:
         raise TTMError(f"`t` is {t}, before `s` = {s}. The later time comes first.")
-    xp = namespace(t, s)
-    scheme = choose_scheme(model, 1, 1, "dense", accuracy)
-    status = model_status(model, Grid(xp.where(t == s, 1, t - s), t0=s), 1)
-    matrix, status = _propagator(model, scheme, xp.stack([s, t]), status)
+    model, status = checked_between(model, s, t, accuracy)
+    matrix, status = _propagator(model, choose_scheme(model, 1, 1, "dense", accuracy), s, t, status)
     raise_on_fault(status)
     return matrix

@@ -1,5 +1,6 @@
 """Reference states τ of the environment, checked and laid out on the grid's starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,17 +14,18 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.linalg import dagger, factorise
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..lindblad.model import Model
 from ..lindblad.real_forms import environment_state
 from .trainable import TrainableReference
 
 
-def is_function_of_time(reference: Any) -> bool:
+def is_function_of_time(reference: object) -> bool:
     """A Qobj is callable too, but has a shape."""
     return callable(reference) and not hasattr(reference, "shape")
 
 
-def _sampled(reference: Any, times: Any) -> Any:
+def _sampled(reference: Callable[..., StateLike], times: AnyArray) -> Array:
     try:
         return as_array(jax.vmap(reference)(times), "reference")
     except (TypeError, jax.errors.JAXIndexError) as error:
@@ -35,7 +37,7 @@ def _sampled(reference: Any, times: Any) -> Any:
         return as_array([reference(float(t)) for t in times], "reference")
 
 
-def _same_times(one: Any, other: Grid) -> bool:
+def _same_times(one: object, other: Grid) -> bool:
     form = lambda grid: (grid.period, grid.transient, grid.points is None)
     if not isinstance(one, Grid) or form(one) != form(other):
         return False
@@ -44,10 +46,10 @@ def _same_times(one: Any, other: Grid) -> bool:
 
 
 def as_references(
-    reference: Any, model: Model, grid: Grid
+    given: ReferenceLike, model: Model, grid: Grid
 ) -> tuple[Complex[Array, "starts e e"], Int[Array, ""]]:
     """One density matrix for each start, and a status."""
-    reference = getattr(reference, "reference", reference)  # the optimiser's result
+    reference: Any = getattr(given, "reference", given)  # the optimiser's result
     e, starts = model.dims[1], grid.starts
     if isinstance(reference, TrainableReference) and reference.frequency is None:
         reference = reference.on(grid)

@@ -1,7 +1,5 @@
 """The paper's moving references: the true environment, and the one behind a held system."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,44 +7,54 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.capacity import require_memory
+from ..._core.checks.peers import require_joint_space
 from ..._core.checks.states import as_density_matrix
-from ..._core.checks.tracing import frozen, is_concrete, is_staging, namespace
+from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.precision import compiled
 from ..._core.status import first_fault, poisoned, raise_on_fault
-from ..drives.checks import model_status
+from ..._core.types import AnyArray, StateLike
+from ..drives.checks import checked_model
 from ..drives.coefficients import NextStop
+from ..evolution.continuous import ContinuousProcess
 from ..evolution.extraction import accuracy_status
-from ..evolution.integrator import as_accuracy, integrate
+from ..evolution.integrator import integrate
 from ..evolution.lindblad_processes import MatrixFreeProcess
-from ..evolution.scheme import SMALL
-from ..lindblad.generators import Generator, build_generator, find_structure
-from ..lindblad.model import Model, require_joint_space, require_model
+from ..evolution.process import JointProcess
+from ..evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
+from ..lindblad.model import Model, require_model
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
+
+
+def environment_of(
+    process: JointProcess, rows: Float[Array, "... size"]
+) -> Complex[Array, "... e e"]:
+    """The trace over the system. Traced."""
+    return environment_state(from_joint(process.restrict(rows)), process.dims[0])
 
 
 class _AveragedField(eqx.Module):
     """`dτ/dt = tr_S L(σ ⊗ τ)`."""
 
-    generator: Generator
+    joint: ContinuousProcess
     held: Complex[Array, "d d"]
 
     def __call__(self, t: Float[Array, ""], rows: Float[Array, "c ee"]) -> Float[Array, "c ee"]:
-        joint = to_joint(jnp.kron(self.held[None], from_joint(rows)))
-        return to_joint(environment_state(from_joint(self.generator(t, joint)), len(self.held)))
+        held = self.joint.lift(to_joint(jnp.kron(self.held[None], from_joint(rows))))
+        return to_joint(environment_of(self.joint, self.joint.generator(t, held)))
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        return self.generator.rate(t)
+        return self.joint.generator.rate(t)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
-        return self.generator.stops(start, end)
+        return self.joint.generator.stops(start, end)
 
 
 class EnvironmentReference(eqx.Module):
     """The result of `environment_reference`: `array` at the starts, or call it with any time."""
 
-    evolution: MatrixFreeProcess
+    evolution: ContinuousProcess
     rows: Float[Array, "anchors size"]
     limit: bool = eqx.field(static=True)
 
@@ -57,10 +65,7 @@ class EnvironmentReference(eqx.Module):
     @property
     def array(self) -> Complex[Array, "starts e e"]:
         """τ at each start of the grid."""
-        steps = np.arange(self.grid.starts)
-        anchors = (steps - self.grid.transient) % self.grid.period if self.limit else steps
-        rows = namespace(self.rows).asarray(self.rows)
-        return environment_state(from_joint(rows[anchors]), self.evolution.dims[0])
+        return at_once(_states_at_starts, self)
 
     def __call__(self, t: Float[Array, ""]) -> Complex[Array, "e e"]:
         return _state_at(self, jnp.asarray(t, float))
@@ -70,63 +75,87 @@ class EnvironmentReference(eqx.Module):
 
 
 @compiled
+def _states_at_starts(reference: EnvironmentReference) -> Complex[Array, "starts e e"]:
+    grid, steps = reference.grid, np.arange(reference.grid.starts)
+    anchors = (steps - grid.transient) % grid.period if reference.limit else steps
+    return environment_of(reference.evolution, reference.rows[anchors])
+
+
+@compiled
 def _state_at(reference: EnvironmentReference, t: Float[Array, ""]) -> Complex[Array, "e e"]:
     evolution, grid = reference.evolution, reference.grid
     anchors = grid.time(jnp.arange(len(reference.rows)) + reference.limit * grid.transient)
     if reference.limit:
         period = grid.period * grid.dt
         t = t - period * jnp.floor((t - anchors[0]) / period)
-        t = t + frozen(jnp.maximum(anchors[0] - t, 0))
+        t = t + jax.lax.stop_gradient(jnp.maximum(anchors[0] - t, 0))
     index = jnp.maximum(jnp.sum(anchors <= t) - 1, 0)
     rows = jnp.asarray(reference.rows)[index][None]
     rows = integrate(evolution.generator, rows, anchors[index], t, evolution.accuracy)
-    return environment_state(from_joint(rows[0]), evolution.dims[0])
+    return environment_of(evolution, rows[0])
 
 
 @compiled
-def _trajectory(evolution: MatrixFreeProcess, rows: Array, steps: Any) -> tuple[Array, Array]:
+def _begin(
+    model: Model, state: Array, held: Array | None, grid: Grid, scheme: Scheme
+) -> tuple[ContinuousProcess, Float[Array, "1 size"]]:
+    """The process that carries the environment, and its first row."""
+    process, (d, e) = build_continuous(model, grid, scheme), model.dims
+    if held is not None:
+        process = MatrixFreeProcess(grid, (1, e), _AveragedField(process, held), scheme.accuracy)
+        state = environment_state(state, d)
+    return process, process.lift(to_joint(state)[None])
+
+
+@compiled
+def _trajectory(evolution: JointProcess, rows: AnyArray, steps: AnyArray) -> tuple[Array, Array]:
     """The rows after all `steps`, and the first row before each."""
     return jax.lax.scan(lambda rows, step: (evolution.advance(step, rows), rows[0]), rows, steps)
 
 
-def _limit(evolution: MatrixFreeProcess, row: Any, cycle: Any) -> Any:
+def _limit_on_host(evolution: ContinuousProcess, row: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     """The part of `row` that one period leaves unchanged; undamped oscillations average out."""
-    size = row.shape[-1]
-    if is_concrete(evolution, row) and not is_staging():
-        from scipy.sparse.linalg import LinearOperator, gmres
+    from scipy.sparse.linalg import LinearOperator, gmres
 
-        def change(vector: Any) -> Any:
-            norm = np.linalg.norm(vector) or 1.0
-            unit = (vector / norm).astype(row.dtype).reshape(1, size)
-            return norm * (unit - np.asarray(_trajectory(evolution, unit, cycle)[0]))[0]
+    def change(vector: np.ndarray) -> np.ndarray:
+        norm = np.linalg.norm(vector) or 1.0
+        unit = (vector / norm).astype(row.dtype).reshape(row.shape)
+        return norm * (unit - np.asarray(_trajectory(evolution, unit, cycle)[0]))[0]
 
-        operator = LinearOperator((size, size), change, dtype=row.dtype)
-        tolerance = 3 * float(evolution.accuracy)
-        decaying, failed = gmres(
-            operator, change(row), rtol=0, atol=tolerance, restart=200, maxiter=3
+    operator = LinearOperator((row.size, row.size), change, dtype=row.dtype)
+    tolerance = 3 * float(evolution.accuracy)
+    decaying, failed = gmres(operator, change(row), rtol=0, atol=tolerance, restart=200, maxiter=3)
+    if failed:
+        raise TTMError(
+            "The environment's periodic limit was not found: it is damped too weakly. "
+            "Use limit=False with a transient, or a fixed reference."
         )
-        if failed:
-            raise TTMError(
-                "The environment's periodic limit was not found: it is damped too weakly. "
-                "Use limit=False with a transient, or a fixed reference."
-            )
-        return row - decaying.astype(row.dtype)
+    return row - decaying.astype(row.dtype)
+
+
+@compiled
+def _traced_limit(evolution: JointProcess, row: AnyArray, cycle: AnyArray) -> Array:
+    """The same limit by squaring, which stores the period's propagator."""
     require_memory(
-        64 * size**2 * row.dtype.itemsize, "A traced limit", "Find it outside jit and grad."
+        64 * row.size**2 * row.dtype.itemsize, "A traced limit", "Find it outside jit and grad."
     )
-    identity = jnp.eye(size, dtype=row.dtype)
+    identity = jnp.eye(row.size, dtype=row.dtype)
     average = (identity + _trajectory(evolution, identity, cycle)[0]) / 2
     squarings = 24 if row.dtype == np.float64 else 12
-    square = lambda power, _: (jnp.matmul(power, power, precision="highest"), None)
-    return jnp.matmul(row, jax.lax.scan(square, average, length=squarings)[0], precision="highest")
+    return row @ jax.lax.scan(lambda power, _: (power @ power, None), average, length=squarings)[0]
+
+
+@compiled
+def _concluded(rows: Array, status: Array) -> tuple[Array, Array]:
+    return poisoned(rows, status), first_fault(status, accuracy_status(rows))
 
 
 def environment_reference(
     model: Model,
-    rho0: Any,
+    rho0: StateLike,
     grid: Grid,
     *,
-    hold: Any = None,
+    hold: StateLike | None = None,
     limit: bool = False,
     accuracy: float | None = None,
 ) -> EnvironmentReference:
@@ -158,18 +187,21 @@ def environment_reference(
     state, valid = as_density_matrix(rho0, "rho0", d * e, model.dtype)
     if limit:
         require_even(grid, "A periodic limit")
-    status = first_fault(valid, model_status(model, grid, grid.starts + 1000 * grid.period * limit))
-    field: Any = build_generator(model, None if (d * e) ** 2 <= SMALL else find_structure(model))
+    model, status = checked_model(model, grid, grid.starts + 1000 * grid.period * limit, accuracy)
+    held, status = None, first_fault(valid, status)
     if hold is not None:
         held, valid = as_density_matrix(hold, "hold", d, model.dtype)
         status = first_fault(status, valid)
-        field, state, d = _AveragedField(field, held), environment_state(state, d), 1
-    evolution = MatrixFreeProcess(grid, (d, e), field, as_accuracy(accuracy, model.dtype))
-    row, steps = to_joint(state)[None], np.arange(grid.starts)
+    row: AnyArray
+    evolution, row = _begin(model, state, held, grid, choose_continuous_scheme(model, accuracy))
+    steps = np.arange(grid.starts)
     if limit:
         transient, steps = steps[: grid.transient], steps[grid.transient :]
         row = _trajectory(evolution, row, transient)[0] if grid.transient else row
-        row = _limit(evolution, row, steps)
-    _, rows = _trajectory(evolution, row, steps)
-    raise_on_fault(first_fault(status, accuracy_status(rows)))
-    return EnvironmentReference(evolution, poisoned(rows, status), bool(limit))
+        if is_concrete(evolution, row):
+            row = _limit_on_host(evolution, np.asarray(row), steps)
+        else:
+            row = _traced_limit(evolution, row, steps)
+    rows, status = _concluded(_trajectory(evolution, row, steps)[1], status)
+    raise_on_fault(status)
+    return EnvironmentReference(evolution, rows, bool(limit))

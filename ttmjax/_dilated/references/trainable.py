@@ -1,21 +1,24 @@
 """References with real parameters that are density matrices by construction."""
 
 import math
-from typing import Any
+from typing import cast
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.arguments import as_array, as_count
 from ..._core.checks.states import as_density_matrix
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import at_once, frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.precision import real_dtype
+from ..._core.types import StateLike
 
 
-def _factors(states: Any, rank: int | None) -> Complex[np.ndarray, "k e rank"]:
+def _factors(states: StateLike, rank: int | None) -> Complex[np.ndarray, "k e rank"]:
     """Matrices A with `A A† = τ` that vary smoothly with τ, on the `rank` most populated levels."""
     states = as_array(getattr(states, "array", states), "states")
     if not is_concrete(states):
@@ -31,10 +34,26 @@ def _factors(states: Any, rank: int | None) -> Complex[np.ndarray, "k e rank"]:
     return roots @ np.linalg.eigh(matrices.mean(axis=0))[1][:, -rank:]
 
 
-def _waves(angles: Any, harmonics: int) -> Float[Array, "... 2*harmonics+1"]:
-    xp = namespace(angles)
-    phases = xp.asarray(angles)[..., None] * np.arange(harmonics + 1)
-    return xp.concatenate([xp.cos(phases), xp.sin(phases[..., 1:])], axis=-1)
+def _delays(harmonics: int) -> tuple[Float[np.ndarray, " waves"], Float[np.ndarray, " waves"]]:
+    """The orders and phases with which cosines give a Fourier series' cosines, then its sines."""
+    orders = np.concatenate([np.arange(harmonics + 1), np.arange(1, harmonics + 1)])
+    return orders, np.where(np.arange(len(orders)) > harmonics, math.pi / 2, 0)
+
+
+@jax.jit
+def _states(parts: Float[Array, "2 ... e rank"]) -> Complex[Array, "... e e"]:
+    factors = parts[0] + 1j * parts[1]
+    products = (factors[..., :, None, :] * factors.conj()[..., None, :, :]).sum(axis=-1)
+    return products / (parts**2).sum(axis=(0, -2, -1))[..., None, None]
+
+
+@jax.jit
+def _series(parameters: Float[Array, "2 k e rank"], angles: Float[Array, "..."]) -> Array:
+    orders, phases = _delays(parameters.shape[1] // 2)
+    waves = jnp.cos(angles[..., None] * orders - phases)
+    waves = waves.astype(real_dtype(parameters.dtype))[None, ..., None, None]
+    shape = (2, *[1] * angles.ndim, *parameters.shape[1:])
+    return _states((waves * parameters.reshape(shape)).sum(axis=-3))
 
 
 class TrainableReference(eqx.Module):
@@ -53,12 +72,12 @@ class TrainableReference(eqx.Module):
     frequency: float | None = eqx.field(static=True)
 
     @classmethod
-    def _of(cls, factors: Any, frequency: float | None) -> "TrainableReference":
-        parts: Any = np.stack([factors.real, factors.imag])
+    def _of(cls, factors: np.ndarray, frequency: float | None) -> "TrainableReference":
+        parts = cast(Array, np.stack([factors.real, factors.imag]))
         return cls(parts, frequency)
 
     @classmethod
-    def constant(cls, state: Any, *, rank: int | None = None) -> "TrainableReference":
+    def constant(cls, state: StateLike, *, rank: int | None = None) -> "TrainableReference":
         """One state for all times."""
         factors = _factors(state, rank)
         if len(factors) > 1:
@@ -66,13 +85,15 @@ class TrainableReference(eqx.Module):
         return cls._of(factors, 0.0)
 
     @classmethod
-    def per_phase(cls, states: Any, grid: Grid, *, rank: int | None = None) -> "TrainableReference":
+    def per_phase(
+        cls, states: StateLike, grid: Grid, *, rank: int | None = None
+    ) -> "TrainableReference":
         """An independent state for each start, beginning at `(e, e)` or `(starts, e, e)`."""
         return cls._of(_on_starts(_factors(states, rank), grid), None)
 
     @classmethod
     def fourier(
-        cls, states: Any, grid: Grid, harmonics: int = 1, *, rank: int | None = None
+        cls, states: StateLike, grid: Grid, harmonics: int = 1, *, rank: int | None = None
     ) -> "TrainableReference":
         """A smooth function with the grid's period, as the continuous kernel needs.
 
@@ -89,20 +110,16 @@ class TrainableReference(eqx.Module):
                 f"{grid.period}. Use fewer."
             )
         frequency = 2 * math.pi / (grid.period * float(grid.dt))
-        waves = _waves(frequency * grid.time(np.arange(grid.transient, grid.starts)), harmonics)
+        times = np.asarray(frozen(grid).time(np.arange(grid.transient, grid.starts)))
+        orders, phases = _delays(harmonics)
+        waves = np.cos(frequency * times[:, None] * orders - phases)
         fitted = np.tensordot(np.linalg.pinv(waves), factors, 1)
         return cls._of(fitted.astype(factors.dtype), frequency)
-
-    @staticmethod
-    def _states(parts: Float[Array, "2 ... e rank"]) -> Complex[Array, "... e e"]:
-        factors = parts[0] + 1j * parts[1]
-        products = (factors[..., :, None, :] * factors.conj()[..., None, :, :]).sum(axis=-1)
-        return products / (parts**2).sum(axis=(0, -2, -1))[..., None, None]
 
     def on(self, grid: Grid) -> Complex[Array, "starts e e"]:
         """τ at each start of the grid."""
         if self.frequency is None:
-            return self._states(self.parameters)
+            return at_once(_states, self.parameters)
         return self(grid.time(np.arange(grid.starts)))
 
     def __call__(self, t: Float[Array, "..."]) -> Complex[Array, "... e e"]:
@@ -111,17 +128,14 @@ class TrainableReference(eqx.Module):
                 "A per_phase reference has no values between the steps. "
                 "Use TrainableReference.fourier for a function of time."
             )
-        waves = _waves(self.frequency * t, self.parameters.shape[1] // 2)
-        waves = waves.astype(real_dtype(self.parameters.dtype))[None, ..., None, None]
-        shape = (2, *[1] * (waves.ndim - 4), *self.parameters.shape[1:])
-        return self._states((waves * self.parameters.reshape(shape)).sum(axis=-3))
+        return at_once(_series, self.parameters, self.frequency * t)
 
     def __repr__(self) -> str:
         form = {None: "per_phase", 0.0: "constant"}.get(self.frequency, "fourier")
         return f"TrainableReference({form}, parameters={self.parameters.shape})"
 
 
-def _on_starts(factors: Any, grid: Grid) -> Any:
+def _on_starts(factors: np.ndarray, grid: Grid) -> np.ndarray:
     require_grid(grid)
     if len(factors) not in (1, grid.starts):
         raise TTMError(

@@ -1,23 +1,30 @@
 """Gradient descent on a trainable reference, in compiled rounds."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._core.basis import from_real
+from ..._core.checks.tracing import is_key
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon
+from ..._core.types import AnyArray
 from ..._dilated.references.response import maps_for
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.tensors.losses import smooth_error, tail_loss
 from ..._operational.tensors.tensors import Tensors, real_recursion
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation, GradientTransformationExtraArgs
+
+# The parameters, the optimiser's state, and the lowest loss so far with its parameters.
+_Carry: TypeAlias = tuple[TrainableReference, PyTree, tuple[AnyArray, TrainableReference]]
 # Iterations in one compiled call, between which the bar moves and the stopping rule is applied.
 _ROUND = 20
 
@@ -48,11 +55,13 @@ def _loss(problem: Problem, trainable: TrainableReference, steps: int) -> Array:
 
 
 @compiled
-def _descend(problem: Problem, carry: Any, optimizer: Any, steps: int) -> tuple[Any, Array]:
-    """One round. `carry` is the parameters, the optimiser's state, and the best so far."""
+def _descend(
+    problem: Problem, carry: _Carry, optimizer: "GradientTransformationExtraArgs", steps: int
+) -> tuple[_Carry, Array]:
+    """One round."""
     loss = lambda trainable: _loss(problem, trainable, steps)
 
-    def iteration(carry: Any, _: None) -> tuple[Any, Array]:
+    def iteration(carry: _Carry, _: None) -> tuple[_Carry, Array]:
         trainable, state, (lowest, best) = carry
         value, gradient = jax.value_and_grad(loss)(trainable)
         best = jax.tree.map(lambda a, b: jnp.where(value < lowest, a, b), trainable, best)
@@ -71,12 +80,12 @@ def _descend(problem: Problem, carry: Any, optimizer: Any, steps: int) -> tuple[
 def train(
     problem: Problem,
     trainable: TrainableReference,
-    optimizer: Any,
+    optimizer: "GradientTransformation | None",
     steps: int,
     max_iterations: int,
     rtol: float,
     progress: bool,
-) -> tuple[TrainableReference, Any]:
+) -> tuple[TrainableReference, np.ndarray]:
     import optax
     from tqdm.auto import tqdm
 
@@ -87,7 +96,7 @@ def train(
     optimizer = optax.with_extra_args_support(optimizer)
     worst = np.array(np.inf, trainable.parameters.dtype)
     # Weak types in the optimiser's state would make the second round compile again.
-    state = jax.tree.map(np.asarray, optimizer.init(trainable))
+    state = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), optimizer.init(trainable))
     carry, rounds, bests = (trainable, state, (worst, trainable)), [np.zeros(0)], []
     total = math.ceil(max_iterations / _ROUND)
     with tqdm(total=total * _ROUND, desc="reference", disable=not progress, leave=False) as bar:

@@ -2,10 +2,9 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -13,14 +12,16 @@ from jaxtyping import Array, Complex, Float
 from ..._core.basis import from_parts
 from ..._core.checks.arguments import as_count, as_real, require_choice
 from ..._core.checks.capacity import require_memory
+from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import raise_on_fault
+from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._dilated.evolution.exact import as_joint_start, first_states
 from ..._dilated.evolution.extraction import accuracy_status, extraction_scheme
-from ..._dilated.evolution.scheme import build_process
+from ..._dilated.evolution.scheme import Scheme, build_process
 from ..._dilated.lindblad.model import Model, require_model
 from ..._dilated.lindblad.real_forms import environment_state
 from ..._dilated.references.checks import as_references, default_reference
@@ -30,6 +31,9 @@ from ..._dilated.references.trainable import TrainableReference
 from ..._operational.tensors.diagnose import Diagnosis, diagnose
 from ..._operational.tensors.truncation_error import default_horizon
 from .descent import Problem, tensors_for, train
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 # Mixed into the start, since an empty level has no gradient.
 _ADMIXTURE = 1e-3
@@ -63,9 +67,12 @@ class OptimizedReference(eqx.Module):
         )
 
 
-def _standard_references(model: Model, rho0: Any, grid: Grid) -> dict[str, Any]:
+def _standard_references(model: Model, rho0: Array, grid: Grid) -> dict[str, AnyArray]:
     d, e = model.dims
-    references: dict[str, Any] = {"initial": environment_state(rho0, d), "mixed": np.eye(e) / e}
+    references: dict[str, AnyArray] = {
+        "initial": environment_state(rho0, d),
+        "mixed": np.eye(e) / e,
+    }
     system = rho0.reshape(d, e, d, e).trace(axis1=1, axis2=3)
     for limit in (True, False)[: 1 + (grid.transient > 0)]:
         for name, hold in {"free": None, "held": system}.items():
@@ -76,7 +83,9 @@ def _standard_references(model: Model, rho0: Any, grid: Grid) -> dict[str, Any]:
     return references
 
 
-def _as_trainable(states: Any, grid: Grid, form: str, harmonics: int, rank: int | None) -> Any:
+def _as_trainable(
+    states: Array, grid: Grid, form: str, harmonics: int, rank: int | None
+) -> TrainableReference:
     e = states.shape[-1]
     states = ((1 - _ADMIXTURE) * states + _ADMIXTURE * np.eye(e) / e).astype(states.dtype)
     if form == "constant":
@@ -86,18 +95,28 @@ def _as_trainable(states: Any, grid: Grid, form: str, harmonics: int, rank: int 
     return TrainableReference.per_phase(states, grid, rank=rank)
 
 
+@compiled
+def _evolve(
+    model: Model, start: Start, grid: Grid, scheme: Scheme, length: int
+) -> tuple[Array, Array, Array]:
+    """The maps' response to the reference, the first exact states, and a status."""
+    evolution = build_process(model, grid, scheme)
+    response = map_response(evolution, length, model.dtype)
+    return response, first_states(evolution, start, length), accuracy_status(response)
+
+
 def optimize_reference(
     model: Model,
-    rho0: Any,
+    rho0: StateLike,
     grid: Grid,
     memory: int,
     *,
-    reference: Any = None,
+    reference: ReferenceLike | None = None,
     form: str = "per_phase",
     harmonics: int = 1,
     rank: int | None = None,
     tail_weight: float = 3.0,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_iterations: int = 400,
     rtol: float = 0.01,
     progress: bool = True,
@@ -145,15 +164,14 @@ def optimize_reference(
         "The maps' dependence on the reference",
         "Use a shorter memory, a shorter period or fewer levels.",
     )
-    scheme, status = extraction_scheme(model, grid, length, method, accuracy)
+    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
     raise_on_fault(status)
-    evolution = build_process(model, grid, scheme)
-    response = map_response(evolution, length, model.dtype)
-    raise_on_fault(accuracy_status(response))
-    problem = Problem(response, _first_states(evolution, start, length), grid, memory, weight)
+    response, first, status = _evolve(model, start, grid, scheme, length)
+    raise_on_fault(status)
+    problem = Problem(response, first, grid, memory, weight)
     history = from_parts(np.asarray(problem.history).swapaxes(0, 1))  # type: ignore[arg-type]
 
-    def judge(states: Any, cut: int = memory) -> Diagnosis:
+    def judge(states: Array, cut: int = memory) -> Diagnosis:
         return diagnose(tensors_for(problem, states), cut, history=history)
 
     candidates = {"given": given}
@@ -174,7 +192,7 @@ def optimize_reference(
     trainable, losses = train(
         problem, trainable, optimizer, steps, max_iterations, float(as_real(rtol, "rtol")), progress
     )
-    candidates["trained"] = jax.tree.map(np.asarray, trainable).on(grid)
+    candidates["trained"] = trainable.on(grid)
     reports["trained"] = judge(candidates["trained"])
     winner = min(reports, key=rank_of)
 
@@ -186,6 +204,3 @@ def optimize_reference(
         low, high = (low, middle) if enough else (middle, high)
     figures = (before.tail, after.tail, before.error, after.error)
     return OptimizedReference(jnp.asarray(candidates[winner]), losses, *figures, high, origin)
-
-
-_first_states = compiled(first_states)

@@ -16,7 +16,7 @@ from ..._core.plan import Plan, require_plan
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import ArrayLike, ReferenceLike, StateLike
-from ..._dilated.drives.checks import model_status
+from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
@@ -151,7 +151,8 @@ def solve(
     d = model.dims[0]
     start = as_joint_start(rho0, model, operator)
     recording = plan_recording(grid, d, model.dtype, steps, observables, save_every, store_states)
-    status = first_fault(start.status, model_status(model, grid, recording.steps))
+    model, status = checked_model(model, grid, recording.steps, accuracy)
+    status = first_fault(start.status, status)
     if reference is None and (memory is not None or not fit):
         reference = default_reference(start, d)
     if reference is not None:
