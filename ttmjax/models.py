@@ -10,7 +10,7 @@ from jaxtyping import Complex
 from ._core.checks.arguments import as_count, as_real
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError
-from ._core.types import RealLike, ScalarLike
+from ._core.types import RealLike, ScalarLike, TermsLike
 from ._dilated.drives.coefficients import Cosine, Rate
 from ._dilated.lindblad.model import Model
 
@@ -46,7 +46,7 @@ def two_qubits(
     >>> tj.models.two_qubits()[0]
     Model(dims=(2, 2), terms=4, jumps=1, driven=True)
     """
-    H = [
+    H: list[TermsLike] = [
         (np.kron(_Z, _ONE) / 2, frequency),
         (np.kron(_ONE, _Z) / 2, environment_frequency),
         (np.kron(_X, _X), coupling),
@@ -78,7 +78,7 @@ def qubit_and_mode(
     """
     levels = as_count(levels, "levels", 1)
     lower = np.diag(np.sqrt(np.arange(1.0, levels)), 1)
-    H = [
+    H: list[TermsLike] = [
         (np.kron(_Z, np.eye(levels)) / 2, frequency),
         (np.kron(_ONE, np.diag(np.arange(levels))), mode_frequency),
         (np.kron(_X, lower + lower.T), coupling),

@@ -4,13 +4,16 @@ The basis is orthonormal and begins with 1/√d, so coordinate 0 is the trace ov
 others are traceless. Hermitian matrices and Hermiticity-preserving maps are real in it.
 """
 
+# mypy: disable-error-code="return-value"
+
 import functools
 import math
 
 import numpy as np
-from jaxtyping import Array, Complex, Float, Shaped
+from jaxtyping import Complex, Float, Shaped
 
 from .linalg import dagger
+from .types import AnyArray, ArrayT
 
 
 @functools.cache
@@ -30,40 +33,40 @@ def hermitian_basis(d: int) -> Complex[np.ndarray, "n d d"]:
     return basis
 
 
-def _basis_like(d: int, array: Array | np.ndarray) -> np.ndarray:
+def _basis_like(d: int, array: AnyArray) -> np.ndarray:
     single = array.dtype in (np.float32, np.complex64)
     return hermitian_basis(d).astype(np.complex64 if single else np.complex128)
 
 
-def vectorise(matrix: Shaped[Array, "... d d"]) -> Shaped[Array, "... n"]:
+def vectorise(matrix: Shaped[ArrayT, "... d d"]) -> Shaped[ArrayT, "... n"]:
     """Stack columns."""
     return matrix.swapaxes(-1, -2).reshape(*matrix.shape[:-2], matrix.shape[-1] ** 2)
 
 
-def unvectorise(vector: Shaped[Array, "... n"]) -> Shaped[Array, "... d d"]:
+def unvectorise(vector: Shaped[ArrayT, "... n"]) -> Shaped[ArrayT, "... d d"]:
     d = math.isqrt(vector.shape[-1])
     return vector.reshape(*vector.shape[:-1], d, d).swapaxes(-1, -2)
 
 
-def swap_stacking(superoperator: Shaped[Array, "... n n"]) -> Shaped[Array, "... n n"]:
+def swap_stacking(superoperator: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... n n"]:
     """Row stacking to column stacking, or back."""
     d = math.isqrt(superoperator.shape[-1])
     split = superoperator.reshape(*superoperator.shape[:-2], d, d, d, d)
     return split.swapaxes(-1, -2).swapaxes(-3, -4).reshape(superoperator.shape)
 
 
-def to_coordinates(matrix: Shaped[Array, "... d d"]) -> Complex[Array, "... n"]:
+def to_coordinates(matrix: Shaped[ArrayT, "... d d"]) -> Complex[ArrayT, "... n"]:
     """`tr(B_a X)`, which is real for Hermitian X."""
     return vectorise(matrix) @ vectorise(_basis_like(matrix.shape[-1], matrix)).conj().T
 
 
-def from_coordinates(coordinates: Shaped[Array, "... n"]) -> Complex[Array, "... d d"]:
+def from_coordinates(coordinates: Shaped[ArrayT, "... n"]) -> Complex[ArrayT, "... d d"]:
     d = math.isqrt(coordinates.shape[-1])
     flat = coordinates @ _basis_like(d, coordinates).reshape(d * d, d * d)
     return flat.reshape(*coordinates.shape[:-1], d, d)
 
 
-def to_parts(matrix: Shaped[Array, "... d d"], hermitian: bool) -> Float[Array, "parts ... n"]:
+def to_parts(matrix: Shaped[ArrayT, "... d d"], hermitian: bool) -> Float[ArrayT, "parts ... n"]:
     """Real coordinates of the Hermitian part and, unless `hermitian`, the anti-Hermitian one."""
     coordinates = to_coordinates(matrix)[None]
     if hermitian:
@@ -72,17 +75,17 @@ def to_parts(matrix: Shaped[Array, "... d d"], hermitian: bool) -> Float[Array, 
     return (rotations * coordinates).real
 
 
-def from_parts(parts: Float[Array, "parts ... n"]) -> Complex[Array, "... d d"]:
+def from_parts(parts: Float[ArrayT, "parts ... n"]) -> Complex[ArrayT, "... d d"]:
     return from_coordinates(parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])
 
 
-def to_real(superoperator: Shaped[Array, "... n n"]) -> Float[Array, "... n n"]:
+def to_real(superoperator: Shaped[ArrayT, "... n n"]) -> Float[ArrayT, "... n n"]:
     """A column-stacked superoperator in the real basis, less any part that breaks Hermiticity."""
     change = vectorise(_basis_like(math.isqrt(superoperator.shape[-1]), superoperator)).T
     return (dagger(change) @ superoperator @ change).real
 
 
-def from_real(real: Float[Array, "... n n"]) -> Complex[Array, "... n n"]:
+def from_real(real: Float[ArrayT, "... n n"]) -> Complex[ArrayT, "... n n"]:
     """The column-stacked form of a superoperator given in the real basis."""
     change = vectorise(_basis_like(math.isqrt(real.shape[-1]), real)).T
     return change @ real @ dagger(change)

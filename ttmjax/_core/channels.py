@@ -1,5 +1,7 @@
 """Choi matrices, Kraus operators and Pauli transfer matrices of column-stacked superoperators."""
 
+# mypy: disable-error-code="return-value"
+
 import functools
 import math
 
@@ -12,31 +14,31 @@ from .basis import unvectorise, vectorise
 from .checks.tracing import at_once, is_concrete
 from .errors import TTMError
 from .linalg import dagger
-from .types import RealLike
+from .types import AnyArray, ArrayT, RealLike
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
-def _split(matrix: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d d d"]:
+def _split(matrix: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... d d d d"]:
     return matrix.reshape(*matrix.shape[:-2], *[math.isqrt(matrix.shape[-1])] * 4)
 
 
-def reshuffle(matrix: Shaped[Array, "... n n"]) -> Shaped[Array, "... n n"]:
+def reshuffle(matrix: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... n n"]:
     """A superoperator to its Choi matrix `Σ |i⟩⟨j| ⊗ Λ(|i⟩⟨j|)`, or back."""
     return _split(matrix).swapaxes(-1, -4).reshape(matrix.shape)
 
 
-def trace_output(choi: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d"]:
+def trace_output(choi: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... d d"]:
     """The partial trace that is the identity if the map keeps the trace."""
     return _split(choi).trace(axis1=-3, axis2=-1)
 
 
-def trace_input(choi: Shaped[Array, "... n n"]) -> Shaped[Array, "... d d"]:
+def trace_input(choi: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... d d"]:
     """The image of the identity."""
     return _split(choi).trace(axis1=-4, axis2=-2)
 
 
-def from_kraus(operators: Complex[Array, "... rank d d"]) -> Complex[Array, "... n n"]:
+def from_kraus(operators: Complex[ArrayT, "... rank d d"]) -> Complex[ArrayT, "... n n"]:
     """The superoperator of `ρ → Σ K ρ K†`."""
     vectors = vectorise(operators)
     return reshuffle(vectors.swapaxes(-1, -2) @ vectors.conj())
@@ -62,7 +64,7 @@ def to_kraus(
     return operators
 
 
-def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[Array, "n n"]:
+def _pauli_change(like: Shaped[AnyArray, "... n n"]) -> Complex[np.ndarray, "n n"]:
     """The unitary whose columns are the stacked Pauli strings, in the order II, IX, IY, ..."""
     d = math.isqrt(like.shape[-1])
     if d & (d - 1):
@@ -75,12 +77,12 @@ def _pauli_change(like: Shaped[Array, "... n n"]) -> Complex[Array, "n n"]:
     return (vectorise(strings).T / math.sqrt(d)).astype(like.dtype)
 
 
-def from_pauli_transfer(matrix: Complex[Array, "... n n"]) -> Complex[Array, "... n n"]:
+def from_pauli_transfer(matrix: Complex[ArrayT, "... n n"]) -> Complex[ArrayT, "... n n"]:
     change = _pauli_change(matrix)
     return change @ matrix @ dagger(change)
 
 
-def to_pauli_transfer(superoperator: Complex[Array, "... n n"]) -> Float[Array, "... n n"]:
+def to_pauli_transfer(superoperator: Complex[ArrayT, "... n n"]) -> Float[ArrayT, "... n n"]:
     """`R[a, b] = tr(P_a Λ(P_b)) / d`."""
     change = _pauli_change(superoperator)
     return (dagger(change) @ superoperator @ change).real

@@ -1,19 +1,20 @@
 """Linear algebra that steers around slow or unsafe corners of XLA on a CPU."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jaxtyping import Array, Shaped
 
 from .checks.tracing import frozen, is_concrete
+from .types import ArrayT
 
 # These versions wait for the thread pool inside a stacked factorisation, so two can deadlock.
 LAPACK_WAITS = jax.__version_info__ < (0, 12)
 
 
-def dagger(matrix: Shaped[Array, "... a b"]) -> Shaped[Array, "... b a"]:
-    return matrix.conj().swapaxes(-1, -2)
+def dagger(matrix: Shaped[ArrayT, "... a b"]) -> Shaped[ArrayT, "... b a"]:
+    return cast(ArrayT, matrix.conj().swapaxes(-1, -2))
 
 
 def weighted_sum(weights: Any, arrays: Any) -> Any:

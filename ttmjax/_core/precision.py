@@ -7,10 +7,10 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .checks.arguments import require_choice
 from .errors import TTMError
+from .types import DTypeLike
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -40,7 +40,7 @@ def real_dtype(dtype: DTypeLike) -> np.dtype:
 
 def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of a dtype; integers count as double precision."""
-    return float(np.finfo(dtype if np.dtype(dtype).kind in "fc" else float).eps)
+    return float(np.finfo(np.dtype(dtype if np.dtype(dtype).kind in "fc" else float)).eps)
 
 
 def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:

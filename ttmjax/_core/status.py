@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from .checks.tracing import is_concrete, lookup, to_host
 from .errors import TTMError
-from .types import AnyArray
+from .types import AnyArray, ArrayT
 
 
 class Status(enum.IntEnum):
@@ -84,9 +84,10 @@ def first_fault(*statuses: AnyArray | int) -> Int[Array, ""]:
     return result
 
 
-def poisoned(array: Array, status: AnyArray) -> Array:
+def poisoned(array: ArrayT, status: AnyArray) -> ArrayT:
     """NaN on a fault, derivatives included, for results that are bare arrays."""
-    return array * lookup(np.array([1, np.nan], array.dtype), (to_host(status) != 0) * np.int32(1))
+    factor = lookup(np.array([1, np.nan], array.dtype), (to_host(status) != 0) * np.int32(1))
+    return cast(ArrayT, array * factor)
 
 
 def raise_on_fault(status: AnyArray, throw: bool = True) -> None:

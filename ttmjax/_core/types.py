@@ -1,7 +1,7 @@
 """Names for what users may pass. The checks at the boundary turn these into arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -23,6 +23,9 @@ class HasReference(Protocol):
 
 # A checked array: NumPy while it is concrete, and JAX once traced or computed.
 AnyArray: TypeAlias = jax.Array | np.ndarray
+# For functions written with array methods alone, which give back the kind of array they get.
+ArrayT = TypeVar("ArrayT", bound=AnyArray)
+DTypeLike: TypeAlias = np.dtype | type
 RealLike: TypeAlias = float | np.number | AnyArray
 ScalarLike: TypeAlias = complex | np.number | AnyArray
 ArrayLike: TypeAlias = ScalarLike | ForeignMatrix | Sequence["ArrayLike"]
@@ -31,8 +34,8 @@ OperatorLike: TypeAlias = AnyArray | ForeignMatrix | Sequence[ArrayLike]
 # A density matrix or a ket.
 StateLike: TypeAlias = OperatorLike
 # A number, a function of time, or QuTiP's string in t.
-CoefficientLike: TypeAlias = ScalarLike | Callable[..., ScalarLike] | str
+CoefficientLike: TypeAlias = ScalarLike | Callable[..., ArrayLike] | str
 # An operator, a pair (operator, coefficient), a sum of these as a list, or a `QobjEvo`.
-TermsLike: TypeAlias = OperatorLike | Sequence["TermsLike | CoefficientLike"]
+TermsLike: TypeAlias = AnyArray | ForeignMatrix | Sequence["TermsLike | CoefficientLike"]
 # One state of the environment, one for each start, or a function of time.
 ReferenceLike: TypeAlias = StateLike | Callable[..., StateLike] | HasReference

@@ -1,6 +1,6 @@
 """Process tomography as an experiment does it, with access to the system alone."""
 
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,12 +50,13 @@ def _as_channels(
     stacking: str | None,
     model: Model,
     starts: int,
-) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
+) -> tuple[Complex[AnyArray, "... n n"], Int[Array, ""]]:
     """One operation, or one for each start."""
     d, name = model.dims[0], "operations" if reset is None else "reset"
     trace = np.eye(d, dtype=model.dtype).ravel()
     if reset is None:
-        operations = np.eye(d) if operations is None and stacking is None else operations
+        if operations is None:
+            operations, stacking = np.eye(d), None
         channels, status = as_operation(operations, name, d, model.dtype, stacking)
     elif operations is None:
         states, status = as_density_matrix(reset, name, d, model.dtype)
@@ -92,12 +93,14 @@ def _as_key(key: Any) -> PRNGKeyArray:
 
 def _design(
     d: int,
-) -> tuple[Float[Array, "n n"], Float[Array, "settings d n"], Float[Array, "settings d"]]:
+) -> tuple[
+    Float[np.ndarray, "n n"], Float[np.ndarray, "settings d n"], Float[np.ndarray, "settings d"]
+]:
     """The coordinates of the input states and of the outcomes' projectors, and their values."""
     values, vectors = np.linalg.eigh(hermitian_basis(d)[1:])
     kets = vectors.swapaxes(1, 2)
     projectors = kets[..., :, None] * kets[..., None, :].conj()
-    inputs = cast(Array, standard_inputs(d))
+    inputs = np.asarray(standard_inputs(d))
     return to_coordinates(inputs).real, to_coordinates(projectors).real, values
 
 
@@ -117,7 +120,7 @@ def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRN
 def _simulate(
     model: Model,
     state: Complex[Array, "D D"],
-    channels: Complex[Array, "... n n"],
+    channels: Complex[AnyArray, "... n n"],
     grid: Grid,
     scheme: Scheme,
     status: Array,

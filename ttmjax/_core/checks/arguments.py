@@ -10,9 +10,9 @@ from typing import Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
-from numpy.typing import DTypeLike
 
 from ..errors import TTMError
+from ..types import DTypeLike
 from .tracing import is_concrete, namespace
 
 

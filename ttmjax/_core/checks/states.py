@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
-from numpy.typing import DTypeLike
 
 from ..errors import TTMError
 from ..linalg import dagger, factorise
 from ..precision import epsilon
 from ..status import Status, flag
-from ..types import StateLike
+from ..types import DTypeLike, StateLike
 from .arguments import as_array
 from .tracing import frozen, is_concrete, namespace
 

@@ -83,7 +83,7 @@ def _repeats(model: Model, grid: Grid, steps: int) -> bool:
     )
 
 
-def _shift_error(coefficient: Coefficient, times: AnyArray, shifts: np.ndarray) -> np.ndarray:
+def _shift_error(coefficient: Coefficient, times: AnyArray, shifts: AnyArray) -> np.ndarray:
     """The mean square change of the coefficient under each shift in time."""
     values = coefficient(times[None] + np.append(0, shifts)[:, None])
     return np.mean(np.abs(values[1:] - values[0]) ** 2, axis=1)

@@ -135,7 +135,9 @@ class TracedFunction(Coefficient):
 @compiled
 def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
     numbers = [
-        number if generator is None else jax.random.wrap_key_data(number, impl=generator)
+        number
+        if generator is None
+        else jax.random.wrap_key_data(jnp.asarray(number), impl=generator)
         for number, generator in zip(function.numbers, function.program.generators, strict=True)
     ]
 

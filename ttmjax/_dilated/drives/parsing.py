@@ -35,25 +35,31 @@ class Equation(NamedTuple):
     rounding: float  # the relative defect in H that the precision of its input explains
 
 
+def _shape(value: object) -> tuple[int, ...] | None:
+    """An array's shape. A Pulse has a `shape` of another kind."""
+    shape = getattr(value, "shape", None)
+    return shape if isinstance(shape, tuple) else None
+
+
 def _is_operator(value: object) -> bool:
     """Whether `value` is one matrix, rather than a list of terms or a pair."""
     if not isinstance(value, list | tuple):
-        return len(getattr(value, "shape", ())) == 2
+        return len(_shape(value) or ()) == 2
 
     def is_number(entry: object) -> bool:
-        return isinstance(entry, numbers.Number) or getattr(entry, "shape", None) == ()
+        return isinstance(entry, numbers.Number) or _shape(entry) == ()
 
     def is_row(row: object) -> bool:
         if isinstance(row, list | tuple):
             return all(map(is_number, row))
-        return len(getattr(row, "shape", ())) == 1
+        return len(_shape(row) or ()) == 1
 
     return len(value) > 0 and all(map(is_row, value))
 
 
 def _is_function(value: object) -> bool:
     """A Qobj is callable too, but has a shape."""
-    return callable(value) and not hasattr(value, "shape")
+    return callable(value) and _shape(value) is None
 
 
 def _is_pair(value: object) -> bool:
@@ -61,7 +67,7 @@ def _is_pair(value: object) -> bool:
         isinstance(value, list | tuple)
         and len(value) == 2
         and _is_operator(value[0])
-        and len(getattr(value[1], "shape", ())) < 2
+        and len(_shape(value[1]) or ()) < 2
         and not isinstance(value[1], list | tuple)
     )
 
@@ -82,7 +88,7 @@ def _items(value: Any, name: str) -> list[tuple[str, Any]]:
 
 def _entries(value: Any, name: str) -> Iterator[_Entry]:
     """The terms of one sum."""
-    shape = getattr(value, "shape", ())
+    shape = _shape(value) or ()
     if len(shape) > 2:
         raise TTMError(
             f"`{name}` has shape {shape}, which is a batch of operators. Build one Model for each, "

@@ -1,12 +1,11 @@
 """Initial correlations: preparations on a joint state, its superchannel and its product terms."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from numpy.typing import DTypeLike
 
 from ..._core.basis import from_real, hermitian_basis, vectorise
 from ..._core.checks.arguments import as_array
@@ -17,7 +16,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, require_grid
 from ..._core.precision import compiled, complex_dtype
 from ..._core.status import first_fault, poisoned, raise_on_fault
-from ..._core.types import ArrayLike, OperatorLike, StateLike
+from ..._core.types import AnyArray, ArrayLike, DTypeLike, OperatorLike, StateLike
 from ..._operational.maps.preparations import (
     Superchannel,
     as_preparation,
@@ -59,7 +58,7 @@ def prepare(
     dims: tuple[int, int],
     stacking: str | None = None,
     normalize: bool = False,
-) -> Complex[Array, "D D"]:
+) -> Complex[AnyArray, "D D"]:
     """The joint state `(A ⊗ 1) ρ₀` after an operation `A` on the system alone.
 
     Args:
@@ -79,7 +78,9 @@ def prepare(
     operation, valid = as_preparation(preparation, d, state.dtype, stacking)
     moved = (operation @ _system_first(state, d)).reshape(d, d, dims[1], dims[1])
     prepared = moved.transpose(1, 2, 0, 3).reshape(state.shape)
-    return finish_states(prepared, first_fault(status, valid), normalize, abs(operation).max())
+    return finish_states(
+        prepared, first_fault(status, valid), normalize, abs(cast(Array, operation)).max()
+    )
 
 
 def _partners(
@@ -146,7 +147,7 @@ def superchannel(
     grid: Grid | None = None,
     steps: int | None = None,
     *,
-    preparations: Sequence[OperatorLike] = None,
+    preparations: Sequence[OperatorLike] | None = None,
     states: ArrayLike | None = None,
     stacking: str | None = None,
     accuracy: float | None = None,
@@ -179,7 +180,7 @@ def superchannel(
                 "Give either `model`, `rho0`, `grid` and `steps`, or `preparations`, `states` "
                 "and `grid`."
             )
-        return measured_superchannel(preparations, states, grid, stacking)
+        return measured_superchannel(preparations, states, cast(Grid, grid), stacking)
     if model is None or rho0 is None or grid is None:
         raise TTMError("Give `model`, `rho0`, `grid` and `steps`.")
     require_model(model)

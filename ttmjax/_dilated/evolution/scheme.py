@@ -11,7 +11,7 @@ from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
 from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon, real_dtype
-from ..._core.types import RealLike
+from ..._core.types import AnyArray, RealLike
 from ..lindblad.generators import (
     Generator,
     MatrixGenerator,
@@ -79,12 +79,12 @@ def choose_scheme(
 
 @compiled
 def propagators_between(
-    generator: Generator, times: Float[Array, " k+1"], accuracy: Float[Array, ""]
+    generator: Generator, times: Float[AnyArray, " k+1"], accuracy: Float[Array, ""]
 ) -> Float[Array, "k DD DD"]:
     """The matrices that take rows from each time to the next."""
     model = generator.model
     if isinstance(generator, MatrixGenerator) and not model.driven:
-        matrix = generator.matrix(times[0])
+        matrix = generator.matrix(jnp.asarray(times[0]))
         spans = jnp.diff(times).astype(matrix.dtype)
         return jax.lax.map(lambda span: exponential(span * matrix, accuracy), spans)
     identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))

@@ -108,7 +108,7 @@ def _projected_evolution(
         return stepwise
     identity = jnp.eye(field.process.size, dtype=real_dtype(dtype))
     across = jax.checkpoint(lambda step: stepwise.advance(step, identity))
-    return StoredProcess(grid, dims, jax.lax.map(across, jnp.arange(grid.starts)))
+    return StoredProcess(grid, dims, jax.lax.map(across, jnp.arange(grid.starts)), scheme.accuracy)
 
 
 @compiled

@@ -10,10 +10,10 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from numpy.typing import DTypeLike
 
 from ..._core.basis import from_real, hermitian_basis, swap_stacking
 from ..._core.precision import real_dtype
+from ..._core.types import DTypeLike
 
 
 def to_joint(matrix: Complex[Array, "... D D"]) -> Float[Array, "... DD"]:

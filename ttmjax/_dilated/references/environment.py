@@ -110,7 +110,8 @@ def _begin(
 @compiled
 def _trajectory(evolution: JointProcess, rows: AnyArray, steps: AnyArray) -> tuple[Array, Array]:
     """The rows after all `steps`, and the first row before each."""
-    return jax.lax.scan(lambda rows, step: (evolution.advance(step, rows), rows[0]), rows, steps)
+    advance = lambda rows, step: (evolution.advance(step, rows), rows[0])
+    return jax.lax.scan(advance, jnp.asarray(rows), steps)
 
 
 def _limit_on_host(evolution: ContinuousProcess, row: np.ndarray, cycle: np.ndarray) -> np.ndarray:
@@ -142,7 +143,10 @@ def _traced_limit(evolution: JointProcess, row: AnyArray, cycle: AnyArray) -> Ar
     identity = jnp.eye(row.size, dtype=row.dtype)
     average = (identity + _trajectory(evolution, identity, cycle)[0]) / 2
     squarings = 24 if row.dtype == np.float64 else 12
-    return row @ jax.lax.scan(lambda power, _: (power @ power, None), average, length=squarings)[0]
+    return (
+        jnp.asarray(row)
+        @ jax.lax.scan(lambda power, _: (power @ power, None), average, length=squarings)[0]
+    )
 
 
 @compiled

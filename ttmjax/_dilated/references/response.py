@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
-from numpy.typing import DTypeLike
 
 from ..._core.precision import real_dtype
+from ..._core.types import DTypeLike
 from ..evolution.process import JointProcess
 from ..lindblad.real_forms import from_joint, to_joint
 

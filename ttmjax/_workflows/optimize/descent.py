@@ -97,7 +97,8 @@ def train(
     worst = np.array(np.inf, trainable.parameters.dtype)
     # Weak types in the optimiser's state would make the second round compile again.
     state = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), optimizer.init(trainable))
-    carry, rounds, bests = (trainable, state, (worst, trainable)), [np.zeros(0)], []
+    carry: _Carry = (trainable, state, (worst, trainable))
+    rounds, bests = [np.zeros(0)], []
     total = math.ceil(max_iterations / _ROUND)
     with tqdm(total=total * _ROUND, desc="reference", disable=not progress, leave=False) as bar:
         for _ in range(total):

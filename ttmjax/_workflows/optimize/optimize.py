@@ -51,7 +51,7 @@ class OptimizedReference(eqx.Module):
     """
 
     reference: Complex[Array, "starts e e"]
-    losses: Float[Array, " iterations"]
+    losses: Float[AnyArray, " iterations"]
     tail_before: Float[Array, ""]
     tail_after: Float[Array, ""]
     error_before: Float[Array, ""]
