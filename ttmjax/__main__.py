@@ -20,12 +20,13 @@ import ttmjax as tj
 
 from ._core.checks.arguments import as_array
 from ._io.export import SUFFIXES, export, require_output, write_csv
+from ._io.file_sets import find_files
 from ._io.paths import MAX_BYTES
 from ._io.storage import is_saved
 
 # The library's words for what the command line has as options.
 _OPTIONS = re.compile(
-    r"`(run|dt|period|transient|stacking|order|max_bytes|memory|steps|save_every)`"
+    r"`(run|dataset|dt|period|transient|stacking|order|max_bytes|memory|steps|save_every)`"
 )
 _PHRASES = {
     "`grid` with their period and transient": "--dt, --period and --transient",
@@ -34,6 +35,7 @@ _PHRASES = {
     " To evolve another operator linearly, pass operator=True.": "",
 }
 _LARGE_ERROR = 0.1
+_NO_MEMORY = "there is not enough memory. Raise --save-every."
 _DIVERGENCE_ADVICE = (
     "Maps of a driven process are needed from each phase of the drive, with --period; "
     "for others, try longer maps, another --memory, or --repair trace."
@@ -59,9 +61,14 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     shared = _Parser(add_help=False)
-    shared.add_argument("file", type=Path, metavar="FILE", help="HDF5, .npy, .npz or a text table")
+    files = (
+        "maps as HDF5, .npy, .npz or text; or the runs of d^2 initial states, a file each; or a "
+        "file for each element of the map, as 'U_{i}{j}{k}{l}.dat' or 'U_{row}_{column}.dat'"
+    )
+    shared.add_argument("files", nargs="+", metavar="FILE", help=files)
     add = shared.add_argument_group("reading the maps").add_argument
     add("--run", help="one of several runs, by number or a unique part of its name")
+    add("--dataset", help="the array to read from each HDF5 or .npz file")
     add("--stacking", choices=("column", "row"), help="how a state is made a vector")
     add("--order", choices=("row", "column"), help="how a map's elements are listed")
     add("--dt", type=float, help="the time step, if the file has no times")
@@ -94,8 +101,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _read(args: argparse.Namespace) -> object:
     """The file's maps, or whatever else `save` wrote there."""
-    if is_saved(args.file):
-        saved = tj.load(args.file, max_bytes=args.max_bytes)
+    file, *others = find_files(args.files).files
+    if not others and is_saved(file):
+        saved = tj.load(file, max_bytes=args.max_bytes)
         if not isinstance(saved, tj.Maps):
             return saved
     timing = {name: getattr(args, name) for name in ("period", "transient", "t0")}
@@ -103,8 +111,9 @@ def _read(args: argparse.Namespace) -> object:
     if timing and args.dt is None:
         raise tj.TTMError(f"--{next(iter(timing))} needs the time step too. Add --dt.")
     return tj.read_maps(
-        args.file,
+        args.files,
         run=int(args.run) if args.run and args.run.isdecimal() else args.run,
+        dataset=args.dataset,
         grid=tj.Grid(args.dt, **timing) if timing else None,
         dt=args.dt,
         stacking=args.stacking,
@@ -119,9 +128,9 @@ def _tensors(source: object, args: argparse.Namespace) -> tuple[tj.Tensors, tj.T
         maps = source.repair(args.repair) if args.repair else source
         tensors = tj.fit_tensors(maps) if args.fit else tj.transfer_tensors(maps)
     elif not isinstance(source, tj.Tensors):
-        raise tj.TTMError(f"{args.file} holds neither maps nor tensors. Name a file that does.")
+        raise tj.TTMError(f"{args.files[0]} holds neither maps nor tensors. Name another file.")
     elif args.repair or args.fit:
-        raise tj.TTMError(f"--repair and --fit need maps, but {args.file} holds tensors.")
+        raise tj.TTMError(f"--repair and --fit need maps, but {args.files[0]} holds tensors.")
     else:
         tensors = source
     return dataclasses.replace(tensors, array=tensors.array[:, : args.memory]), tensors
@@ -177,7 +186,8 @@ def _propagate(args: argparse.Namespace) -> None:
     """Extend the dynamics of one state, and write it as CSV, HDF5 or a plot."""
     if args.output is not None:
         output = args.output = args.output.expanduser()
-        if output.exists() and args.file.exists() and output.samefile(args.file):
+        inputs = filter(Path.exists, find_files(args.files).files)
+        if output.exists() and any(map(output.samefile, inputs)):
             raise tj.TTMError(f"{output} is the input, which would be lost. Name another output.")
         require_output(output)
     source = _read(args)
@@ -209,7 +219,6 @@ def _propagate(args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
-    args.file = Path(os.path.expanduser(args.file))
     jax.config.update("jax_enable_x64", True)
     try:
         with warnings.catch_warnings():
@@ -222,7 +231,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (tj.TTMError, OSError, ImportError, MemoryError, UnicodeError) as error:
-        _say("error", str(error) or "there is not enough memory. Raise --save-every.")
+        _say("error", str(error) or _NO_MEMORY)
+        return 1
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        _say("error", _NO_MEMORY)
         return 1
     return 0
 

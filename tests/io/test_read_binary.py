@@ -1,5 +1,8 @@
+import gzip
 import io
+import pickle
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -196,3 +199,133 @@ def test_our_own_files():
     tj.save("reference.h5", np.eye(2) / 2)
     with pytest.raises(tj.TTMError, match="reference, not Maps.*load"):
         tj.read_maps("reference.h5")
+
+
+def slow_memory(length):
+    """Maps of a mixture of two channels, whose transfer tensors fade slowly."""
+    return (channel(0.1, length) + channel(0.3, length)) / 2
+
+
+@pytest.mark.parametrize("sign", ["short tensors", "padded tensors", "all tensors", "rmax"])
+def test_the_programs_own_extrapolation_is_not_data(sign):
+    maps, tensors = list(slow_memory(4)), []
+    remembered = lambda k: sum(t @ maps[k - lag] for lag, t in enumerate(tensors, 1))
+    for k in range(1, 5):
+        tensors.append(maps[k] - remembered(k))
+    for k in range(5, 31):
+        maps.append(remembered(k))
+    run = "qubit/TEMPO-TTM/rmax=4/maxdim=9" if sign == "rmax" else RUN
+    write_run("out.h5", run, np.array(maps), 0.1)
+    later = {"short tensors": [], "padded tensors": [0] * 26, "all tensors": [1e-16] * 26}
+    if sign in later:
+        with h5py.File("out.h5", "a") as root:
+            stored = np.array(tensors + [size * MAPS[1] for size in later[sign]])
+            root[run]["T0e"] = row_stacked(stored).T
+    with pytest.warns(UserWarning, match="first 4 of the run's 30 maps were simulated"):
+        found = tj.read_maps("out.h5")
+    np.testing.assert_allclose(found.array[0], slow_memory(4)[1:], atol=1e-14)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_memoryless_or_fading_run_is_read_whole():
+    fading = MAPS * np.exp(-3 * np.arange(7))[:, None, None]
+    write_run("out.h5", RUN, fading, 0.1)
+    with h5py.File("out.h5", "a") as root:
+        root[RUN]["T0e"] = row_stacked(fading[1:] * np.eye(6)[0, :, None, None]).T
+    assert_maps(tj.read_maps("out.h5"), fading)
+    np.save("maps.npy", fading.round(5))
+    assert tj.read_maps("maps.npy", dt=0.1, stacking="column").length == 6
+
+
+LEFTOVERS = {
+    "addresses": np.full((4, 4), 6.9e-310 + 4.6e-310j),
+    "huge": np.diag([6.9e-310, 1e250, 0, 0]),
+    "NaN": np.diag([0, np.nan, 0, 0]),
+    "other data": np.arange(16).reshape(4, 4) * (0.1 + 0.1j),
+    "a stray number": np.diag([0.25, 0, 0, 6.9e-310]),
+}
+
+
+@pytest.mark.parametrize("loss", [0, 1])
+@pytest.mark.parametrize("kind", LEFTOVERS)
+def test_uninitialised_memory_is_dropped(kind, loss):
+    maps = MAPS * np.exp(-loss * TIMES)[:, None, None]
+    write_run("out.h5", RUN, np.concatenate([maps, [LEFTOVERS[kind]], MAPS[1:3]]), 0.1)
+    with pytest.warns(UserWarning, match="unfinished.* first 6 of its 9") as caught:
+        assert_maps(tj.read_maps("out.h5"), maps)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_an_unfilled_end_is_dropped_in_any_format():
+    maps = np.concatenate([MAPS, [LEFTOVERS["addresses"], 0 * MAPS[0]]])
+    np.savez("maps.npz", maps=maps, t=0.1 * np.arange(9))
+    np.savetxt("maps.txt", table(maps))
+    for name in ("maps.npz", "maps.txt"):
+        with pytest.warns(UserWarning, match="unfinished.* first 7 of its 9"):
+            assert_maps(tj.read_maps(name, stacking="column"))
+
+
+def test_any_programs_dataset_of_maps():
+    with h5py.File("out.h5", "w") as root:
+        root.update({"a/Us": MAPS, "a/dUs": MAPS / 2, "t": TIMES, "stacking": "column"})
+    assert_maps(tj.read_maps("out.h5", dataset="Us"))
+    with pytest.raises(tj.TTMError, match="several.*'a/Us'"):
+        tj.read_maps("out.h5")
+
+
+def test_a_missing_filter_is_named():
+    with h5py.File("out.h5", "w") as root:
+        root["dt"] = 0.1
+        packed = {"compression": 511, "allow_unknown_filter": True, "chunks": (4, 4, 6)}
+        dataset = root.create_dataset("U0e", (4, 4, 6), complex, **packed)
+        dataset.id.write_direct_chunk((0, 0, 0), b"packed")
+    with pytest.raises(tj.TTMError, match="filter 511.*not installed.*hdf5plugin"):
+        tj.read_maps("out.h5")
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        (b"\n<!DOCTYPE html>", "web page"),
+        (gzip.compress(b"0 1 0"), "compressed"),
+        (pickle.dumps([1.0]), "pickle"),
+        (b"MATLAB 5.0 MAT-file, Platform", "-v7.3"),
+    ],
+)
+def test_other_things_than_data_are_named(content, cause):
+    Path("maps.h5").write_bytes(content)
+    with pytest.raises(tj.TTMError, match=cause):
+        tj.read_maps("maps.h5")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"T": [300.0], "dt": 0.1},
+        {"T": [77.0, 300.0], "dt": 0.1},
+        {"t": [1.0], "dt": 0.1},
+        {"T": 10 * TIMES, "times": TIMES},
+        {"T (K)": 10 * TIMES, "dt": 0.1},
+        {"t": [1.0, 2.0], "time": TIMES},
+        {"T": TIMES, "dt": 0.1},
+    ],
+)
+def test_a_parameter_is_not_taken_for_the_times(arrays):
+    np.savez("maps.npz", maps=MAPS, **arrays)
+    assert_maps(tj.read_maps("maps.npz", stacking="column"))
+
+
+def test_a_capital_t_is_never_the_times_in_silence():
+    np.savez("maps.npz", maps=MAPS, T=TIMES, stacking="column")
+    with pytest.warns(UserWarning, match="'T' is taken for the times"):
+        assert_maps(tj.read_maps("maps.npz"))
+    np.savez("maps.npz", maps=MAPS, T=np.full(7, 300.0), stacking="column")
+    with pytest.raises(tj.TTMError, match="temperature, pass `dt`"):
+        tj.read_maps("maps.npz")
+    with pytest.warns(UserWarning, match="'T' is not taken"):
+        assert_maps(tj.read_maps("maps.npz", dt=0.1))
+    np.savez("maps.npz", maps=MAPS, T=[300.0], period=0.63, stacking="column")
+    with pytest.raises(tj.TTMError, match="gives no times"), pytest.warns(match="no count"):
+        tj.read_maps("maps.npz")

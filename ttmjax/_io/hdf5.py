@@ -120,6 +120,19 @@ class Reader:
         shapes = {name: getattr(member, "shape", None) for name, member in members.items()}
         return {name: shape for name, shape in shapes.items() if shape is not None}
 
+    def text(self, name: str) -> str | None:
+        """The value of one of the `shapes`, if it is a single string."""
+        dataset = self.root[name]
+        if (
+            dataset.shape != ()
+            or dataset.dtype.kind not in "OS"
+            or dataset.external
+            or dataset.is_virtual
+        ):
+            return None
+        self.take(dataset.dtype.itemsize)
+        return dataset.asstr(errors="replace")[()]
+
     def array(self, group: "Group", name: str) -> Shaped[np.ndarray, "..."]:
         if is_group(group, name) or not hasattr(dataset := group[name], "shape"):
             raise TTMError(f"{path_of(group, name)!r} should be a dataset. Write the file again.")

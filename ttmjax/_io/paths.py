@@ -29,19 +29,26 @@ def as_path(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Report faults in the block with the name of their file, or set of files."""
+    try:
+        yield
+    except TTMError as error:
+        raise TTMError(f"{name}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
 def reading(path: PathLike) -> Iterator[Path]:
     """The path of an existing file. Faults in the block are reported with the file's name."""
     file = as_path(path)
     if not file.exists():
         raise MissingFileError(f"{file}: there is no such file. Check the path.")
-    try:
+    with naming(file):
         if not file.is_file():
             raise TTMError("this is a directory, pipe or device. Name an ordinary file.")
         if file.stat().st_size == 0:
             raise TTMError("the file is empty. Check that the program writing it finished.")
         yield file
-    except TTMError as error:
-        raise TTMError(f"{file}: {error}") from error.__cause__
 
 
 def require_size(size: int, max_bytes: int, what: str) -> None:

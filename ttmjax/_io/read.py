@@ -2,53 +2,73 @@
 
 import dataclasses
 import math
-import os
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Shaped
 
-from .._core.checks.arguments import as_count, as_positive, as_real, require_choice
+from .._core.checks.arguments import as_count, as_positive, as_real, require_choice, require_type
 from .._core.checks.capacity import require_memory
 from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, require_even, require_grid
 from .._core.precision import complex_dtype
+from .._core.types import RealLike
 from .._operational.maps.maps import Maps
-from .hdf5 import is_hdf5, open_hdf5
-from .paths import MAX_BYTES, reading
+from .file_sets import Source, find_files
+from .hdf5 import open_hdf5
+from .paths import MAX_BYTES, naming, reading
+from .readers.archives import holds_maps, maps_in_archive, maps_in_array
+from .readers.clocks import may_be_temperature
 from .readers.columns import read_columns
-from .readers.contents import Contents, refuse_run
-from .readers.numpy_files import read_npy, read_npz
-from .readers.quantum_dynamics import read_quantum_dynamics
+from .readers.contents import Contents, refuse_choice, warn
+from .readers.formats import format_of, hdf5_archive
+from .readers.numpy_files import open_npz, read_npy
+from .readers.quantum_dynamics import find_runs, read_quantum_dynamics
+from .readers.series import Request
+from .readers.sets import read_set
 from .readers.spacing import even_step
 from .readers.text import read_table
+from .readers.unfinished import filled
 from .storage import is_ours, read_saved
 
+_Setting = TypeVar("_Setting", str, RealLike)
+_Settings = dict[str, Any]  # the arguments of `Grid`, and the stacking
 
-def _read(file: Path, run: int | str | None, order: str | None, max_bytes: int) -> Any:
-    """The contents of a foreign file, or the object in one of ours. Its name plays no part."""
-    with file.open("rb") as stream:
-        magic = stream.read(6)
-    if magic == b"\x93NUMPY":
-        return read_npy(file, run, order, max_bytes)
-    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return read_npz(file, run, order, max_bytes)
-    if not is_hdf5(file):
-        refuse_run(run)
+
+def _read(
+    file: Path, run: int | str | None, dataset: str | None, order: str | None, max_bytes: int
+) -> object:
+    """The contents of a foreign file, or the object in one of ours."""
+    kind = format_of(file)
+    if kind == "npz":
+        with open_npz(file, max_bytes) as archive:
+            return maps_in_archive(archive, run, dataset, order)
+    if kind != "hdf5":
+        refuse_choice(run, dataset)
+        if kind == "npy":
+            return maps_in_array(read_npy(file, max_bytes), order)
         return read_columns(read_table(file, max_bytes), order)
-    if order == "column":
-        raise TTMError("an HDF5 file fixes the order of its elements. Leave `order` out.")
     with open_hdf5(file, max_bytes) as reader:
+        if not is_ours(reader) and (dataset is not None or not find_runs(reader)):
+            archive = hdf5_archive(reader)
+            if dataset is None and not any(map(holds_maps, archive.shapes.values())):
+                raise TTMError(
+                    "this HDF5 file was not written by ttmjax.save, and has no dataset `U0e` of "
+                    "QuantumDynamics.jl, nor one of shape ([starts,] length, d², d²); links are "
+                    "not followed. If it holds one run or element, name the whole set of files."
+                )
+            return maps_in_archive(archive, run, dataset, order)
+        if order == "column":
+            raise TTMError("this file fixes the order of its elements. Leave `order` out.")
         if not is_ours(reader):
             return read_quantum_dynamics(reader, run)
-        refuse_run(run)
+        refuse_choice(run, dataset)
         return read_saved(reader)
 
 
-def _agreed(name: str, given: Any, stored: Any) -> Any:
+def _agreed(name: str, given: _Setting | None, stored: _Setting | None) -> _Setting | None:
     """The value that the caller or the file gives, which must be the same if both do."""
     if given is None or stored is None:
         return stored if given is None else given
@@ -57,8 +77,21 @@ def _agreed(name: str, given: Any, stored: Any) -> Any:
     return given
 
 
-def _grid_settings(grid: Grid | None) -> dict[str, Any]:
+def _grid_settings(grid: Grid | None) -> _Settings:
     return {name: getattr(grid, name, None) for name in ("dt", "period", "transient", "t0")}
+
+
+def _finished(contents: Contents) -> Contents:
+    """Without the end of an array that a run never filled."""
+    matrices, times = contents.matrices, contents.times
+    if matrices.ndim > 3 or (count := filled(matrices)) == len(matrices):
+        return contents
+    warn(
+        f"The run is unfinished: only the first {count} of its {len(matrices)} maps are filled "
+        "in, and only those are read."
+    )
+    times = None if times is None else times[: count - len(matrices)]
+    return contents._replace(matrices=matrices[:count], times=times)
 
 
 def _oriented(contents: Contents, order: str | None) -> Shaped[np.ndarray, "... n n"]:
@@ -75,12 +108,15 @@ def _oriented(contents: Contents, order: str | None) -> Shaped[np.ndarray, "... 
         )
         if defect > 1e-2:  # more than noise could explain
             raise TTMError(message)
-        warnings.warn(f"In this file, {message}", stacklevel=4)
+        warn(f"In this file, {message}")
     return matrices
 
 
 def _timed(
-    matrices: Shaped[np.ndarray, "... n n"], contents: Contents, dt: Any, t0: Any
+    matrices: Shaped[np.ndarray, "... n n"],
+    contents: Contents,
+    dt: RealLike | None,
+    t0: RealLike | None,
 ) -> tuple[Shaped[np.ndarray, "... n n"], float, float]:
     """The maps in order of time from an exact identity on, with their dt and t0."""
     times, length = np.asarray(as_real(contents.times, "times", ndim=1)), matrices.shape[-3]
@@ -113,7 +149,24 @@ def _timed(
     return np.concatenate([identity, matrices], axis=-3), step, origin
 
 
-def _assemble(contents: Contents, given: dict[str, Any], order: str | None, precision: str) -> Maps:
+def _timed_if_times(
+    matrices: Shaped[np.ndarray, "... n n"], contents: Contents, known: _Settings
+) -> tuple[Shaped[np.ndarray, "... n n"], float, float]:
+    """A capital T may be a temperature, so it gives way to a known step that it does not fit."""
+    doubt = f"{contents.clock!r} is taken for the times. If it is a temperature, pass `dt`."
+    try:
+        timed = _timed(matrices, contents, known["dt"], known["t0"])
+    except TTMError as error:
+        if known["dt"] is None:
+            raise TTMError(f"{doubt} As times it fails: {error}") from None
+        warn(f"{contents.clock!r} is not taken for the times, as {error}")
+        return matrices, known["dt"], known["t0"]
+    if known["dt"] is None:
+        warn(doubt)
+    return timed
+
+
+def _assemble(contents: Contents, given: _Settings, order: str | None, precision: str) -> Maps:
     if contents.matrices.size == 0:
         raise TTMError("its array of maps is empty. Give at least the map over one step.")
     require_memory(100 * contents.matrices.size, "Checking the maps", "Store fewer of them.")
@@ -124,8 +177,11 @@ def _assemble(contents: Contents, given: dict[str, Any], order: str | None, prec
         if getattr(contents, name) is not None:
             check(getattr(contents, name), name)
     known = {name: _agreed(name, value, getattr(contents, name)) for name, value in given.items()}
+    contents = _finished(contents)
     matrices = _oriented(contents, order)
-    if contents.times is not None:
+    if may_be_temperature(contents.clock):
+        matrices, known["dt"], known["t0"] = _timed_if_times(matrices, contents, known)
+    elif contents.times is not None:
         matrices, known["dt"], known["t0"] = _timed(matrices, contents, known["dt"], known["t0"])
     if known["dt"] is None:
         raise TTMError("the file gives no times. Pass the time step as `dt`.")
@@ -146,9 +202,10 @@ def _assemble(contents: Contents, given: dict[str, Any], order: str | None, prec
 
 
 def read_maps(
-    path: str | os.PathLike,
+    path: Source,
     *,
     run: int | str | None = None,
+    dataset: str | None = None,
     grid: Grid | None = None,
     dt: float | None = None,
     stacking: str | None = None,
@@ -156,15 +213,19 @@ def read_maps(
     precision: str = "double",
     max_bytes: int = MAX_BYTES,
 ) -> Maps:
-    """Maps from a file of `save` or QuantumDynamics.jl, an `.npy` or `.npz` file, or a text table.
+    """Maps from a file or a set of files: HDF5, `.npy`, `.npz` or text.
 
     Arrays have shape `([starts,] length, d², d²)`. A row of text is a time, then the real and
     imaginary part of each element of one map. Either may begin with the identity. An argument
     that contradicts the file is refused.
 
     Args:
-        path: the file, whose format is told from its contents.
-        run: one of several runs or arrays, by position, name or a unique part of the name.
+        path: a file, whose format is told from its contents. Or the runs of d² initial states,
+            as a list of files or a pattern such as `"rho_*.dat"`. Or a file for each element
+            `⟨i|Λ(|k⟩⟨l|)|j⟩`, as `"U_{i}{j}{k}{l}.dat"`, as `"U_{row}_{column}.dat"`, or as a
+            dictionary from such indices to files.
+        run: one of several sets of maps in a file, by position, name or a unique part of the name.
+        dataset: the array to read from each HDF5 or `.npz` file, if several could be meant.
         grid: needed for maps from several starts.
         dt: the time step, needed if there is no `grid` and the file has no times.
         stacking: `"column"` or `"row"`: how a state is made a vector. Needed unless the file says.
@@ -185,6 +246,10 @@ def read_maps(
         )
     complex_dtype(precision)
     run = run if run is None or isinstance(run, str) else as_count(run, "run")
+    if dataset is not None:
+        require_type(dataset, str, "dataset", "Give the array's name.")
+        if run is not None:
+            raise TTMError("`run` and `dataset` both choose an array. Give only one of them.")
     max_bytes = as_count(max_bytes, "max_bytes", 1)
     if grid is not None:
         require_grid(grid)
@@ -193,8 +258,18 @@ def read_maps(
         given["dt"] = as_positive(dt, "dt")
         if grid is not None and grid.dt != given["dt"]:
             raise TTMError(f"`dt` is {dt}, but `grid` has dt = {grid.dt}. Give only one of them.")
-    with reading(path) as file:
-        found = _read(file, run, order, max_bytes)
+    members = find_files(path)
+    if len(members.files) == 1:
+        with reading(members.files[0]) as file:
+            found = _read(file, run, dataset, order, max_bytes)
+    elif run is not None:
+        raise TTMError("`run` chooses within one file. For a set, name the array with `dataset`.")
+    else:
+        request = Request(members.indices > 0, dataset, stacking, order, max_bytes)
+        found = read_set(members, request, given["t0"])
+        # The set's reader has used these.
+        given["stacking"], order = None, order if request.elements else None
+    with naming(members.name):
         if isinstance(found, Maps):
             for name, stored in (_grid_settings(found.grid) | {"stacking": "column"}).items():
                 _agreed(name, given[name], stored)

@@ -1,12 +1,16 @@
 """What the reader of each foreign format finds, before it is checked."""
 
+import inspect
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from ..._core.errors import TTMError
+
+_MOST_LISTED = 40
 
 
 class Contents(NamedTuple):
@@ -17,29 +21,47 @@ class Contents(NamedTuple):
     labels: Sequence[str] | None = None  # where each time stands, for messages
     stacking: str | None = None
     ordered: bool = False  # whether rows are known not to be columns
-    dt: Any = None
-    period: Any = None
-    transient: Any = None
-    t0: Any = None
+    clock: str = ""  # the file's name for the times
+    dt: float | None = None
+    period: int | None = None
+    transient: int | None = None
+    t0: float | None = None
 
 
-def choose_run(names: Sequence[str], run: int | str | None) -> str:
-    """The run with that position, name or unique part of a name; by default the only one."""
-    if run is None:
+def warn(message: str) -> None:
+    """Warn at the line that called the library, however deep the reader is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ttmjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def choose(names: Sequence[str], choice: int | str | None, argument: str = "run") -> str:
+    """The one with that position, name or unique part of a name; by default the only one."""
+    if choice is None:
         matches = list(names)
-    elif isinstance(run, str):
-        name = run.strip("/")
+    elif isinstance(choice, str):
+        name = choice.strip("/")
         whole = [other for other in names if f"/{name}/" in f"/{other}/"]
         matches = [name] if name in names else whole or [other for other in names if name in other]
     else:
-        matches = list(names[run : run + 1])
+        matches = list(names[choice : choice + 1])
     if len(matches) == 1:
         return matches[0]
-    cause = "it holds several runs" if run is None else f"`run` {run!r} matches {len(matches)} runs"
-    listing = "; ".join(f"{index}: {name!r}" for index, name in enumerate(names))
-    raise TTMError(f"{cause}. Set `run` to a number, or a unique part of a name, from {listing}")
+    cause = f"`{argument}` {choice!r} matches {len(matches)} {argument}s"
+    if choice is None:
+        cause = f"it holds several {argument}s"
+    if argument == "run":
+        remedy, listed = "a number, or ", [f"{k}: {name!r}" for k, name in enumerate(names)]
+    else:
+        remedy, listed = "", [repr(name) for name in (matches or names)[:_MOST_LISTED]]
+    raise TTMError(
+        f"{cause}. Set `{argument}` to {remedy}a unique part of a name, from {'; '.join(listed)}"
+    )
 
 
-def refuse_run(run: int | str | None) -> None:
+def refuse_choice(run: int | str | None, dataset: str | None) -> None:
     if run not in (None, 0):
         raise TTMError(f"`run` is {run!r}, but the file holds one set of maps. Leave `run` out.")
+    if dataset is not None:
+        raise TTMError("`dataset` names an array in another program's HDF5 or .npz file. Omit it.")

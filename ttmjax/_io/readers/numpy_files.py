@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from jaxtyping import Shaped
@@ -15,10 +15,8 @@ from numpy.lib import format as npy
 
 from ..._core.errors import TTMError
 from ..paths import require_size
-from .columns import TIME_NAME, Table, read_columns
-from .contents import Contents, choose_run, refuse_run
+from .archives import Archive
 
-_SETTINGS = ("stacking", "dt", "period", "transient", "t0")
 _DAMAGE = (ValueError, EOFError, RuntimeError, tokenize.TokenError, zipfile.BadZipFile, zlib.error)
 
 
@@ -58,35 +56,13 @@ def _read(stream: IO[bytes], max_bytes: int) -> Shaped[np.ndarray, "..."]:
     return npy.read_array(stream, allow_pickle=False)
 
 
-def _holds_maps(shape: tuple[int, ...]) -> bool:
-    return len(shape) in (3, 4) and 1 < shape[-1] == shape[-2] == math.isqrt(shape[-1]) ** 2
-
-
-def _as_contents(array: Shaped[np.ndarray, "..."], order: str | None) -> Contents:
-    if array.dtype.kind not in "biufc":
-        raise TTMError(f"the array must hold numbers, but has type {array.dtype}. Save it again.")
-    if _holds_maps(array.shape):
-        return Contents(array)
-    if _holds_maps((1, *array.shape)):
-        return Contents(array[None])
-    if array.ndim == 2 and array.size:
-        labels = [f"row {index}" for index in range(len(array))]
-        return read_columns(Table(array, labels, []), order)
-    raise TTMError(
-        f"the array has shape {array.shape}, but maps have ([starts,] length, d², d²). "
-        "If time is the last axis, move it with np.moveaxis(array, -1, 0)."
-    )
-
-
-def read_npy(file: Path, run: int | str | None, order: str | None, max_bytes: int) -> Contents:
-    refuse_run(run)
+def read_npy(file: Path, max_bytes: int) -> Shaped[np.ndarray, "..."]:
     with _naming_damage(), file.open("rb") as stream:
-        array = _read(stream, max_bytes)
-    return _as_contents(array, order)
+        return _read(stream, max_bytes)
 
 
-def read_npz(file: Path, run: int | str | None, order: str | None, max_bytes: int) -> Contents:
-    """The array of maps, with any times and settings stored beside it."""
+@contextlib.contextmanager
+def open_npz(file: Path, max_bytes: int) -> Iterator[Archive]:
     with _naming_damage(), zipfile.ZipFile(file) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         if not members:
@@ -98,28 +74,15 @@ def read_npz(file: Path, run: int | str | None, order: str | None, max_bytes: in
         if {m.compress_type for m in members.values()} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
             raise TTMError("its compression is not NumPy's. Write it with np.savez_compressed.")
         require_size(sum(m.file_size for m in members.values()), max_bytes, "its unpacked arrays")
-        headers = {}
+        if any(member.flag_bits & 1 for member in members.values()):
+            raise TTMError("the archive is encrypted. Unpack it with its password.")
+        shapes = {}
         for name, member in members.items():
             with archive.open(member) as stream:
-                headers[name] = _header(stream)
+                shapes[name], _ = _header(stream)
 
-        def read(name: str) -> Any:
+        def read(name: str) -> Shaped[np.ndarray, "..."]:
             with archive.open(members[name]) as stream:
                 return _read(stream, max_bytes)
 
-        shapes = {name: shape for name, (shape, _) in headers.items()}
-        runs = [name for name in shapes if _holds_maps(shapes[name])] or [
-            name for name, (shape, dtype) in headers.items() if len(shape) > 1 or dtype.hasobject
-        ]
-        if not runs:
-            raise TTMError(f"it holds {shapes}, but no maps. Save ([starts,] length, d², d²).")
-        contents = _as_contents(read(choose_run(runs, run)), order)
-        clocks = [name for name in shapes if TIME_NAME.fullmatch(name) and len(shapes[name]) == 1]
-        if len(clocks) > 1:
-            raise TTMError(f"each of {clocks} could be the times. Save only one of them.")
-        if clocks and contents.times is None:
-            contents = contents._replace(times=read(clocks[0]))
-        settings = {name: read(name).item() for name in _SETTINGS if shapes.get(name) in ((), (1,))}
-    if isinstance(settings.get("stacking"), bytes):
-        settings["stacking"] = settings["stacking"].decode(errors="replace")
-    return contents._replace(**settings)
+        yield Archive(shapes, read)

@@ -77,7 +77,7 @@ def _fields(line: str) -> tuple[list[str], str]:
     if separator is None:
         # Commas separate, unless the numbers are already apart and they are decimal commas.
         apart = len(_SPACED.findall(line))
-        separator = "," if line.count(",") > 2 * apart + 1 or ", " in line else " "
+        separator = "," if line.count(",") > 2 * apart + bool(apart) or ", " in line else " "
     return _split(_TOUCHING.sub(" ", line) if separator == " " else line, separator), separator
 
 
@@ -138,29 +138,47 @@ def _stack(rows: list[Inexact[np.ndarray, " _"]], labels: list[str]) -> Inexact[
         if len(row) != width:
             raise TTMError(
                 f"{label} has {len(row)} columns of numbers, but other rows have {width}. Complete "
-                "or remove it; each map takes one line, and decimal commas need another separator."
+                "or remove it; each time takes one line, and decimal commas need another separator."
             )
     return np.array(rows)
 
 
-def read_table(file: Path, max_bytes: int) -> Table:
+def _parsed(line: str) -> tuple[list[str], list[complex | None], str]:
+    fields, separator = _fields(_COMMENT.split(line, 1)[0])
+    return fields, [_number(field) for field in fields], separator
+
+
+def _usual_width(lines: list[str]) -> int:
+    """How many numbers most rows hold. Rows of a few numbers look like titles one at a time."""
+    sample = (_parsed(line)[1] for line in reversed(lines[:: 1 + len(lines) // 200 * 2]))
+    counts = [len(row) - row.count(None) for row in sample if row and row[0] is not None]
+    if not counts:
+        raise TTMError("it holds no table of numbers. Give one row for each time.")
+    return collections.Counter(counts).most_common(1)[0][0]
+
+
+def read_table(file: Path, max_bytes: int, narrow: bool = False) -> Table:
+    """The table in a file. Unless it may be `narrow`, its rows hold whole maps."""
     require_size(_TEXT_COST * file.stat().st_size, max_bytes, "this much text")
+    lines = io.StringIO(_decode(file.read_bytes()), newline=None).readlines()
+    fewest = _usual_width(lines) if narrow else FEWEST_COLUMNS - 1
     rows: list[np.ndarray] = []
     labels: list[str] = []
     preamble: collections.deque[str] = collections.deque(maxlen=5)
     headers: list[list[str]] = []
     marks = _DecimalMarks()
     widest = 0
-    for index, line in enumerate(io.StringIO(_decode(file.read_bytes()), newline=None), 1):
-        fields, separator = _fields(_COMMENT.split(line, 1)[0])
-        numbers = [_number(field) for field in fields]
+    for index, line in enumerate(lines, 1):
+        fields, numbers, separator = _parsed(line)
         words = numbers.count(None)
         count = len(numbers) - words
-        is_header = words >= FEWEST_COLUMNS and fields[0][:1].isalpha()
+        is_header = (
+            words >= (max(2, count) if narrow else FEWEST_COLUMNS) and fields[0][:1].isalpha()
+        )
         if not rows:
             # pandas names unnamed columns 0, 1, 2, ...
-            counting = numbers in (list(range(count)), list(range(1, count + 1)))
-            if count < FEWEST_COLUMNS - 1 or is_header or counting:
+            counting = count > 2 and numbers in (list(range(count)), list(range(1, count + 1)))
+            if count < fewest or is_header or counting or (narrow and numbers[0] is None):
                 widest = max(widest, 0 if words else count)
                 preamble.extend([line] if line.strip(" \t\n,;") else [])
                 continue

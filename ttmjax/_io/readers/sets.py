@@ -1,0 +1,188 @@
+"""Maps from a set of files: the runs of d² initial states, or the map's d⁴ elements."""
+
+import collections
+import itertools
+import math
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex
+
+from ..._core.basis import vectorise
+from ..._core.errors import TTMError
+from ..file_sets import FileSet
+from ..paths import naming, reading, require_size
+from .clocks import may_be_temperature
+from .columns import hermiticity_defect
+from .contents import Contents, warn
+from .series import Request, Series, read_series
+from .unfinished import filled
+
+# Rounding in print lends full rank to any inputs, but not a condition number below this.
+_MOST_CONDITION = 1e3
+# How far a surplus run may lie from the common maps, before a warning and before a refusal.
+_NOISY, _UNRELATED = 1e-3, 0.1
+
+
+def _in_order(series: Series) -> Series:
+    """Checked values, sorted by time, without a T that cannot be the times."""
+    contents, other = series
+    if not np.isfinite(contents.matrices).all():
+        where = np.argwhere(~np.isfinite(contents.matrices))[0, 0]
+        raise TTMError(f"it holds NaN or infinity at index {where}. Cut all files before it.")
+    times = contents.times
+    if times is None:
+        return series
+    if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        raise TTMError("its times are not all finite, real numbers. Write them again.")
+    if may_be_temperature(contents.clock) and not (np.diff(times) > 0).all():
+        return Series(contents._replace(times=None, clock=""), other)
+    if len(times) != len(contents.matrices):
+        return series
+    ranks = np.argsort(times, kind="stable")
+    labels = [contents.labels[k] if contents.labels else f"index {k}" for k in ranks]
+    contents = contents._replace(
+        matrices=contents.matrices[ranks], times=times[ranks], labels=labels
+    )
+    return Series(contents, None if other is None else other[ranks])
+
+
+def _timed_values(parts: list[Contents]) -> list[Contents]:
+    """Two real columns are a time and a real element, if most files share the first of them."""
+    firsts = [p.matrices.real.ravel() if p.times is None else p.times for p in parts]
+    clock, count = collections.Counter(tuple(np.round(t, 12)) for t in firsts).most_common(1)[0]
+    if 2 * count <= len(parts) or len(set(clock)) < 2:
+        return parts
+    return [
+        part if part.times is not None else part._replace(matrices=part.matrices.imag, times=times)
+        for part, times in zip(parts, firsts, strict=True)
+    ]
+
+
+def _require_alike(parts: list[Contents], files: list[Path]) -> None:
+    """Name the first file that differs from most in its size, its settings or its times."""
+    aspects = {
+        "dimension {}": lambda part: part.matrices.shape[-1],
+        "{} rows": lambda part: len(part.matrices),
+        "{} times": lambda part: 0 if part.times is None else len(part.times),
+        "dt = {}": lambda part: part.dt,
+        "t0 = {}": lambda part: part.t0,
+        "stacking {}": lambda part: part.stacking,
+    }
+    for phrase, aspect in aspects.items():
+        values = [aspect(part) for part in parts]
+        usual = collections.Counter(values).most_common(1)[0][0]
+        for file, value in zip(files, values, strict=True):
+            if value != usual:
+                raise TTMError(
+                    f"{file}: it has {phrase.format(value)}, but {files[values.index(usual)]} has "
+                    f"{phrase.format(usual)}. All files of a set need the same system and times: "
+                    "complete this one, or cut the others."
+                )
+    if parts[0].times is None:
+        return
+    times = np.array([part.times for part in parts], float)
+    usual = np.sort(times, axis=0)[len(times) // 2]
+    slack = 1e-3 * np.ptp(usual) / len(usual) + 1e-5 * np.abs(usual - usual[0])
+    for index, row in np.argwhere(np.abs(times - usual) > slack)[:1]:
+        labels, other = parts[index].labels, np.flatnonzero(times[:, row] == usual[row])[0]
+        raise TTMError(
+            f"{files[index]}: {labels[row] if labels and row < len(labels) else f'index {row}'} "
+            f"has t = {times[index, row]:.8g}, but {files[other]} has {usual[row]:.8g} there. "
+            "All files of a set need the same times."
+        )
+
+
+def _from_elements(parts: list[Contents], indices: int, stacking: str | None) -> Contents:
+    values = np.stack([part.matrices.ravel() for part in parts], axis=1)
+    if not np.iscomplexobj(values):
+        warn("The files hold no imaginary parts, so the maps are read as real.")
+    n = math.isqrt(len(parts))
+    maps = parts[0]._replace(matrices=values.reshape(-1, n, n), ordered=False)
+    # The indices i, j, k, l count through a row-stacked map.
+    return maps._replace(stacking="row" if indices == 4 else stacking or maps.stacking)
+
+
+def _require_complete(inputs: Complex[np.ndarray, "runs n"], files: list[Path]) -> None:
+    values = np.linalg.svd(inputs, compute_uv=False)
+    rank, n = int((values * _MOST_CONDITION > values[0]).sum()), inputs.shape[1]
+    if rank == n:
+        return
+    cause = f"The files are {', '.join(map(str, files))}"
+    for a, b in itertools.combinations(range(len(files)), 2):
+        if np.allclose(inputs[a], inputs[b], atol=1e-4):
+            cause = f"{files[a]} and {files[b]} begin with the same state"
+    raise TTMError(
+        f"the first states of its {len(files)} runs have rank {rank}, but a map needs rank "
+        f"d² = {n}. {cause}. Add independent runs, such as from each |i>, |i> + |j> and "
+        "|i> + i|j>."
+    )
+
+
+def _least_squares(runs: Complex[np.ndarray, "k n runs"]) -> Complex[np.ndarray, "k n n"]:
+    return runs @ np.linalg.pinv(runs[0])
+
+
+def _from_runs(series: list[Series], files: list[Path], t0: float) -> Contents:
+    first = series[0].contents
+    if first.times is not None and (
+        len(first.times) != len(first.matrices)
+        or abs(first.times[0] - t0) > 1e-6 * np.ptp(first.times)
+    ):
+        raise TTMError(
+            f"each run must begin with its initial state, at t = {t0:.6g}, but these have "
+            f"{len(first.matrices)} states and {len(first.times)} times from {first.times[0]:.6g}. "
+            "Add the initial states; runs that start at another time need `grid` with its t0."
+        )
+    usual = [one.contents.matrices for one in series]
+    other = [
+        one.contents.matrices if one.other_reading is None else one.other_reading for one in series
+    ]
+    readings = [
+        vectorise(np.array(states, complex)).transpose(1, 2, 0) for states in (usual, other)
+    ]
+    # Real and imaginary parts alternate or come in two blocks. Only one reading gives maps.
+    faults = [
+        hermiticity_defect(maps) + np.abs(maps[0] - np.eye(len(maps[0]))).max()
+        for maps in map(_least_squares, readings)
+    ]
+    runs = readings[int(faults[1] < faults[0] / 2 - 1e-12)]
+    _require_complete(runs[0].T, files)
+    counts = [filled(states) for states in usual]
+    if (count := min(counts)) < len(runs):
+        warn(
+            f"{files[counts.index(count)]} is unfinished: only the first {count} of its "
+            f"{len(runs)} states are filled in, so only those times are read."
+        )
+    runs = runs[:count]
+    maps = _least_squares(runs)
+    misfits = np.abs(maps @ runs[0] - runs).max(axis=(0, 1))
+    if misfits.max() > _NOISY * np.abs(runs[0]).max():
+        message = (
+            f"no one set of maps gives all the runs: {files[misfits.argmax()]} lies "
+            f"{misfits.max():.2g} from the best. Check that all belong to the same model."
+        )
+        if misfits.max() > _UNRELATED * np.abs(runs[0]).max():
+            raise TTMError(message)
+        warn(f"In this set, {message}")
+    maps[0] = np.eye(len(maps[0]))
+    times = None if first.times is None else first.times[:count]
+    return first._replace(matrices=maps, times=times, stacking="column", ordered=True)
+
+
+def read_set(members: FileSet, request: Request, t0: float | None) -> Contents:
+    """The maps, in the stacking that the contents state."""
+    series = []
+    for path in members.files:
+        with reading(path) as file:
+            series.append(_in_order(read_series(file, request)))
+            size = 16 * series[-1].contents.matrices.size * len(members.files)
+            require_size(size, request.max_bytes, f"{len(members.files)} such files")
+    parts = [one.contents for one in series]
+    if request.elements:
+        parts = _timed_values(parts)
+    _require_alike(parts, members.files)
+    with naming(members.name):
+        if request.elements:
+            return _from_elements(parts, members.indices, request.stacking)
+        return _from_runs(series, members.files, float(t0 or parts[0].t0 or 0))
