@@ -1,12 +1,14 @@
 """One DOP853 step of a linear equation, and its adjoint."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._core.linalg import weighted_sum
 from . import tableau
@@ -18,10 +20,28 @@ _POINTS = np.array(
 )
 _ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
-# The field at a time and a point, times the step.
-Slope = Callable[[Array, Array], Array]
+# The field at a point, times the step, given what was prepared for a stage.
+Slope = Callable[[PyTree, Array], Array]
 # The points, with the result last, and the slopes.
 Stages = tuple[Float[Array, "stages+1 c size"], Float[Array, "stages c size"]]
+
+
+class PreparedField(eqx.Module):
+    """A field whose dependence on time is worked out for all the stages of a step at once.
+
+    Otherwise XLA would evaluate a drive again for each number of the state.
+    """
+
+    @abc.abstractmethod
+    def prepare(self, t: Float[Array, ""]) -> PyTree:
+        """All that `act` needs to know of the time."""
+
+    @abc.abstractmethod
+    def act(self, prepared: Any, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        """The time derivative of each row."""
+
+    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        return self.act(self.prepare(t), rows)
 
 
 def _largest_error(slopes: Float[Array, "stages c size"]) -> Float[Array, ""]:
@@ -31,7 +51,7 @@ def _largest_error(slopes: Float[Array, "stages c size"]) -> Float[Array, ""]:
 
 
 def _forward(
-    slope: Slope, times: Float[Array, " stages"], source: Callable[[Any], Array], slopes: Array
+    slope: Slope, times: PyTree, source: Callable[[Any], Array], slopes: Array
 ) -> tuple[Float[Array, "stages c size"], Float[Array, "c size"], Float[Array, "stages c size"]]:
     """The stages' points, the result and the slopes, added to `source(k)` and to `slopes`."""
 
@@ -46,7 +66,7 @@ def _forward(
     return points, result, slopes
 
 
-def _backward(slope: Slope, times: Float[Array, " stages"], sources: Stages) -> Stages:
+def _backward(slope: Slope, times: PyTree, sources: Stages) -> Stages:
     """The transpose of `_forward`."""
 
     def stage(carry: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], Array]:
@@ -64,7 +84,7 @@ def _backward(slope: Slope, times: Float[Array, " stages"], sources: Stages) -> 
 
 
 def _as_linear_solve(
-    slope: Slope, times: Float[Array, " stages"], rows: Float[Array, "c size"], zeros: Array
+    slope: Slope, times: PyTree, rows: Float[Array, "c size"], zeros: Array
 ) -> Stages:
     """The stages are a triangular system. Differentiating their loop would cost 4 times more."""
 
@@ -101,7 +121,10 @@ def runge_kutta(
         jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
     )
     step = (end - t).astype(rows.dtype)
-    slope = lambda time, point: step * field(time, point)
+    act = field
+    if isinstance(field, PreparedField):
+        act, times = field.act, jax.vmap(field.prepare)(times)
+    slope = lambda time, point: step * act(time, point)
     zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
     if differentiated:
         points, slopes = _as_linear_solve(slope, times, rows, zeros)

@@ -1,17 +1,15 @@
 """The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
 
-import abc
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..._core.checks.tracing import frozen, namespace
+from ..._core.checks.tracing import to_host
 from ..._core.linalg import dagger, weighted_sum
 from ..drives.coefficients import NextStop
-from .layouts import Layout, find_layout
+from ..evolution.runge_kutta import PreparedField
+from .layouts import Layout, find_layouts
 from .model import Model, all_weights, coefficients_of, hamiltonian_parts
 from .real_forms import to_joint_superoperator
 
@@ -19,44 +17,42 @@ from .real_forms import to_joint_superoperator
 Structure = tuple[tuple[Layout, Layout], ...]
 
 
-def _drift_parts(model: Model) -> Complex[Array, "weights D D"]:
+def _drift_parts(model: Model) -> list[Complex[Array, "D D"]]:
     """Operators whose sum with `all_weights` is `A = -iH - ½ Σ L†L`, in `Aρ + ρA†`."""
     losses = [-dagger(jump.operator) @ jump.operator / 2 for jump in model.jumps]
-    drift = [*(-0.5j * (part + dagger(part)) for part in hamiltonian_parts(model)), *losses]
-    return namespace(drift).stack(drift)
+    return [*(-0.5j * (part + dagger(part)) for part in hamiltonian_parts(model)), *losses]
+
+
+def _groups(model: Model) -> list[list[Complex[Array, "D D"]]]:
+    """The operators that share a layout."""
+    return [_drift_parts(model), *([jump.operator] for jump in model.jumps)]
 
 
 def find_structure(model: Model) -> Structure:
     """Call this outside `jit`, where the operators are still concrete."""
-    model = frozen(model)
-    groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
-    return tuple((find_layout(g.real, model.dims), find_layout(g.imag, model.dims)) for g in groups)
+    return tuple(find_layouts(group, model.dims) for group in _groups(to_host(model)))
 
 
 def superoperator_parts(model: Model) -> Complex[Array, "weights DD DD"]:
     """Row-stacked superoperators whose sum with `all_weights` is the Liouvillian."""
-    drift = _drift_parts(model)
-    xp, (count, size, _) = namespace(drift), drift.shape
+    drift = jnp.stack(_drift_parts(model))
+    count, size, _ = drift.shape
 
-    def sandwich(left: Any, right: Any) -> Any:
+    def sandwich(left: Array, right: Array) -> Array:
         return left[:, :, None, :, None] * right.conj()[:, None, :, None, :]
 
-    identity = xp.eye(size, dtype=drift.dtype)[None]
-    silent = [xp.zeros_like(drift[0])] * (count - len(model.jumps))
-    jumps = xp.stack(silent + [jump.operator for jump in model.jumps])
+    identity = jnp.eye(size, dtype=drift.dtype)[None]
+    silent = [jnp.zeros_like(drift[0])] * (count - len(model.jumps))
+    jumps = jnp.stack(silent + [jump.operator for jump in model.jumps])
     total = sandwich(drift, identity) + sandwich(identity, drift) + sandwich(jumps, jumps)
     return total.reshape(count, size * size, size * size)
 
 
-class Generator(eqx.Module):
+class Generator(PreparedField):
     """A linear field for `integrate`, acting on rows of real forms."""
 
     model: Model
     norms: Float[Array, " weights"]
-
-    @abc.abstractmethod
-    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        """The time derivative of each row."""
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """An upper bound on the modulus of the eigenvalues."""
@@ -78,13 +74,12 @@ class Generator(eqx.Module):
 
 def _spreads(model: Model) -> Float[Array, " weights"]:
     """Gershgorin bounds for each part. A shift of the energy's zero does not count."""
-    drift = frozen(_drift_parts(model))
-    xp = namespace(drift)
-    centres = xp.diagonal(drift, axis1=1, axis2=2)
-    radii = xp.abs(drift).sum(axis=2) - xp.abs(centres)
+    drift = jax.lax.stop_gradient(jnp.stack(_drift_parts(model)))
+    centres = jnp.diagonal(drift, axis1=1, axis2=2)
+    radii = jnp.abs(drift).sum(axis=2) - jnp.abs(centres)
     energy = (centres.imag + radii).max(axis=1) - (centres.imag - radii).min(axis=1)
-    is_jump = xp.arange(len(drift)) >= len(drift) - len(model.jumps)
-    return xp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
+    is_jump = jnp.arange(len(drift)) >= len(drift) - len(model.jumps)
+    return jnp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
 
 
 def fastest_rate(model: Model, times: Float[Array, " k"]) -> Float[Array, ""]:
@@ -105,8 +100,11 @@ class MatrixGenerator(Generator):
         """The matrix that multiplies rows from the right."""
         return weighted_sum(all_weights(self.model, t), self.matrices)
 
-    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        return rows @ self.matrix(t)
+    def prepare(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
+        return self.matrix(t)
+
+    def act(self, prepared: Array, rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        return rows @ prepared
 
 
 class OperatorGenerator(Generator):
@@ -117,23 +115,27 @@ class OperatorGenerator(Generator):
 
     def __init__(self, model: Model, structure: Structure) -> None:
         self.model, self.norms, self.structure = model, _spreads(model), structure
-        groups = [_drift_parts(model), *(jump.operator[None] for jump in model.jumps)]
+        groups = map(jnp.stack, _groups(model))
         self.packed = tuple(
             (real.pack(group.real), imag.pack(group.imag))
             for group, (real, imag) in zip(groups, structure, strict=True)
         )
 
-    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        size = self.model.dims[0] * self.model.dims[1]
+    def prepare(self, t: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        """The real and imaginary parts of the drift, and the rates of the jumps."""
         weights = all_weights(self.model, t)
+        real, imag = (weighted_sum(weights, packed) for packed in self.packed[0])
+        return real, imag, weights[len(weights) - len(self.model.jumps) :]
+
+    def act(self, prepared: tuple[Array, ...], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        size = self.model.dims[0] * self.model.dims[1]
         state = rows.reshape(-1, size, size)
         # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
         # The terms from Im S are gathered transposed, so that one transposition serves all.
         real, imag = self.structure[0]
-        a, b = (weighted_sum(weights, packed) for packed in self.packed[0])
+        a, b, rates = prepared
         direct = real.multiply(a, state, 1) + real.multiply(a, state, 2)
         mirrored = imag.multiply(b, state, 2) - imag.multiply(b, state, 1)
-        rates = weights[len(weights) - len(self.model.jumps) :]
         for rate, (real, imag), (a, b) in zip(
             rates, self.structure[1:], self.packed[1:], strict=True
         ):

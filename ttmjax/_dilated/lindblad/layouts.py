@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 
 
 class Layout(NamedTuple):
@@ -37,9 +37,7 @@ class Layout(NamedTuple):
         if self.kind == "banded":
             columns = np.arange(size) + np.array(self.offsets, int)[:, None]
             inside = (columns >= 0) & (columns < size)
-            return namespace(matrices).where(
-                inside[None], matrices[:, np.arange(size), columns % size], 0
-            )
+            return jnp.where(inside[None], matrices[:, np.arange(size), columns % size], 0)
         if self.kind == "dense":
             return matrices
         return matrices[:, ::e, ::e] if self.kind == "system" else matrices[:, :e, :e]
@@ -68,11 +66,9 @@ def _shifted(operand: Array, offset: int, axis: int) -> Array:
     return jnp.pad(operand[tuple(index)], padding)
 
 
-def find_layout(matrices: Float[Array, "k D D"], dims: tuple[int, int]) -> Layout:
+def _find_layout(values: Float[np.ndarray, "k D D"], dims: tuple[int, int]) -> Layout:
     """The cheapest structure that all the matrices have."""
-    if not is_concrete(matrices):
-        return Layout("dense", dims)
-    (d, e), values = dims, np.asarray(matrices)
+    d, e = dims
     rows, columns = np.nonzero(values.any(axis=0))
     offsets = tuple(np.unique(columns - rows).tolist())
     # A matrix product runs several times faster for each number than a shifted sum.
@@ -83,3 +79,13 @@ def find_layout(matrices: Float[Array, "k D D"], dims: tuple[int, int]) -> Layou
     if np.array_equal(values, np.kron(np.eye(d), values[:, :e, :e])):
         return Layout("environment", dims)
     return Layout("dense", dims)
+
+
+def find_layouts(
+    matrices: list[Complex[Array, "D D"]], dims: tuple[int, int]
+) -> tuple[Layout, Layout]:
+    """The layouts of the real and of the imaginary parts."""
+    if not is_concrete(matrices):
+        return Layout("dense", dims), Layout("dense", dims)
+    values = np.array(matrices)
+    return _find_layout(values.real, dims), _find_layout(values.imag, dims)
