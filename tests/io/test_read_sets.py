@@ -214,6 +214,17 @@ def test_the_odd_file_is_named(message):
             tj.read_maps(path, stacking="row")
 
 
+@pytest.mark.parametrize(
+    "edit, message",
+    [(lambda rows: rows[:, :2], "no imaginary part"), (lambda rows: rows + [0, 1, 0], "differs")],
+)
+def test_an_element_must_fit_its_conjugate(edit, message):
+    write_elements()
+    change("U_0110_b5_t0.1500.txt", edit)
+    with pytest.raises(tj.TTMError, match=f"U_0110.*{message}.*U_1001"):
+        tj.read_maps(TEMPLATE)
+
+
 def test_elements_are_never_guessed():
     write_elements()
     for path, message in {

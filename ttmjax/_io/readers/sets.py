@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Complex
 
-from ..._core.basis import vectorise
+from ..._core.basis import swap_stacking, vectorise
 from ..._core.errors import TTMError
 from ..file_sets import FileSet
 from ..paths import naming, reading, require_size
@@ -20,7 +20,7 @@ from .unfinished import filled
 
 # Rounding in print lends full rank to any inputs, but not a condition number below this.
 _MOST_CONDITION = 1e3
-# How far a surplus run may lie from the common maps, before a warning and before a refusal.
+# How far files that should agree may differ, before a warning and before a refusal.
 _NOISY, _UNRELATED = 1e-3, 0.1
 
 
@@ -91,6 +91,24 @@ def _require_alike(parts: list[Contents], files: list[Path]) -> None:
             f"has t = {times[index, row]:.8g}, but {files[other]} has {usual[row]:.8g} there. "
             "All files of a set need the same times."
         )
+
+
+def _require_conjugates(parts: list[Contents], files: list[Path]) -> None:
+    """Element i, j, k, l is the conjugate of j, i, l, k, which shows a lost column or a mix-up."""
+    n = math.isqrt(len(parts))
+    partners = swap_stacking(np.arange(n * n).reshape(n, n)).ravel()
+    for part, file, other in zip(parts, files, partners, strict=True):
+        conjugate = parts[other].matrices.conj()
+        if np.isrealobj(part.matrices) and np.abs(conjugate.imag).max() > 1e-6:
+            raise TTMError(
+                f"{file}: it has no imaginary part, but its conjugate in {files[other]} has. "
+                "Restore the missing column."
+            )
+        if (defect := np.abs(part.matrices - conjugate).max()) > _UNRELATED:
+            raise TTMError(
+                f"{file}: it differs by {defect:.2g} from the conjugate of {files[other]}, so "
+                "the maps would not keep states Hermitian. Check both, and the indices."
+            )
 
 
 def _from_elements(parts: list[Contents], indices: int, stacking: str | None) -> Contents:
@@ -182,6 +200,8 @@ def read_set(members: FileSet, request: Request, t0: float | None) -> Contents:
     if request.elements:
         parts = _timed_values(parts)
     _require_alike(parts, members.files)
+    if request.elements:
+        _require_conjugates(parts, members.files)
     with naming(members.name):
         if request.elements:
             return _from_elements(parts, members.indices, request.stacking)
