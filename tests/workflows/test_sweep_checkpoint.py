@@ -181,3 +181,25 @@ def test_a_checkpoint_of_version_1_resumes_when_trusted(tmp_path):
         expected = tj.exact(*tj.models.two_qubits(coupling=couplings[k]), grid, 8)
         assert_allclose(result.states[k], expected.states, atol=1e-8)
         assert_allclose(result.times[k], expected.times)
+
+
+def test_a_planned_solve_is_swept_resumed_and_saved(tmp_path):
+    couplings, grid, seen = np.array([1.0, 1.25, 1.5]), tj.Grid(np.pi / 5, 5), set()
+    tj.save(tmp_path / "first.h5", first := tj.solve(*tj.models.two_qubits(), grid, 200, tol=1e-6))
+    plan = tj.load(tmp_path / "first.h5").plan
+    assert plan == first.plan
+
+    def member(coupling):
+        jax.debug.callback(lambda x: seen.add(float(x)), coupling)
+        return tj.solve(*tj.models.two_qubits(coupling=coupling), grid, 200, plan=plan)
+
+    path = tmp_path / "saved"
+    tj.sweep(member, couplings, chunk_size=1, checkpoint=path)
+    path.write_bytes(path.read_bytes()[:-1])
+    seen.clear()
+    tj.save(tmp_path / "all.h5", tj.sweep(member, couplings, chunk_size=1, checkpoint=path))
+    result = tj.load(tmp_path / "all.h5")
+    assert seen == {1.5} and result.plan == plan and not result.status.any()
+    for coupling, states, error in zip(couplings, result.states, result.error, strict=True):
+        expected = tj.exact(*tj.models.two_qubits(coupling=coupling), grid, 200).states
+        assert abs(states - expected).max() < 1e-6 and error < 1e-6
