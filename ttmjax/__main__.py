@@ -192,7 +192,10 @@ def _propagate(args: argparse.Namespace) -> None:
         require_output(output)
     source = _read(args)
     used, tensors = _tensors(source, args)
-    state, steps = _state(args.state, tensors.dimension), _steps(args, source)
+    state, steps = (
+        _state(args.state, tensors.dimension),
+        _steps(args, source if isinstance(source, tj.Maps) else tensors),
+    )
     diagnosis = tj.diagnose(tensors, args.memory, steps=steps)
     solution = tj.propagate(used, state, steps, save_every=args.save_every, throw=False)
     status = tj.Status(int(solution.status))

@@ -16,6 +16,9 @@ from map_samples import channel
 
 import ttmjax as tj
 from ttmjax._io.classes import CLASSES
+from ttmjax._operational.kernels.kernel import Kernel
+from ttmjax._operational.kernels.master_equation import InitialState, MasterEquation
+from ttmjax._operational.maps.preparations import Superchannel
 from ttmjax._operational.tensors.tensors import FitReport
 from ttmjax._workflows.optimize.optimize import OptimizedReference
 
@@ -44,7 +47,20 @@ VERSION_1 = {
     "trainable": tj.TrainableReference(ramp(2, 3, 2, 1).real, 2.5),
     "optimized": OptimizedReference(ramp(2, 2, 2), ramp(3).real, *ramp(4).real, 5, "free limit"),
 }
-OBJECTS = VERSION_1 | {
+KERNEL = Kernel(ramp(2, 3, 4, 4), ramp(3, 4, 4), tj.Grid(0.5, 2), OK)
+INITIAL = InitialState(ramp(2, 2), np.True_, np.float64(1.5), True)
+# Likewise for `fixtures/v2_*.h5`.
+VERSION_2 = {
+    "equation": MasterEquation(ramp(3, 4, 4), KERNEL, ramp(5, 2, 2), None, INITIAL),
+    "superchannel": Superchannel(ramp(2, 4, 4, 4), tj.Grid(0.5), OK),
+    "planned": dataclasses.replace(
+        VERSION_1["solution"],
+        plan=tj.Plan(tol=1e-6, lead=2, stride=5, rank=9, accuracy=1e-9, dense=True),
+    ),
+}
+OBJECTS = {
+    **VERSION_1,
+    **VERSION_2,
     "plain tensors": tj.Tensors(ramp(1, 2, 4, 4).astype(np.complex64), tj.Grid(2), OK),
     "no states": dataclasses.replace(VERSION_1["solution"], states=None),
     "no observables": dataclasses.replace(VERSION_1["solution"], expect=np.zeros((0, 3))),
@@ -75,6 +91,11 @@ def test_round_trip(name, file):
 @pytest.mark.parametrize("name", VERSION_1)
 def test_version_1_stays_readable(name):
     assert_identical(tj.load(FIXTURES / f"v1_{name}.h5"), VERSION_1[name])
+
+
+@pytest.mark.parametrize("name", VERSION_2)
+def test_version_2_stays_readable(name):
+    assert_identical(tj.load(FIXTURES / f"v2_{name}.h5"), VERSION_2[name])
 
 
 def test_a_loaded_batch_goes_on_under_vmap(file):

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._core.errors import TTMError
 from .paths import MissingFileError, PathLike, as_path
@@ -124,7 +124,7 @@ def find_files(path: Source) -> FileSet:
             return find_files(path[0])
         files = [as_path(item) for item in path]
         return FileSet(files, f"{files[0]} and the rest of its set")
-    file = as_path(path)
+    file = as_path(cast(PathLike, path))
     if os.path.exists(file) or not re.search(r"[*?]|\{[a-z]+\}", name := str(file)):
         return FileSet([file], str(file))
     if _FIELD.search(name):

@@ -253,7 +253,7 @@ def read_maps(
     max_bytes = as_count(max_bytes, "max_bytes", 1)
     if grid is not None:
         require_grid(grid)
-    given = _grid_settings(grid) | {"stacking": stacking}
+    given: _Settings = _grid_settings(grid) | {"stacking": stacking}
     if dt is not None:
         given["dt"] = as_positive(dt, "dt")
         if grid is not None and grid.dt != given["dt"]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from ..._core.errors import TTMError
+from ..._core.types import RealLike
 
 _MOST_LISTED = 40
 
@@ -22,7 +23,7 @@ class Contents(NamedTuple):
     stacking: str | None = None
     ordered: bool = False  # whether rows are known not to be columns
     clock: str = ""  # the file's name for the times
-    dt: float | None = None
+    dt: RealLike | None = None
     period: int | None = None
     transient: int | None = None
     t0: float | None = None

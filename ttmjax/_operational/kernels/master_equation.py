@@ -1,5 +1,8 @@
 """The Nakajima-Zwanzig master equation as an object, and its solution."""
 
+from collections.abc import Sequence
+from typing import TypeGuard, cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -179,24 +182,25 @@ def _rate(function: CoefficientLike, name: str, grid: Grid, steps: int) -> Float
     return (values * values.conj()).real
 
 
+def _is_pair(item: object) -> TypeGuard[tuple[OperatorLike, CoefficientLike]]:
+    if not isinstance(item, list | tuple) or len(item) != 2:
+        return False
+    shape = getattr(item[1], "shape", None)
+    return np.isscalar(item[1]) or shape == () or (callable(item[1]) and shape is None)
+
+
 def _lindblad_terms(
     jumps: TermsLike | None, grid: Grid, steps: int, d: int, dtype: np.dtype
 ) -> Extra:
-    def is_pair(item: object) -> bool:
-        sized = isinstance(item, list | tuple) and len(item) == 2
-        is_number = lambda value: np.isscalar(value) or getattr(value, "shape", None) == ()
-        is_function = lambda value: callable(value) and not hasattr(value, "shape")
-        return sized and (is_function(item[1]) or is_number(item[1]))
-
-    jumps = () if jumps is None else jumps
-    single = len(getattr(jumps, "shape", ())) == 2 or is_pair(jumps)
+    single = len(getattr(jumps, "shape", ())) == 2 or _is_pair(jumps)
+    items = [jumps] if single else () if jumps is None else jumps
     basis = hermitian_basis(d).astype(dtype)
     # A silent first term keeps the arrays from being empty.
     generators: list[AnyArray] = [np.zeros((d * d, d * d))]
     rates: list[AnyArray] = [np.zeros(1)]
-    for index, item in enumerate([jumps] if single else jumps):
+    for index, item in enumerate(cast(Sequence[OperatorLike], items)):
         name = f"jumps[{index}]"
-        matrix, function = item if is_pair(item) else (item, 1.0)
+        matrix, function = item if _is_pair(item) else (item, 1.0)
         jump = as_operator(matrix, name, d, dtype)[None]
         loss = dagger(jump) @ jump
         images = jump @ basis @ dagger(jump) - (loss @ basis + basis @ loss) / 2

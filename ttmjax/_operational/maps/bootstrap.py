@@ -12,7 +12,7 @@ from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.types import AnyArray, ArrayLike
+from ..._core.types import ArrayLike
 from .counts import CountsLike, as_counts
 from .maps import Maps
 from .trajectories import RunsLike
@@ -90,7 +90,7 @@ def bootstrap(
         raise TTMError("`counts` must be whole numbers of shots: frequencies do not fix the noise.")
     shots = counts.sum(axis=-1)
 
-    def evaluate(data: CountsLike) -> AnyArray:
+    def evaluate(data: CountsLike) -> Array:
         value = function(Maps.from_counts(data, grid, inputs=inputs))
         return as_array(value, "function(maps)")
 

@@ -3,10 +3,10 @@
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.channels import PAULIS
 from ..._core.checks.arguments import as_array, is_sequence
@@ -15,7 +15,7 @@ from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import real_dtype
-from ..._core.types import AnyArray, ArrayLike
+from ..._core.types import ArrayLike
 from .families import with_starts
 from .trajectories import RunsLike, as_inputs, fit_maps
 
@@ -29,7 +29,7 @@ def _listed(value: CountsLike) -> ArrayLike:
     if is_sequence(value):
         return [_listed(item) for item in value]
     if not isinstance(value, Mapping):
-        return value
+        return cast(ArrayLike, value)
     qubits = len(str(next(iter(value), "")))
     if 0 < qubits <= _MOST_QUBITS:
         settings, outcomes = (
@@ -39,7 +39,7 @@ def _listed(value: CountsLike) -> ArrayLike:
         if set(value) == set(settings):
             return [_listed(value[label]) for label in settings]
         if set(value) <= set(outcomes):
-            return [value.get(label, 0) for label in outcomes]
+            return [_listed(value.get(label, 0)) for label in outcomes]
     raise TTMError(
         f"`counts` holds a dictionary with the keys {list(value)!r:.80}. Keys must be all the "
         f'settings, such as "XZ", or outcomes, such as "01", for at most {_MOST_QUBITS} qubits.'
@@ -48,7 +48,7 @@ def _listed(value: CountsLike) -> ArrayLike:
 
 def as_counts(
     counts: CountsLike, grid: Grid
-) -> Float[AnyArray, "starts inputs times settings outcomes"]:
+) -> Float[Array, "starts inputs times settings outcomes"]:
     array = as_array(_listed(counts), "counts")
     shape = array.shape
     qubits = shape[-1].bit_length() - 1 if shape else 0
@@ -70,7 +70,7 @@ def as_counts(
     return with_starts(array, 4, grid, "counts")
 
 
-def _estimate_states(counts: Float[AnyArray, "... settings outcomes"], dtype: np.dtype) -> AnyArray:
+def _estimate_states(counts: Float[Array, "... settings outcomes"], dtype: np.dtype) -> Array:
     """Each Pauli string's mean over all the settings that measure it, as a density matrix."""
     settings, d = counts.shape[-2:]
     size = 2 * settings * d**3 * 16 + 6 * counts.size * 8
@@ -84,7 +84,7 @@ def _estimate_states(counts: Float[AnyArray, "... settings outcomes"], dtype: np
 
 def maps_from_counts(
     counts: CountsLike, grid: Grid, inputs: RunsLike | str | None, dtype: np.dtype
-) -> tuple[Complex[AnyArray, "starts length n n"], Bool[AnyArray, ""]]:
+) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
     """The maps, and whether traced counts and inputs are valid."""
     counts = as_counts(counts, grid)
     states = _estimate_states(counts, dtype)

@@ -5,32 +5,33 @@ factorisation takes about a hundred times as long as the whole constructor. The 
 the operators and methods that all arrays share, and so have a single path.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.tracing import is_concrete
-from ..._core.types import AnyArray
 
 
-def _finite_part(matrices: Complex[AnyArray, "... a b"]) -> Complex[AnyArray, "... a b"]:
+def _finite_part(matrices: Complex[Array, "... a b"]) -> Complex[Array, "... a b"]:
     """LAPACK may not return on NaN or infinity, which only concrete data is refused for."""
     return jnp.where(jnp.isfinite(matrices), matrices, 0)
 
 
-def eigenvalues(hermitian: Complex[AnyArray, "... a a"]) -> Float[AnyArray, "... a"]:
+def eigenvalues(hermitian: Complex[Array, "... a a"]) -> Float[Array, "... a"]:
     if is_concrete(hermitian):
-        return np.linalg.eigvalsh(hermitian)
+        return cast(Array, np.linalg.eigvalsh(hermitian))
     return jnp.linalg.eigvalsh(hermitian)
 
 
-def singular_values(matrices: Complex[AnyArray, "... a b"]) -> Float[AnyArray, "... k"]:
+def singular_values(matrices: Complex[Array, "... a b"]) -> Float[Array, "... k"]:
     if is_concrete(matrices):
-        return np.linalg.svd(matrices, compute_uv=False)
+        return cast(Array, np.linalg.svd(matrices, compute_uv=False))
     return jnp.linalg.svd(_finite_part(matrices), compute_uv=False)
 
 
-def pseudo_inverse(matrices: Complex[AnyArray, "... a b"]) -> Complex[AnyArray, "... b a"]:
+def pseudo_inverse(matrices: Complex[Array, "... a b"]) -> Complex[Array, "... b a"]:
     if is_concrete(matrices):
-        return np.linalg.pinv(matrices)
+        return cast(Array, np.linalg.pinv(matrices))
     return jnp.linalg.pinv(_finite_part(matrices))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.basis import from_real, swap_stacking, to_real
 from ..._core.channels import from_kraus, reshuffle, trace_input, trace_output
@@ -15,7 +15,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid, grid_status, require_grid
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
-from ..._core.types import AnyArray, ArrayLike
+from ..._core.types import ArrayLike
 
 # Noise moves measured maps by less than this; a wrong layout moves them by order one.
 _GROSS = 0.2
@@ -29,9 +29,7 @@ def _wrong_shape(shape: tuple[int, ...]) -> TTMError:
     return TTMError(f"`data` must have shape ([starts,] length, d², d²), but has {shape}.")
 
 
-def read_matrices(
-    data: ArrayLike, dtype: np.dtype, convert: Callable[[AnyArray], AnyArray]
-) -> ArrayLike:
+def read_matrices(data: ArrayLike, dtype: np.dtype, convert: Callable[[Array], Array]) -> ArrayLike:
     """Superoperators: objects are read in the form they declare, and raw arrays by `convert`."""
     if is_sequence(data) and declares_form(data):
         return [read_matrices(item, dtype, convert) for item in data]
@@ -52,7 +50,7 @@ def read_superoperators(data: ArrayLike, dtype: np.dtype, stacking: str | None) 
             "which stack columns. Leave `stacking` out."
         )
 
-    def convert(array: AnyArray) -> AnyArray:
+    def convert(array: Array) -> Array:
         if stacking is None:
             raise TTMError(
                 '`stacking` is needed for raw arrays, and for a Qobj whose type is not "super": '
@@ -65,7 +63,7 @@ def read_superoperators(data: ArrayLike, dtype: np.dtype, stacking: str | None) 
 
 
 def read_choi(data: ArrayLike, dtype: np.dtype) -> ArrayLike:
-    def convert(choi: AnyArray) -> AnyArray:
+    def convert(choi: Array) -> Array:
         n = choi.shape[-1]
         if is_concrete(choi) and choi.size and n > 1:
             traces = np.trace(choi, axis1=-2, axis2=-1)
@@ -101,7 +99,7 @@ def read_kraus(data: ArrayLike, dtype: np.dtype, outermost: bool = True) -> Arra
     return from_kraus(operators)
 
 
-def with_starts(array: AnyArray, axes: int, grid: Grid, name: str) -> AnyArray:
+def with_starts(array: Array, axes: int, grid: Grid, name: str) -> Array:
     """`array` with a `starts` axis that fits the grid, before its last `axes` axes."""
     require_grid(grid)
     array = array.reshape(-1, *array.shape[-axes:])
@@ -113,9 +111,7 @@ def with_starts(array: AnyArray, axes: int, grid: Grid, name: str) -> AnyArray:
     return array
 
 
-def as_family(
-    data: ArrayLike, grid: Grid, dtype: np.dtype
-) -> Complex[AnyArray, "starts length n n"]:
+def as_family(data: ArrayLike, grid: Grid, dtype: np.dtype) -> Complex[Array, "starts length n n"]:
     """Square matrices of size d², with a `starts` axis that fits the grid."""
     array = as_array(data, "data", dtype)
     if array.ndim not in (3, 4) or 0 in array.shape or not _is_square(array.shape):
@@ -124,25 +120,25 @@ def as_family(
 
 
 def _distance_from_identity(
-    array: Complex[AnyArray, "starts length n n"], lag: int
-) -> Float[AnyArray, ""]:
+    array: Complex[Array, "starts length n n"], lag: int
+) -> Float[Array, ""]:
     identity = np.eye(array.shape[-1], dtype=array.dtype)[None]
     return abs(array[:, min(lag, array.shape[1] - 1)] - identity).max()
 
 
-def _rounding(array: AnyArray) -> float:
+def _rounding(array: Array) -> float:
     return max(1e-12, 100 * epsilon(array.dtype))
 
 
-def begins_with_identity(array: Complex[AnyArray, "starts length n n"]) -> Bool[AnyArray, ""]:
+def begins_with_identity(array: Complex[Array, "starts length n n"]) -> Bool[Array, ""]:
     """An identity stored as a solver's or a fit's output is inexact, but far nearer than map 2."""
     first, second = (_distance_from_identity(array, lag) for lag in (0, 1))
     return (first <= _rounding(array)) | ((first <= 1e-6) & (first <= 1e-4 * second))
 
 
 def _without_identity(
-    array: AnyArray, identity: bool | None
-) -> tuple[AnyArray, Bool[AnyArray, ""]]:
+    array: Array, identity: bool | None
+) -> tuple[Array, Bool[Array, ""] | np.bool_]:
     """The maps from one step on, and whether traced data belies what was assumed of it."""
     require_choice(identity, "identity", (None, True, False))
     if identity is None:
@@ -163,7 +159,7 @@ def _without_identity(
     return array[:, 1:], distance > _GROSS
 
 
-def _looks_adjoint(array: Complex[AnyArray, "starts length n n"]) -> Bool[AnyArray, ""]:
+def _looks_adjoint(array: Complex[Array, "starts length n n"]) -> Bool[Array, ""]:
     """Whether the maps keep the identity and not the trace, which no loss or noise explains."""
     choi = reshuffle(array)
     one = np.eye(math.isqrt(array.shape[-1]), dtype=array.dtype)[None, None]
@@ -172,8 +168,8 @@ def _looks_adjoint(array: Complex[AnyArray, "starts length n n"]) -> Bool[AnyArr
 
 
 def checked_family(
-    array: Complex[AnyArray, "starts length n n"], grid: Grid, identity: bool | None, name: str
-) -> tuple[Complex[AnyArray, "starts length n n"], Int[AnyArray, ""], Float[AnyArray, ""]]:
+    array: Complex[Array, "starts length n n"], grid: Grid, identity: bool | None, name: str
+) -> tuple[Complex[Array, "starts length n n"], Int[Array, ""], Float[Array, ""]]:
     """Maps without a leading identity or a non-Hermitian part, a status, and that part's size."""
     array, misaligned = _without_identity(array, identity)
     projected = from_real(to_real(array))

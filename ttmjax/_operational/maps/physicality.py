@@ -4,12 +4,11 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.channels import reshuffle, trace_output
 from ..._core.checks.tracing import is_concrete
 from ..._core.grid import Grid, within_grid
-from ..._core.types import AnyArray
 from .factorisations import eigenvalues
 
 
@@ -24,23 +23,23 @@ class Physicality(eqx.Module):
         tol: the defect up to which a map counts as physical.
     """
 
-    trace_defects: Float[AnyArray, "starts length"]
-    choi_eigenvalues: Float[AnyArray, "starts length"]
-    hermiticity_defect: Float[AnyArray, ""]
-    tol: Float[AnyArray, ""]
+    trace_defects: Float[Array, "starts length"]
+    choi_eigenvalues: Float[Array, "starts length"]
+    hermiticity_defect: Float[Array, ""]
+    tol: Float[Array, ""]
 
     @property
-    def trace_defect(self) -> Float[AnyArray, ""]:
+    def trace_defect(self) -> Float[Array, ""]:
         """The largest of the `trace_defects`."""
         return self.trace_defects.max(axis=(-2, -1))
 
     @property
-    def choi_eigenvalue(self) -> Float[AnyArray, ""]:
+    def choi_eigenvalue(self) -> Float[Array, ""]:
         """The lowest of the `choi_eigenvalues`."""
         return self.choi_eigenvalues.min(axis=(-2, -1))
 
     @property
-    def physical(self) -> Bool[AnyArray, ""]:
+    def physical(self) -> Bool[Array, ""]:
         """Whether every map, as now stored, is a channel within `tol`."""
         return (self.trace_defect <= self.tol) & (self.choi_eigenvalue >= -self.tol)
 
@@ -48,7 +47,7 @@ class Physicality(eqx.Module):
         if not is_concrete(self) or self.trace_defects.ndim != 2:
             return f"Physicality(maps={self.trace_defects.shape})"
 
-        def verdict(defects: AnyArray, advice: str) -> str:
+        def verdict(defects: Array, advice: str) -> str:
             start, lag = np.unravel_index(np.argmax(defects), defects.shape)
             where = f"worst from step {start} to {start + lag + 1}"
             return "ok" if defects.max() <= self.tol else f"{where}; {advice}"
@@ -64,8 +63,8 @@ class Physicality(eqx.Module):
 
 
 def measure_defects(
-    array: Complex[AnyArray, "starts length n n"], grid: Grid
-) -> tuple[Float[AnyArray, "starts length"], Float[AnyArray, "starts length"]]:
+    array: Complex[Array, "starts length n n"], grid: Grid
+) -> tuple[Float[Array, "starts length"], Float[Array, "starts length"]]:
     """Each map's trace defect and lowest Choi eigenvalue."""
     choi = reshuffle(array)
     one = np.eye(math.isqrt(array.shape[-1]), dtype=array.dtype)[None, None]

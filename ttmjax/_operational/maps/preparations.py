@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.basis import swap_stacking, unvectorise, vectorise
 from ..._core.channels import from_kraus, reshuffle
@@ -18,11 +18,11 @@ from ..._core.grid import Grid, as_steps, grid_status, require_grid
 from ..._core.linalg import dagger
 from ..._core.precision import complex_dtype, epsilon
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
-from ..._core.types import AnyArray, ArrayLike, RealLike
+from ..._core.types import ArrayLike, RealLike
 from .factorisations import eigenvalues, pseudo_inverse, singular_values
 
 
-def _is_finite(array: Complex[AnyArray, "..."]) -> Bool[AnyArray, ""]:
+def _is_finite(array: Complex[Array, "..."]) -> Bool[Array, ""]:
     return (abs(array) < np.inf).all()
 
 
@@ -37,7 +37,7 @@ def _declared(value: ArrayLike, name: str) -> ArrayLike:
 
 def as_operation(
     value: ArrayLike, name: str, d: int, dtype: np.dtype, stacking: str | None
-) -> tuple[Complex[AnyArray, "... n n"], Int[AnyArray, ""]]:
+) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
     """Column-stacked, completely positive maps from Kraus operators or superoperators."""
     n = d * d
     if declares_form(value):
@@ -76,7 +76,7 @@ def as_operation(
 
 def as_preparation(
     value: ArrayLike, d: int, dtype: np.dtype, stacking: str | None
-) -> tuple[AnyArray, AnyArray]:
+) -> tuple[Array, Array]:
     """`as_operation` for exactly one."""
     operation, status = as_operation(value, "preparation", d, dtype, stacking)
     if operation.ndim != 2:
@@ -85,11 +85,11 @@ def as_preparation(
 
 
 def finish_states(
-    states: Complex[AnyArray, "... a a"],
-    status: Int[AnyArray, ""],
+    states: Complex[Array, "... a a"],
+    status: Int[Array, ""],
     normalize: bool,
     scale: RealLike,
-) -> Complex[AnyArray, "... a a"]:
+) -> Complex[Array, "... a a"]:
     """Prepared states, divided by their probability if asked, and NaN on a traced fault."""
     if normalize:
         probability = states.trace(axis1=-2, axis2=-1).real[..., None, None]
@@ -116,9 +116,9 @@ class Superchannel(eqx.Module):
         status: a `Status` code.
     """
 
-    array: Complex[AnyArray, "times n n n"]
+    array: Complex[Array, "times n n n"]
     grid: Grid
-    status: Int[AnyArray, ""]
+    status: Int[Array, ""]
 
     @property
     def dimension(self) -> int:
@@ -126,11 +126,11 @@ class Superchannel(eqx.Module):
         return math.isqrt(self.array.shape[-1])
 
     @property
-    def times(self) -> Float[AnyArray, " times"]:
+    def times(self) -> Float[Array, " times"]:
         return self.grid.time(np.arange(self.array.shape[-4]))
 
     @property
-    def choi(self) -> Complex[AnyArray, "times ddd ddd"]:
+    def choi(self) -> Complex[Array, "times ddd ddd"]:
         """Choi matrices on the preparation's input ⊗ its output ⊗ the final state.
 
         They are positive, because the superchannel is completely positive.
@@ -141,7 +141,7 @@ class Superchannel(eqx.Module):
 
     def __call__(
         self, preparation: ArrayLike, *, stacking: str | None = None, normalize: bool = False
-    ) -> Complex[AnyArray, "times d d"]:
+    ) -> Complex[Array, "times d d"]:
         """The states after a preparation, which is given as for `ttmjax.prepare`."""
         raise_on_fault(self.status)
         operation, status = as_preparation(preparation, self.dimension, self.array.dtype, stacking)

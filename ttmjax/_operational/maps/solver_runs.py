@@ -1,22 +1,21 @@
 """Trajectories from a user's own solver."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Array, Complex
 
 from ..._core.checks.arguments import as_array, as_count, is_sequence
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
-from ..._core.types import AnyArray
 from .trajectories import RunsLike, as_inputs, completeness, read_states
 
 # The state reaches the solver in whatever type the user gave it.
-Solver: TypeAlias = Callable[[Any, int, AnyArray], RunsLike]
+Solver: TypeAlias = Callable[[Any, int, Array], RunsLike]
 
 
 def standard_inputs(d: int) -> Complex[np.ndarray, "n d d"]:
@@ -27,7 +26,7 @@ def standard_inputs(d: int) -> Complex[np.ndarray, "n d d"]:
     return np.array([np.outer(ket, ket.conj()) / np.vdot(ket, ket) for ket in kets])
 
 
-def _require_trajectory(states: AnyArray, first: Complex[AnyArray, "d d"], count: int) -> None:
+def _require_trajectory(states: Array, first: Complex[Array, "d d"], count: int) -> None:
     if states.shape != (count, *first.shape):
         raise TTMError(
             f"`solver` must return one state for each of the {count} times, as "
@@ -47,7 +46,7 @@ def run_solver(
     length: int,
     dtype: np.dtype,
     progress: bool,
-) -> Complex[AnyArray, "starts inputs k d d"]:
+) -> Complex[Array, "starts inputs k d d"]:
     """One run for each start and input. All that can be checked is checked before the next run."""
     from tqdm import tqdm
 
@@ -66,7 +65,7 @@ def run_solver(
     require_memory(size, f"{runs:,} trajectories of {length:,} steps", "Lower `length`.")
     if matrices is None:
         inputs = standard_inputs(d)
-        matrices = inputs.astype(dtype)
+        matrices = cast(Array, inputs.astype(dtype))
     completeness(matrices[None], "inputs")
 
     trajectories = []
@@ -75,7 +74,8 @@ def run_solver(
             reach = length if grid.points is None else min(length, grid.starts - start)
             times = grid.time(np.arange(start, start + reach + 1))
             # A solver may work in place, and the input is needed again.
-            state = inputs[index].copy() if hasattr(inputs[index], "copy") else inputs[index]
+            state = cast(Sequence, inputs)[index]
+            state = state.copy() if hasattr(state, "copy") else state
             states = read_states(solver(state, start, times), grid, "solver(...)", dtype)
             _require_trajectory(states, matrices[index], reach + 1)
             if reach < length:  # zeros follow the end of an uneven grid

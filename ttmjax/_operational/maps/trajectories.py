@@ -1,10 +1,10 @@
 """Maps from the trajectories of an informationally complete set of inputs."""
 
-from collections.abc import Sequence
-from typing import Protocol, TypeAlias
+from collections.abc import Sequence, Sized
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
-from jaxtyping import Bool, Complex
+from jaxtyping import Array, Bool, Complex
 
 from ..._core.basis import vectorise
 from ..._core.checks.arguments import as_array, is_sequence
@@ -13,7 +13,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
-from ..._core.types import AnyArray, ArrayLike, RealLike
+from ..._core.types import ArrayLike, RealLike
 from .factorisations import pseudo_inverse, singular_values
 from .families import with_starts
 
@@ -46,22 +46,25 @@ def _bare(value: RunsLike, grid: Grid, name: str) -> ArrayLike:
     """Nested lists in which each solver's result has given way to its states."""
     if hasattr(value, "states"):
         _require_spacing(value, grid, name)
-        value = value.states
-        if value is None or len(value) == 0:
+        states = value.states
+        if states is None or (isinstance(states, Sized) and len(states) == 0):
             raise TTMError(f"`{name}` holds a result with no states. Have the solver store them.")
-    return [_bare(item, grid, name) for item in value] if is_sequence(value) else value
+        value = states
+    if is_sequence(value):
+        return [_bare(item, grid, name) for item in value]
+    return cast(ArrayLike, value)
 
 
 def read_states(
     value: RunsLike, grid: Grid, name: str, dtype: np.dtype
-) -> Complex[AnyArray, "... d d"]:
+) -> Complex[Array, "... d d"]:
     """Matrices from matrices, column kets or solvers' results."""
     require_grid(grid)
     array = as_array(_bare(value, grid, name), name, dtype)
     return array * dagger(array) if array.ndim > 1 and array.shape[-1] == 1 else array
 
 
-def as_inputs(value: RunsLike, grid: Grid, dtype: np.dtype) -> Complex[AnyArray, "inputs d d"]:
+def as_inputs(value: RunsLike, grid: Grid, dtype: np.dtype) -> Complex[Array, "inputs d d"]:
     """A list of prepared states, as matrices or kets."""
     inputs = read_states(value, grid, "inputs", dtype)
     if inputs.ndim == 2 and len(inputs) > inputs.shape[1]:
@@ -75,7 +78,7 @@ def as_inputs(value: RunsLike, grid: Grid, dtype: np.dtype) -> Complex[AnyArray,
 
 def as_trajectories(
     states: RunsLike, grid: Grid, dtype: np.dtype
-) -> Complex[AnyArray, "starts inputs k d d"]:
+) -> Complex[Array, "starts inputs k d d"]:
     array = read_states(states, grid, "states", dtype)
     shape = array.shape
     if array.ndim not in (4, 5) or 0 in shape or shape[-1] != shape[-2] or shape[-3] < 2:
@@ -87,8 +90,8 @@ def as_trajectories(
 
 
 def completeness(
-    inputs: Complex[AnyArray, "starts inputs d d"], name: str, max_condition: RealLike | None = None
-) -> Bool[AnyArray, ""]:
+    inputs: Complex[Array, "starts inputs d d"], name: str, max_condition: RealLike | None = None
+) -> Bool[Array, ""]:
     """Whether the inputs span every matrix soundly. Concrete ones that do not are refused."""
     if max_condition is None:
         max_condition = 1e5 if epsilon(inputs.dtype) < 1e-10 else 1e3
@@ -120,11 +123,11 @@ def completeness(
 
 
 def fit_maps(
-    inputs: Complex[AnyArray, "#starts inputs d d"],
-    later: Complex[AnyArray, "starts inputs length d d"],
+    inputs: Complex[Array, "#starts inputs d d"],
+    later: Complex[Array, "starts inputs length d d"],
     name: str,
     max_condition: RealLike | None = None,
-) -> tuple[Complex[AnyArray, "starts length n n"], Bool[AnyArray, ""]]:
+) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:
     """The least-squares maps from the inputs to later states, and whether the inputs suffice."""
     complete = completeness(inputs, name, max_condition)
     inverse = pseudo_inverse(vectorise(inputs).swapaxes(1, 2))

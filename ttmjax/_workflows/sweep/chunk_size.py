@@ -23,7 +23,11 @@ _peaks: weakref.WeakKeyDictionary[core.Jaxpr, int] = weakref.WeakKeyDictionary()
 
 
 def total_bytes(shapes: Iterable[jax.ShapeDtypeStruct | jax.core.AbstractValue]) -> int:
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in shapes if hasattr(x, "dtype"))
+    return sum(
+        math.prod(x.shape) * x.dtype.itemsize
+        for x in shapes
+        if hasattr(x, "dtype") and hasattr(x, "shape")
+    )
 
 
 def _peak_bytes(jaxpr: core.Jaxpr) -> int:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._core.checks.capacity import capacity, require_memory
+from ..._core.types import AnyArray
 from .chunk_size import concurrent_chunks, members_per_device
 from .member import Batch, Program
 from .processes import Processes
@@ -76,7 +77,7 @@ def sweep_traced(
     return outputs
 
 
-def _place(arrays: Sequence[np.ndarray], devices: _Devices, spec: PartitionSpec) -> list[Array]:
+def _place(arrays: Sequence[AnyArray], devices: _Devices, spec: PartitionSpec) -> list[Array]:
     if len(devices) == 1:
         return jax.device_put(list(arrays), devices[0])
     sharding = _sharding(devices, spec)

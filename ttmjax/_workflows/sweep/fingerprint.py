@@ -8,7 +8,7 @@ import hashlib
 import re
 import weakref
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -42,7 +42,7 @@ def digest_arrays(arrays: Iterable[AnyArray | np.generic]) -> str:
         keys = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
             array.dtype, jax.dtypes.prng_key
         )
-        array = np.asarray(jax.random.key_data(array) if keys else array)
+        array = np.asarray(jax.random.key_data(cast(jax.Array, array)) if keys else array)
         total.update(f"{array.dtype}{array.shape}".encode())
         total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return total.hexdigest()

@@ -3,7 +3,7 @@
 import contextvars
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ def unwrap_keys(leaves: Sequence[AnyArray]) -> tuple[list[AnyArray], _Generators
 
 def wrap_keys(arrays: Sequence[AnyArray], generators: _Generators) -> list[AnyArray]:
     return [
-        array if generator is None else jax.random.wrap_key_data(array, impl=generator)
+        array if generator is None else jax.random.wrap_key_data(cast(Array, array), impl=generator)
         for array, generator in zip(arrays, generators, strict=True)
     ]
 
@@ -46,7 +46,7 @@ class Program:
     constant_generators: _Generators
 
     def over_members(
-        self, platform: str, constants: list[Array], inputs: list[Array]
+        self, platform: str, constants: Sequence[AnyArray], inputs: Sequence[AnyArray]
     ) -> list[Array]:
         """The outputs for each row of the inputs."""
         constants = wrap_keys(constants, self.constant_generators)
@@ -94,7 +94,7 @@ def _member_status(result: PyTree) -> Int[Array, ""]:
     return first_fault(*reported, *found)
 
 
-def _require_batched(leaves: Sequence[object], names: Sequence[str]) -> None:
+def _require_batched(leaves: Sequence[AnyArray], names: Sequence[str]) -> None:
     if not leaves:
         raise TTMError("`parameters` holds no arrays. Give arrays with one row for each member.")
     for leaf, name in zip(leaves, names, strict=True):
@@ -127,7 +127,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
     result_structure = jax.tree.structure(None)
     result_generators: _Generators = ()
 
-    def member(*arrays: Array) -> list[Array]:
+    def member(*arrays: Array) -> list[AnyArray]:
         nonlocal result_structure, result_generators
         result = function(jax.tree.unflatten(structure, wrap_keys(arrays, input_generators)))
         parts, result_structure = jax.tree.flatten(result)
@@ -141,7 +141,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
         return [*parts, _member_status(result)]
 
     def rebuild(arrays: Sequence[AnyArray]) -> PyTree:
-        return result_structure.unflatten(wrap_keys(arrays, result_generators))
+        return jax.tree.unflatten(result_structure, wrap_keys(arrays, result_generators))
 
     rows = [
         jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype, weak_type=kind.weak_type)
