@@ -1,70 +1,72 @@
-"""Long-time errors of fitted and plain tensors on spin-boson maps from QuTiP's HEOM solver.
+"""Fitted tensors on maps from QuTiP's HEOM solver: their gain, and the error that they report.
 
-Run `python bench/fit.py`. The error is the largest element of the predicted maps' error.
+Run `python bench/fit.py`. The estimate's constants were chosen on the models of even seeds, which
+`--tuning` shows; the default is the odd ones. `--repeat N` draws N lengths and noises for each.
 """
 
-import itertools
+import argparse
+import sys
+import warnings
+from pathlib import Path
 
 import jax
-
-jax.config.update("jax_enable_x64", True)
-
 import numpy as np
-import qutip
-import scipy.linalg
-from jaxtyping import Complex
-from qutip.solver.heom import DrudeLorentzPadeBath, HEOMSolver
 
 import ttmjax as tj
 
-GRID = tj.Grid(0.2)
-LENGTH, STEPS = 40, 500
-CUTOFFS, COUPLINGS, BIASES = (0.25, 0.5, 1.0), (0.05, 0.2), (0.0, 1.0)
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import heom_maps
 
-Family = Complex[np.ndarray, "steps 4 4"]
+jax.config.update("jax_enable_x64", True)
 
-
-def heom_maps(cutoff: float, coupling: float, bias: float, depth: int = 8) -> Family:
-    """Maps of `H = (bias σz + σx)/2` on a Drude-Lorentz bath at temperature 1, through σz."""
-    bath = DrudeLorentzPadeBath(qutip.sigmaz(), lam=coupling, gamma=cutoff, T=1.0, Nk=1)
-    solver = HEOMSolver((bias * qutip.sigmaz() + qutip.sigmax()) / 2, bath, depth)
-    step = scipy.linalg.expm(float(GRID.dt) * solver.rhs(0).full())
-    hierarchy, maps = np.eye(len(step), 4), []
-    for _ in range(STEPS):
-        hierarchy = step @ hierarchy
-        maps.append(hierarchy[:4])
-    return np.array(maps)
+MODELS, RUNS = 160, (128, 512, 4000)
 
 
-def error(tensors: tj.Tensors, known: Family, exact: Family) -> float:
-    """In NumPy, as `propagate` would compile for each order."""
-    weights, maps = np.asarray(tensors.array[0, ::-1]), np.array(exact)
-    maps[:LENGTH] = known if tensors.opening is None else tensors.opening
-    for step in range(LENGTH, STEPS):
-        maps[step] = (weights @ maps[step - tensors.memory : step]).sum(axis=0)
-    return float(np.abs(maps - exact).max())
-
-
-def errors(exact: Family, noise: float, seed: int) -> tuple[float, float]:
-    """The plain and the fitted tensors' errors, with Gaussian noise on every element."""
-    real, imag = np.random.default_rng(seed).normal(scale=noise, size=(2, LENGTH, 4, 4))
-    maps = tj.Maps.from_superoperators(exact[:LENGTH] + real + 1j * imag, GRID, stacking="column")
-    known = np.asarray(maps.array[0])
-    return error(tj.transfer_tensors(maps), known, exact), error(tj.fit_tensors(maps), known, exact)
+def measure(sample: heom_maps.Sample) -> dict[str, np.ndarray]:
+    maps = tj.Maps.from_superoperators(sample.known, tj.Grid(sample.dt), stacking="column")
+    with warnings.catch_warnings(action="ignore"):
+        fit = tj.fit_tensors(maps)
+    errors = heom_maps.true_errors(fit.array[0], fit.opening, sample.true)
+    plain = heom_maps.true_errors(heom_maps.plain_tensors(maps.array[0]), None, sample.true)
+    return {
+        "true": np.array([errors[:steps].max() for steps in RUNS]),
+        "estimate": np.array([tj.diagnose(fit, steps=steps).error for steps in RUNS]),
+        "plain": plain.max(),
+        "noisy": np.array(sample.noise > 0),
+    }
 
 
 def main() -> None:
-    baths = list(itertools.product(CUTOFFS, COUPLINGS, BIASES))
-    families = [heom_maps(*bath) for bath in baths]
-    for noise in (0.0, 1e-4):
-        print(f"\nnoise {noise:g}\ncutoff coupling bias    plain   fitted")
-        results = np.array([errors(exact, noise, seed) for seed, exact in enumerate(families)])
-        for (cutoff, coupling, bias), (plain, fitted) in zip(baths, results, strict=True):
-            print(f"{cutoff:6} {coupling:8} {bias:4} {plain:8.1e} {fitted:8.1e}")
-        plain, fitted = np.median(results, axis=0)
-        gains = results[:, 0] / results[:, 1]
-        print(f"{'median':20} {plain:8.1e} {fitted:8.1e}")
-        print(f"gain: median {np.median(gains):.2g}, least {gains.min():.2g}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tuning", action="store_true")
+    parser.add_argument("--repeat", type=int, default=1)
+    parser.add_argument("--verbose", action="store_true")
+    args, rows = parser.parse_args(), []
+    for seed in range(not args.tuning, MODELS, 2):
+        run = heom_maps.drawn_run(seed, RUNS[-1])
+        for repeat in range(args.repeat):
+            sample = heom_maps.measured(seed + 1000 * repeat + 2 * (repeat % 2), *run)
+            rows.append(row := measure(sample))
+            if args.verbose or (row["estimate"] < row["true"])[row["true"] > 1e-8].any():
+                figures = (row["plain"], row["true"][-1], row["estimate"][-1])
+                print(
+                    seed, sample.label, "plain {:.1e} fit {:.1e} estimate {:.1e}".format(*figures)
+                )
+    true, estimate, plain, noisy = (np.array([row[key] for row in rows]) for key in rows[0])
+
+    print(f"\n{len(rows)} sets. Estimate over true error, where that is above 1e-8:")
+    print("steps  finite  too low  least  median  9 in 10")
+    for steps, actual, said in zip(RUNS, true.T, estimate.T, strict=True):
+        ratios = (said / actual)[np.isfinite(said) & (actual > 1e-8)]
+        print(
+            f"{steps:5} {np.isfinite(said).mean():7.0%} {np.sum(ratios < 1):8} {ratios.min():6.2f}"
+            f" {np.median(ratios):7.1f} {np.percentile(ratios, 90):8.0f}"
+        )
+    print(f"\nMedian errors over {RUNS[-1]} steps:\nnoise     plain   fitted  least gain")
+    for label, chosen in (("none", ~noisy), ("some", noisy)):
+        before, after = plain[chosen].clip(min=1e-10), true[chosen, -1].clip(min=1e-10)
+        medians = f"{np.median(before):8.1e} {np.median(after):8.1e}"
+        print(f"{label:6} {medians} {min(before / after):11.2f}")
 
 
 if __name__ == "__main__":

@@ -118,3 +118,14 @@ GROWING = qutip.Qobj(np.diag([1, 1.5, 1.5, 1]), dims=DYNMAPS[0].dims)
 def test_refusals(change, message):
     with pytest.raises(tj.TTMError, match=message):
         tj.ttmsolve(**{"dynmaps": DYNMAPS, "state0": KET, "times": TIMES, **change})
+
+
+@pytest.mark.parametrize("field", [0.7j, 0.5])
+def test_maps_with_a_counting_field(field):
+    drive, times = qutip.sigmax() + qutip.sigmaz() / 2, 0.1 * np.arange(200)
+    tilted = qutip.liouvillian(drive, [LOWER]) + np.expm1(field) * qutip.to_super(LOWER)
+    dynmaps = [(tilted * t).expm() for t in times[:5]]
+    result = agree(dynmaps, KET, times[:40], [qutip.qeye(2), Y])
+    moments = tj.ttmsolve(dynmaps, KET, times, [qutip.qeye(2)]).expect[0]
+    assert moments[-1] == pytest.approx((tilted * times[-1]).expm()(KET.proj()).tr())
+    assert np.iscomplexobj(result.expect[0]) == np.iscomplexobj(field)

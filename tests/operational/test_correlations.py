@@ -136,3 +136,16 @@ def test_limits_are_refused(maps):
     ]:
         with pytest.raises(tj.TTMError, match=message):
             call()
+
+
+def test_an_undamped_line_asks_for_broadening():
+    lower = np.diag(np.sqrt([1, 2]), 1)
+    maps = markovian(expm(DT * plain.liouvillian(1.3 * lower.T @ lower)), DT)
+    line = lambda frequencies, **options: tj.spectrum(
+        maps, np.diag([1, 0, 0]), np.array(frequencies), lower, lower.T, **options
+    )
+    for near in (-1.3, -1.3 + 1e-9):
+        with pytest.raises(tj.TTMError, match="frequency -1.3.*`broadening`"):
+            line([0.4, near])
+    assert_allclose(line([0.4, -1.31]), 0, atol=1e-10)
+    assert line([0.4, -1.3], broadening=1e-6)[1] == pytest.approx(2e6)

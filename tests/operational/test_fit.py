@@ -1,6 +1,4 @@
-import runpy
-from pathlib import Path
-
+import heom_maps
 import jax
 import numpy as np
 import plain
@@ -9,8 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import ttmjax as tj
-from ttmjax._core.basis import from_real, to_coordinates, to_real
-from ttmjax._operational.fitting.fit import fit_recursion
 
 PAPER_GRID = tj.Grid(np.pi / 5, period=5)
 STATIONARY = tj.Grid(0.5)
@@ -51,12 +47,6 @@ def paper():
     return steps, fit
 
 
-@pytest.fixture(scope="module")
-def bench():
-    pytest.importorskip("qutip")
-    return runpy.run_path(str(Path(__file__).parents[2] / "bench" / "fit.py"))
-
-
 def test_paper_model_from_a_correlated_start(paper):
     steps, fit = paper
     exact = plain.evolve(steps, plain.PAPER_STATE, 2, 500)
@@ -78,15 +68,76 @@ def test_one_state_takes_its_first_steps_from_the_maps(paper):
         tj.propagate(fit, exact[:3], 500)
 
 
-def test_heom_maps(bench):
+def long_time_errors(known, true, dt):
+    """The plain tensors' true error, the fit's, and the fit's own estimate."""
+    maps = wrap(known, tj.Grid(dt))
+    fit = tj.fit_tensors(maps)
+    truncated = heom_maps.true_errors(heom_maps.plain_tensors(maps.array[0]), None, true)
+    fitted = heom_maps.true_errors(fit.array[0], fit.opening, true)
+    return truncated.max(), fitted.max(), float(tj.diagnose(fit, steps=len(true)).error)
+
+
+def test_heom_maps():
     baths = [(0.25, 0.05, 1.0), (0.5, 0.2, 0.0), (1.0, 0.1, 1.0)]
-    families = [bench["heom_maps"](*bath, depth=6) for bath in baths]
-    clean = np.array([bench["errors"](exact, 0.0, 0) for exact in families])
+    families = [
+        heom_maps.spin_boson((bias * plain.Z + plain.X) / 2, coupling, cutoff, 1, 1, 6, 0.2, 500)
+        for cutoff, coupling, bias in baths
+    ]
+    clean = np.array([long_time_errors(true[:40], true, 0.2) for true in families])
     assert np.median(clean[:, 0] / clean[:, 1]) > 50
-    for exact in families:
+    for true in families:
         for seed in range(3):
-            plain_error, fit_error = bench["errors"](exact, 1e-4, seed)
-            assert fit_error < min(plain_error, 0.05)
+            truncated, fitted, estimate = long_time_errors(noisy(true[:40], seed=seed), true, 0.2)
+            assert fitted < min(truncated, 0.05, estimate)
+
+
+@pytest.mark.filterwarnings("ignore:The plain tensors are unstable")
+def test_estimates_on_drawn_heom_maps():
+    samples = (heom_maps.measured(s, *heom_maps.drawn_run(s, 1500)) for s in range(1, 33, 2))
+    _, true, estimate = np.array([long_time_errors(s.known, s.true, s.dt) for s in samples]).T
+    ratios = (estimate / true)[np.isfinite(estimate) & (true > 1e-8)]
+    assert np.isfinite(estimate).mean() >= 0.8 and ratios.min() >= 1 and np.median(ratios) < 30
+
+
+@pytest.mark.parametrize("length", [12, 20])
+def test_a_cold_slow_bath_is_not_vouched_for(length):
+    true = heom_maps.spin_boson(plain.Z / 4 + plain.X / 2, 0.25, 0.25, 0.1, 3, 4, 0.25, 2000)
+    _, error, estimate = long_time_errors(true[:length], true, 0.25)
+    assert error <= estimate
+
+
+def test_maps_that_are_too_short_to_tell_say_so():
+    true = heom_maps.spin_boson(plain.Z / 4 + plain.X / 2, 0.05, 0.2, 0.1, 1, 4, 0.1, 12)
+    report = tj.diagnose(tj.fit_tensors(wrap(noisy(true), tj.Grid(0.1))))
+    assert report.error == np.inf and report.doubt in str(report) and report.doubt
+
+
+def test_the_maps_own_drift_counts_in_the_estimate():
+    # As a path integral's maps, these lose trace steadily and are not quite positive.
+    true = heom_maps.spin_boson(plain.X, 0.1, 2.5, 1, 1, 4, 0.25, 100)
+    drifting = true * (1 - 4e-6 * np.arange(1, 101))[:, None, None]
+    drifting[0, 1:3] *= 1.003
+    fit = tj.fit_tensors(wrap(drifting[:20], tj.Grid(0.25)))
+    error = heom_maps.true_errors(fit.array[0], fit.opening, drifting).max()
+    assert fit.keeps_trace and 3e-4 < error <= tj.diagnose(fit, steps=100).error < 0.01
+
+
+@pytest.mark.parametrize("period, transient", [(3, 0), (2, 3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_of_a_periodic_fit(period, transient, seed):
+    data, _ = damped(seed, 200, e=3, starts=period + transient, transient=transient, damping=0.3)
+    fit = tj.fit_tensors(wrap(noisy(data[:, :24], 1e-6), tj.Grid(0.5, period, transient)))
+    exact = np.array([np.diag([1.0, 0]), *map(plain.unvec, data[0, :, :, 0])])
+    error = run_error(fit, exact, 25)
+    assert error <= tj.diagnose(fit, steps=200).error <= 300 * error
+
+
+def test_a_fits_estimate_survives_tracing_and_counts_a_correlated_history():
+    data, exact = damped(0, 30, e=3, damping=0.3)
+    fit = tj.fit_tensors(wrap(noisy(data, 1e-6)))
+    eager = tj.diagnose(fit, history=exact[:31], steps=200).error
+    traced = jax.jit(lambda fit: tj.diagnose(fit, history=exact[:31], steps=200).error)(fit)
+    assert traced == pytest.approx(float(eager), rel=1e-3) and run_error(fit, exact, 31) <= eager
 
 
 @pytest.mark.parametrize("d, period, transient", [(2, 1, 0), (3, 1, 0), (2, 3, 0), (2, 2, 3)])
@@ -182,23 +233,6 @@ def test_single_precision_stays_single():
     fit = tj.fit_tensors(wrap(data, precision="single"))
     assert fit.fit.fitted and fit.array.dtype == fit.opening.dtype == np.complex64
     assert run_error(fit, exact) < 1e-3
-
-
-@pytest.mark.parametrize("times", [12, 17, 30])
-def test_trajectories_join_the_data(times):
-    rng = np.random.default_rng(7)
-    steps = plain.random_propagators(rng, 2, 2, 2, damping=0.5)
-    data = plain.maps(steps, np.eye(2) / 2, 2, 16)
-    runs = np.array([plain.evolve(steps, plain.random_state(rng, 4), 2, 100) for _ in range(5)])
-    grid, extra = tj.Grid(0.5, 2), to_coordinates(runs[:, :times]).real.swapaxes(0, 1)
-    tensors, _, error, plain_error = fit_recursion(to_real(data), grid, extra)
-    assert error < 1e-10 < plain_error
-    assert (tensors[:, 0, 0] == [1, 0, 0, 0]).all() and not tensors[:, 1:, 0].any()
-    assert run_error(tj.Tensors(from_real(tensors), grid, 0), runs[0]) < 1e-8
-    assert fit_recursion(to_real(data), grid, extra[:3]) is None
-    # Noise on the runs contradicts the maps, and the held-back error shows it.
-    spoiled = fit_recursion(to_real(data), grid, extra + rng.normal(scale=1e-3, size=extra.shape))
-    assert spoiled is None or spoiled[2] > 1e-4
 
 
 def test_refusals():

@@ -7,10 +7,6 @@ from numpy.testing import assert_allclose
 from qutip.solver.nonmarkov.transfertensor import ttmsolve
 
 import ttmjax as tj
-from ttmjax._core.basis import from_coordinates, to_coordinates
-from ttmjax._operational.propagation import steppers
-from ttmjax._operational.tensors import recursion
-from ttmjax._operational.tensors.tensors import real_tensors
 
 
 def process(seed, d=2, e=3, period=1, transient=0, length=6):
@@ -46,24 +42,6 @@ def test_matches_the_recursion_written_out(d, period, transient, length, steps, 
     assert result.expect.shape == (0, len(expected))
 
 
-@pytest.mark.parametrize("period, memory", [(1, 7), (1, 1), (3, 7), (5, 3)])
-def test_steppers_agree(period, memory):
-    tensors, data, rho = process(2, period=period, length=memory)
-    expected = plain.recur(plain.tensors(data), [rho], 399)
-    variants = [steppers.scan_stepper, steppers.matrix_stepper]
-    for variant in variants + [steppers.fft_stepper] * (period == 1):
-
-        @jax.jit
-        def run(array, variant=variant):
-            stepper = variant(recursion.as_weights(real_tensors(array)), 400)
-            pending = np.pad(to_coordinates(rho).real, (0, 4 * memory - 4))[None]
-            blocks = -(-400 // stepper.block)
-            _, states = jax.lax.scan(lambda p, _: stepper.advance(p), pending, length=blocks)
-            return from_coordinates(states.reshape(-1, 4)[:400])
-
-        assert_allclose(run(tensors.array), expected, atol=1e-11)
-
-
 def test_matches_qutip_ttmsolve():
     tensors, data, rho = process(3, d=3, e=2)
     supers = [qutip.Qobj(m, dims=[[[3], [3]]] * 2, superrep="super") for m in [np.eye(9), *data[0]]]
@@ -76,7 +54,8 @@ def test_history_observables_and_a_non_hermitian_start():
     history = [np.array([[0, 1], [0, 0]]), 0.5 * plain.Y @ rho, 0.2 * rho]
     expected = plain.recur(plain.tensors(data, 1), history, 30, 1)
     observables = [plain.Z, plain.X @ plain.Z + plain.Y]
-    result = tj.propagate(tensors, history, 30, observables=observables)
+    with pytest.warns(UserWarning, match="one run"):
+        result = tj.propagate(tensors, history, 30, observables=observables)
     assert result.states is None
     assert_allclose(result.expect, np.einsum("oij,tji->ot", observables, expected), atol=1e-12)
     result = tj.propagate(tensors, rho, 30, observables=[plain.Z], store_states=True)
@@ -128,3 +107,16 @@ def test_memory_follows_what_is_saved():
         tj.propagate(tensors, rho, 10**12)
     final = tj.propagate(tensors, rho, 10**7, save_every=10**6).states[-1]
     assert abs(np.trace(final) - 1) < 1e-15
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("length, fitted", [(1, False), (12, False), (12, True)])
+def test_unrelated_states_are_not_read_as_one_run_in_silence(length, fitted):
+    _, data, rho = process(7, e=2, length=length)
+    maps = tj.Maps.from_superoperators(data, tj.Grid(0.5), stacking="column")
+    tensors = tj.fit_tensors(maps) if fitted else tj.transfer_tensors(maps)
+    starts = [np.diag([1.0, 0]), np.diag([0, 1.0]), np.full((2, 2), 0.5)] * (1 + fitted)
+    with pytest.warns(UserWarning, match="jax.vmap"):
+        tj.propagate(tensors, starts, 2, throw=False)
+    run = [rho, *map(plain.unvec, data[0] @ plain.vec(rho))][: len(starts)]
+    assert_allclose(tj.propagate(tensors, run, 1).states, run[:2], atol=1e-12)

@@ -56,7 +56,7 @@ def test_subspace_iteration_finds_the_slowest_modes(monkeypatch):
     tensors = paper_tensors(5, 40)
     joint = np.linalg.multi_dot(plain.paper_propagators()[::-1])
     expected = np.sort(abs(np.linalg.eigvals(joint)))[-2]
-    monkeypatch.setattr(modes, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(modes, "LARGEST_DENSE", 0)
     assert tj.diagnose(tensors).spectral_radius == pytest.approx(expected, abs=1e-5)
 
 
@@ -106,6 +106,7 @@ def test_estimates_on_sixty_models():
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.001])
+@pytest.mark.filterwarnings("ignore:The trace changes")
 def test_a_deliberate_loss_is_kept_at_any_step(dt):
     loss = np.kron(np.eye(2), np.diag([0, 0.05])) + np.kron(np.diag([0, 0.05]), np.eye(2))
     step = plain.propagator(plain.liouvillian(X, [0.3 * Z]) - loss, 0, dt)
@@ -143,6 +144,7 @@ def test_a_steady_state_that_is_not_unique():
     assert tj.diagnose(tensors).stable
 
 
+@pytest.mark.filterwarnings("ignore:`history` is read")
 def test_a_conserved_quantity_that_passes_through_the_memory():
     # Half of each population waits one step, so the limit is set by the delay.
     tensors = tj.Tensors(np.array([[np.diag([1, 0.5, 0.5, 1])] * 2]) / 2 + 0j, tj.Grid(1.0), 0)

@@ -83,3 +83,6 @@ def test_lowers_for_cuda(name):
         text = jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
         targets = set(re.findall(r"custom_call @(\w+)", text))
         assert not [target for target in targets if re.search("callback|lapack", target)]
+        # Where CUDA is installed, these become cuSOLVER's geev, which has no left eigenvectors.
+        for call in re.findall(r"custom_call @cuhybrid.*", text):
+            assert "@cuhybrid_eig" in call and "left = false" in call

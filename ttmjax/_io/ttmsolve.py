@@ -7,8 +7,8 @@ before a compilation would be.
 import difflib
 import math
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -20,9 +20,20 @@ from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError, import_extra
 from .._core.grid import Grid
 from .._core.precision import epsilon
+from .._core.types import OperatorLike, StateLike
 from .._operational.maps.families import as_family, begins_with_identity
 from .._operational.propagation.plausibility import PHYSICAL_SLACK
 
+if TYPE_CHECKING:
+    from qutip import Qobj, Result
+
+_DynMaps = Sequence["Qobj"] | Callable[[float], "Qobj"]
+_Observable = OperatorLike | Callable[[float, "Qobj"], object]
+_Observables = _Observable | Sequence[_Observable] | Mapping[object, _Observable] | None
+_Times = Sequence[float] | np.ndarray
+
+# How much faster than within the maps the trace may grow later.
+_GROWTH_MARGIN = 2
 _DEFAULTS = {
     "store_final_state": False,
     "store_states": None,
@@ -32,7 +43,7 @@ _DEFAULTS = {
 }
 
 
-def _as_options(options: Any) -> dict[str, Any]:
+def _as_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     if not isinstance(options, Mapping | None):
         raise TTMError(f"`options` must be a dictionary, but got {type(options).__name__}.")
     for key in options or {}:
@@ -43,7 +54,7 @@ def _as_options(options: Any) -> dict[str, Any]:
     return {**_DEFAULTS, **(options or {})}
 
 
-def _as_grid(times: Any) -> Grid:
+def _as_grid(times: _Times) -> Grid:
     """The grid of evenly spaced times, judged relative to their own step."""
     rounding = epsilon(as_array(times, "times").dtype)
     points = np.asarray(as_real(times, "times", ndim=1))
@@ -61,7 +72,7 @@ def _as_grid(times: Any) -> Grid:
 
 
 def _as_maps(
-    dynmaps: Any, times: Any, num_learning: Any, grid: Grid
+    dynmaps: _DynMaps, times: _Times, num_learning: int, grid: Grid
 ) -> Complex[np.ndarray, "length n n"]:
     """The maps that follow the identity."""
     if callable(dynmaps) and not declares_form(dynmaps):
@@ -102,7 +113,7 @@ def _learn(
     return tensors[: len(changes)], changes
 
 
-def _as_start(state0: Any, d: int) -> Any:
+def _as_start(state0: StateLike, d: int) -> "Qobj":
     """An operator, an operator-ket or a column-stacked superoperator."""
     qutip = import_extra("qutip", "qutip")
     state = state0.to_qutip() if hasattr(state0, "to_qutip") else state0
@@ -123,7 +134,7 @@ def _as_start(state0: Any, d: int) -> Any:
     return state
 
 
-def _as_e_ops(e_ops: Any, start: Any) -> Any:
+def _as_e_ops(e_ops: _Observables, start: "Qobj") -> _Observables:
     """`e_ops` in its own layout, with arrays turned into `Qobj`."""
     if isinstance(e_ops, Mapping):
         return {key: _as_e_ops(item, start) for key, item in e_ops.items()}
@@ -135,8 +146,15 @@ def _as_e_ops(e_ops: Any, start: Any) -> Any:
     return import_extra("qutip", "qutip").Qobj(np.asarray(matrix), dims=start.dims)
 
 
+def _growth_rate(maps: Complex[np.ndarray, "length n n"]) -> float:
+    """The fastest growth of the trace in a step, as under a real counting field."""
+    d = math.isqrt(maps.shape[-1])
+    traces = np.linalg.norm(maps[:, :: d + 1].sum(axis=1).reshape(-1, d, d), 2, axis=(1, 2))
+    return float(np.diff(np.log(np.maximum(traces, 1)), prepend=0).max())
+
+
 def _evolve(
-    tensors: Complex[np.ndarray, "memory n n"], start: Any, steps: int
+    tensors: Complex[np.ndarray, "memory n n"], start: "Qobj", steps: int, growth: float
 ) -> Complex[np.ndarray, "times a b"]:
     """The matrix of `start` at each step. Each column of a superoperator is a stacked operator."""
     memory, n, _ = tensors.shape
@@ -150,8 +168,9 @@ def _evolve(
         for step in range(steps):
             states[step + 1] = weights @ stacked[step * n : (step + memory) * n]
         sizes = np.linalg.norm(states, axis=(1, 2))
-    # No channel raises the Frobenius norm by more than √d.
-    bounded = sizes <= (1 + PHYSICAL_SLACK) * n**0.25 * sizes[0]
+        # No channel raises the Frobenius norm by more than √d, and a tilted one by its trace too.
+        tilt = np.exp(_GROWTH_MARGIN * growth * np.arange(steps + 1))
+        bounded = np.isfinite(sizes) & (sizes <= (1 + PHYSICAL_SLACK) * n**0.25 * sizes[0] * tilt)
     if not bounded.all():
         raise TTMError(
             f"The states diverge from step {bounded.argmin()} on: the truncated recursion is "
@@ -161,18 +180,22 @@ def _evolve(
     return states.reshape(-1, *start.shape).swapaxes(1, 2) if start.isoper else states
 
 
-def _fill(result: Any, start: Any, times: Any, states: Complex[np.ndarray, "times a b"]) -> None:
+def _fill(
+    result: "Result", start: "Qobj", times: _Times, states: Complex[np.ndarray, "times a b"]
+) -> None:
     """Record the states, without building a Qobj for each step where none is wanted."""
     qutip = import_extra("qutip", "qutip")
     operators = {key: entry.op for key, entry in result.e_ops.items()}
     plain = all(isinstance(op, qutip.Qobj) and op.dims == start.dims for op in operators.values())
     if start.isoper and operators and plain and not result.options["store_states"]:
-        hermitian = start.isherm
+        defects = np.abs(states - states.conj().swapaxes(1, 2)).max(axis=(1, 2))[:-1]
+        hermitian = (defects <= qutip.settings.core["atol"]).tolist()
         result.times.extend(times[:-1])
         for key, operator in operators.items():
             values = np.einsum("ab,tba->t", operator.full(), states[:-1])
             result.e_data[key].extend(
-                (values.real if hermitian and operator.isherm else values).tolist()
+                value.real if real and operator.isherm else value
+                for value, real in zip(values.tolist(), hermitian, strict=True)
             )
         times, states = times[-1:], states[-1:]
     space = qutip.dimensions.Dimensions(start.dims)
@@ -181,17 +204,18 @@ def _fill(result: Any, start: Any, times: Any, states: Complex[np.ndarray, "time
 
 
 def ttmsolve(
-    dynmaps: Any,
-    state0: Any,
-    times: Any,
-    e_ops: Any = (),
+    dynmaps: _DynMaps,
+    state0: StateLike,
+    times: _Times,
+    e_ops: _Observables = (),
     num_learning: int = 0,
     options: Mapping[str, Any] | None = None,
-) -> Any:
+) -> "Result":
     """QuTiP's `ttmsolve`: the same arguments, and a `qutip.Result`. It needs QuTiP.
 
     It refuses a first map that is not the identity, an unknown option, uneven times and states
-    that diverge. It works in double precision without JAX's x64 mode, and cannot be traced.
+    that diverge. Maps with a counting field, which keep neither the trace nor Hermiticity, are
+    evolved as they are. It works in double precision without JAX's x64 mode, and cannot be traced.
 
     Args:
         dynmaps: superoperators at the first `times`, from the identity on, or a function of time.
@@ -223,7 +247,7 @@ def ttmsolve(
     begun = time.perf_counter()
     tensors, changes = _learn(maps, threshold)
     prepared = time.perf_counter()
-    states = _evolve(tensors, start, len(times) - 1)
+    states = _evolve(tensors, start, len(times) - 1, _growth_rate(maps))
     _fill(result, start, times, states)
     stats["preparation time"] = prepared - begun
     stats["run time"] = time.perf_counter() - prepared

@@ -3,57 +3,38 @@
 All of this is NumPy on the host: every order has its own shapes, and each would compile.
 """
 
+import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._core.basis import from_real, to_real
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_even
+from ..._core.grid import require_even
 from ..._core.precision import require_precision
 from ..maps.maps import Maps, require_maps
-from ..tensors.host_recursion import plain_tensors
-from ..tensors.modes import is_stable, multipliers
+from ..tensors.checks import decide_trace
+from ..tensors.host_recursion import continued, multipliers_on_host, plain_tensors
+from ..tensors.modes import is_stable
 from ..tensors.tensors import FitReport, Tensors
-from .selection import Search, held_back
+from ..tensors.trace import trace_changes
+from .evidence import run_errors, worst_case
+from .selection import Search
 
 # Held-back errors that do not make up for plain tensors which diverge slowly, and at once.
 _POOR_FIT, _INEXACT_FIT = 1e-3, 1e-6
+_COMPARED_STEPS = 4096
 
 
-def fit_recursion(
-    maps: Float[np.ndarray, "starts length n n"],
-    grid: Grid,
-    trajectories: Float[np.ndarray, "times c n"] | None = None,
-) -> tuple[Float[np.ndarray, "starts order n n"], float, float, float] | None:
-    """`fit_tensors` in the real basis: the tensors, cutoff, held-back error and plain error.
-
-    `trajectories` are further runs from step 0, such as a correlated one. They join the data, and
-    their last steps are held back too, so short ones limit the order. The result is None if no
-    fit wins.
-    """
-    maps = np.asarray(maps)
-    if grid.points is not None or maps.shape[1] < 2 or not np.isfinite(maps).all():
-        return None
-    if trajectories is not None and (
-        len(trajectories) <= held_back(maps.shape[1]) or not np.isfinite(trajectories).all()
-    ):
-        return None
-    with np.errstate(over="ignore", invalid="ignore"):
-        fit = Search(maps, grid, trajectories).best()
-    return fit and fit._replace(tensors=fit.tensors.astype(maps.dtype))
-
-
-def fit_tensors(maps: Maps) -> Tensors:
+def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     """A short recursion `ρ_k = Σ_l T[k - l, l - 1] ρ_(k - l)`, fitted to all of `maps`.
 
     Each order and singular-value cut is fitted by least squares without the last fifth of the
     steps, and scored by predicting them. The best stable one is kept if it clearly beats the
     plain tensors; otherwise those are returned. `fit` reports the choice. Either way, a trace
-    that the maps keep to within their noise is kept exactly.
+    that the maps keep to within their errors is kept exactly; `keeps_trace` overrides that
+    decision. `diagnose` gives the long-time error.
 
     The shape is `(starts, order, d², d²)`. The coefficients are no memory kernel. This function
     chooses a size, so it cannot be traced, but its result can.
@@ -74,26 +55,68 @@ def fit_tensors(maps: Maps) -> Tensors:
     if maps.array.ndim != 4:
         raise TTMError("`maps` holds a batch. Fit its members one at a time, in a Python loop.")
     require_even(maps.grid, "fit_tensors")
-    array: Any = np.asarray(maps.array)
+    array = np.asarray(maps.array)
     if not np.isfinite(array).all():
         raise TTMError("`maps` holds NaN or infinity. Its `status` may tell why.")
-    real: Any = to_real(array)
+    real, grid = to_real(array), maps.grid
+    rounded = lambda values: np.asarray(values, real.dtype)
+    verdict = decide_trace(array, grid, keeps_trace)
+    assert verdict is not None  # the grid is even
     with np.errstate(over="ignore", invalid="ignore"):
-        search = Search(real, maps.grid, None)
+        search = Search(real, grid, bool(verdict.kept))
         fit = search.best()
-    error = search.plain_error
-    plain: Any = plain_tensors(search.maps, maps.grid)
-    allowed = _INEXACT_FIT if error > 1 else _POOR_FIT
-    if fit and fit[2] > allowed and not is_stable(abs(multipliers(plain, maps.grid)[0])):
+        removed = abs(trace_changes(real)).max() * verdict.kept
+        defect = float(removed + maps.dimension * np.asarray(maps.hermiticity_defect))
+        drift = float(verdict.doubtful_loss * verdict.kept)
+        errors = None if search.needs_no_fit else rounded(run_errors(search, fit, defect, drift))
+    plain, plain_error = plain_tensors(search.maps, grid), search.plain_error
+    error = search.error(fit) if fit else plain_error
+    poor = fit and error > (_INEXACT_FIT if plain_error > 1 else _POOR_FIT)
+    if poor and not is_stable(abs(multipliers_on_host(plain, grid, bool(verdict.kept))[0])):
         warnings.warn(
             f"The plain tensors are unstable, and the fit misses the held-back steps by "
-            f"{fit[2]:.1g}. If the process is driven, give maps from each phase on a Grid with "
+            f"{error:.1g}. If the process is driven, give maps from each phase on a Grid with "
             "its period; otherwise the maps are too short or too noisy for long times.",
             stacklevel=2,
         )
-    chosen = fit or (plain, 0.0, error, error)
-    arrays: list[Any] = [np.asarray(part, real.dtype) for part in (search.maps[0], *chosen)]
-    first_maps, tensors, *figures = arrays
-    report = FitReport(fit is not None, *figures)
-    opening = from_real(first_maps) if fit else None
-    return Tensors(from_real(tensors), maps.grid, maps.status, report, opening)
+    cutoff, held_back, plain_held_back = map(
+        rounded, (fit.cutoff if fit else 0, error, plain_error)
+    )
+    tensors = from_real(rounded(search.tensors(fit) if fit else plain))
+    opening = from_real(rounded(search.maps[0])) if fit else None
+    return Tensors(
+        tensors,
+        grid,
+        maps.status,
+        FitReport(bool(fit), cutoff, held_back, plain_held_back, errors),
+        opening,
+        *verdict,
+    )
+
+
+def with_run_errors(tensors: Tensors) -> Tensors:
+    """Concrete fitted tensors that lack `run_errors`, with those of a new fit and its distance.
+
+    Only stationary ones hold all their maps.
+    """
+    report, grid = tensors.fit, tensors.grid
+    if (
+        report is None
+        or report.run_errors is not None
+        or tensors.opening is None
+        or grid.starts > 1
+    ):
+        return tensors
+    known = tensors.opening[None]
+    with warnings.catch_warnings(action="ignore"):
+        fresh = fit_tensors(Maps(known, grid, tensors.status, np.zeros(())))
+    assert fresh.fit is not None
+    if fresh.fit.run_errors is None:
+        return tensors
+    arrivals = np.array([known.shape[1] + 1])
+    old, new = (
+        continued(to_real(array), grid, to_real(known), arrivals, _COMPARED_STEPS)
+        for array in (tensors.array, fresh.array)
+    )
+    errors = fresh.fit.run_errors + 2 * worst_case(old - new).max()
+    return dataclasses.replace(tensors, fit=dataclasses.replace(report, run_errors=errors))

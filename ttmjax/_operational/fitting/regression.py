@@ -32,21 +32,14 @@ class Runs(NamedTuple):
     period: int
 
 
-def as_runs(
-    groups: list[Float[np.ndarray, "_ n _"]], begins: list[int], grid: Grid, conserved: int
-) -> Runs:
-    """Groups of at most `n` trajectories from the steps in `begins`, less the grid's transient."""
-    n = groups[0].shape[1]
-    ends = np.array([begin + len(group) for group, begin in zip(groups, begins, strict=True)])
-    lengths = ends - np.maximum(begins, grid.transient)
-    times = lengths.max()
-    moving = np.zeros((len(groups), n, times, n - conserved))
-    constant = np.zeros((len(groups), n, conserved))
-    for index, (group, length) in enumerate(zip(groups, lengths, strict=True)):
-        columns = group.shape[-1]
-        moving[index, :columns, -length:] = group[-length:, conserved:].transpose(2, 0, 1)
-        constant[index, :columns] = group[0, :conserved].T
-    return Runs(moving, constant, times - lengths, ends - times - grid.transient, grid.period)
+def as_runs(groups: Float[np.ndarray, "starts times n n"], grid: Grid, conserved: int) -> Runs:
+    """The trajectories from each start, less the grid's transient."""
+    times = groups.shape[1]
+    first = np.maximum(grid.transient - np.arange(grid.starts), 0)
+    periodic = np.arange(times) >= first[:, None]
+    moving = (groups * periodic[..., None, None])[:, :, conserved:].transpose(0, 3, 1, 2).copy()
+    constant = groups[:, 0, :conserved].swapaxes(1, 2)
+    return Runs(moving, constant, first, np.arange(grid.starts) - grid.transient, grid.period)
 
 
 def _equations(runs: Runs, order: int, end: int) -> Float[np.ndarray, "period rows columns"]:

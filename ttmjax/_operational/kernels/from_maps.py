@@ -12,7 +12,7 @@ from ..._core.precision import compiled
 from ..._core.status import first_fault
 from ..._core.types import StateLike
 from ..maps.maps import Maps
-from ..propagation.propagate import as_history
+from ..propagation.checks import as_history
 from ..tensors.tensors import Tensors, real_tensors, transfer_tensors
 from .interpolation import interpolate_line, spacing
 from .kernel import (

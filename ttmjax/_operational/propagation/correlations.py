@@ -5,31 +5,46 @@ From a product state, B acts on the system alone and leaves a product: `⟨A(t) 
 """
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.basis import to_coordinates, to_real
 from ..._core.checks.arguments import as_array, as_operator, as_real
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import require_even
 from ..._core.linalg import dagger
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag, raise_on_fault
+from ..._core.types import ArrayLike, OperatorLike, RealLike, StateLike
 from ..maps.maps import Maps
-from ..tensors.tensors import Tensors, require_tensors, transfer_tensors
-from .propagate import as_history, propagate
+from ..tensors.checks import CHOICE
+from ..tensors.tensors import (
+    Tensors,
+    real_tensors,
+    require_tensors,
+    settled,
+    transfer_tensors,
+    verdict_of,
+)
+from .checks import as_history
+from .propagate import propagate, run_recursion
+from .recording import plan_recording
 
 # A divergent recursion still has a finite transform, so `spectrum` first runs this many steps.
 _TRIAL_STEPS = 4096
+# The share of a spectrum's value that rounding may make up.
+_LARGEST_ROUNDING = 0.01
 
 
-def _prepare(tensors: Any, rho0: Any, a: Any, b: Any) -> tuple[Tensors, Array, Array, Array]:
+def _prepare(
+    tensors: Tensors | Maps, rho0: StateLike, a: OperatorLike, b: OperatorLike
+) -> tuple[Tensors, Array, Array, Array]:
     """Stationary tensors, A, Bρ and the start's status."""
     tensors = transfer_tensors(tensors) if isinstance(tensors, Maps) else tensors
     require_tensors(tensors)
@@ -41,7 +56,8 @@ def _prepare(tensors: Any, rho0: Any, a: Any, b: Any) -> tuple[Tensors, Array, A
         )
     d, dtype = tensors.dimension, tensors.array.dtype
     try:
-        start = as_history(tensors, rho0)
+        with warnings.catch_warnings(action="ignore"):  # several states are refused below
+            start = as_history(tensors, rho0)
     except TTMError as error:
         raise TTMError(str(error).replace("`history`", "`rho0`").split(" To evolve")[0]) from None
     if len(start.matrix) != 1:
@@ -59,7 +75,13 @@ def _unless_faulty(values: Array, status: Array) -> Array:
 
 
 def correlation(
-    tensors: Tensors | Maps, rho0: Any, steps: int, a: Any, b: Any, *, save_every: int = 1
+    tensors: Tensors | Maps,
+    rho0: StateLike,
+    steps: int,
+    a: OperatorLike,
+    b: OperatorLike,
+    *,
+    save_every: int = 1,
 ) -> Complex[Array, " times"]:
     """`⟨A(t) B(0)⟩ = tr[A Λ_t(B ρ₀)]` at steps 0 to `steps`, for a product start `ρ₀ ⊗ τ`.
 
@@ -91,7 +113,7 @@ def _tails(series: Array) -> Array:
     return jnp.cumsum(series[::-1], axis=0)[::-1] - series
 
 
-def _conservation_tolerance(dtype: Any) -> float:
+def _conservation_tolerance(dtype: DTypeLike) -> float:
     """A quantity that changes by less than this in a step counts as conserved."""
     return epsilon(dtype) ** 0.5 / 100
 
@@ -120,14 +142,15 @@ def _source(tensors: Tensors, weights: Float[Array, "m n n"], first: Array) -> A
 @compiled
 def _transform(
     tensors: Tensors, a: Array, kicked: Array, rates: Complex[Array, " frequencies"]
-) -> Float[Array, " frequencies"]:
+) -> tuple[Float[Array, " frequencies"], Bool[Array, " frequencies"]]:
     """`2 Re ∫ (C(t) - C(∞)) exp(-rate t) dt` by the trapezoidal rule, summed to infinity.
 
     With z = exp(-rate dt), the series `Σ x_k z^k` solves `M(z) x = source(z)`, where
     `M = 1 - Σ T_l z^l`. Each conserved quantity makes a row of M vanish at z = 1. Dividing those
     rows by 1 - z, coefficient by coefficient, leaves a system that is regular at zero frequency.
+    The second result marks the frequencies that lie on an undamped line, where no sum exists.
     """
-    weights = to_real(tensors.array[0])
+    weights = settled(tensors, real_tensors(tensors.array))[0]
     first = to_coordinates(kicked)
     source = _source(tensors, weights, first)
     one = jnp.eye(len(first), dtype=weights.dtype)
@@ -146,29 +169,44 @@ def _transform(
 
     dt = tensors.grid.dt.astype(weights.dtype)
     powers = jnp.exp(-dt * rates[:, None] * jnp.arange(terms, dtype=weights.dtype)[None])
-    series = jnp.linalg.solve(jnp.tensordot(powers, regular, 1), (powers @ source)[..., None])
-    return 2 * dt * ((series[..., 0] - (first - limit)[None] / 2) @ to_coordinates(a)).real
+    matrices, row = jnp.tensordot(powers, regular, 1), to_coordinates(a)
+    inverses = jnp.linalg.inv(matrices)
+    series, seen = (inverses @ (powers @ source)[..., None])[..., 0], row @ inverses
+    sums = ((series - (first - limit)[None] / 2) @ row).real
+
+    # Rounding in M moves the sum by the product of the responses to B and to A.
+    size = lambda vectors: jnp.linalg.norm(jax.lax.stop_gradient(vectors), axis=-1)
+    rounding = epsilon(weights.dtype) * size(series) * size(seen)
+    resolved = rounding <= _LARGEST_ROUNDING * (abs(sums) + size(row) * size(first))
+    damped = size(series) * _conservation_tolerance(weights.dtype) <= size(first)
+    return jnp.where(resolved & damped, 2 * dt * sums, jnp.nan), ~(resolved & damped)
 
 
 def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
     """A trace that leaks slowly widens the elastic peak, which then passes for a narrow line."""
     if not is_concrete(tensors, kicked, rates) or rates.size == 0:
         return
-    d, array = tensors.dimension, np.asarray(tensors.array)
-    leak = np.abs(array[0, :, :: d + 1].sum(axis=(0, 1)) - np.eye(d).ravel()).max()
+    leak = float(verdict_of(jax.device_get(tensors)).doubtful_loss)
+    kicked, rates = jax.device_get((kicked, rates))
     elastic = abs(np.trace(kicked)) > 1e-6 * np.abs(kicked).max()
     near = (np.abs(rates).min() * tensors.grid.dt) ** 2 < 200 * leak
-    if elastic and near and _conservation_tolerance(array.dtype) < leak < 1e-3:
+    if elastic and near and leak > _conservation_tolerance(kicked.dtype):
         warnings.warn(
             f"The trace changes by {leak:.1g} a step, which adds a narrow line at zero frequency. "
-            'Unless that loss is real, call repair("trace") on the maps first.',
+            f"It may be a solver's drift or a real loss. {CHOICE}",
             RuntimeWarning,
             stacklevel=3,
         )
 
 
 def spectrum(
-    tensors: Tensors | Maps, rho0: Any, frequencies: Any, a: Any, b: Any, *, broadening: Any = 0.0
+    tensors: Tensors | Maps,
+    rho0: StateLike,
+    frequencies: ArrayLike,
+    a: OperatorLike,
+    b: OperatorLike,
+    *,
+    broadening: RealLike = 0.0,
 ) -> Float[Array, "..."]:
     """`S(ω) = 2 Re ∫₀^∞ (C(t) - C(∞)) exp(-iωt) dt`, where C is the `correlation` `⟨A(t) B(0)⟩`.
 
@@ -180,7 +218,8 @@ def spectrum(
     Args:
         tensors, rho0, a, b: as for `correlation`.
         frequencies: angular frequencies of any shape, at most π/dt in size.
-        broadening: a rate γ by which `exp(-γt)` damps C. An undamped line is invisible without it.
+        broadening: a rate γ by which `exp(-γt)` damps C. An undamped line needs it: it is
+            invisible otherwise, and refused at its own frequency.
 
     >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
     >>> x = np.array([[0, 1], [1, 0]])
@@ -193,8 +232,7 @@ def spectrum(
         raise TTMError("`frequencies` must be real. For a damping rate, use `broadening`.")
     if is_concrete(damping) and damping < 0:
         raise TTMError(f"`broadening` is a rate and cannot be negative, but got {damping}.")
-    xp = namespace(omega, damping, tensors.grid)
-    highest, nyquist = xp.abs(omega).max(initial=0), np.pi / tensors.grid.dt
+    highest, nyquist = abs(omega).max(initial=0), np.pi / tensors.grid.dt
     aliased = highest > nyquist * (1 + 1e-6)
     if is_concrete(aliased) and aliased:
         raise TTMError(
@@ -205,10 +243,16 @@ def spectrum(
     size = 3 * omega.size * (tensors.dimension**4 + terms) * tensors.array.dtype.itemsize
     require_memory(size, f"{omega.size:,} frequencies", "Ask for fewer at a time.")
     steps = max(_TRIAL_STEPS, 8 * terms)
-    trial = propagate(tensors, kicked, steps, save_every=61, operator=True, throw=False)
+    recording = plan_recording(tensors.grid, tensors.dimension, kicked.dtype, steps, save_every=61)
+    trial = run_recursion(tensors, as_history(tensors, kicked, operator=True), recording)
     invalid = flag(aliased | (damping < 0), Status.INVALID_INPUT)
     rates = (damping + 1j * omega.ravel()).astype(tensors.array.dtype)
-    values = _transform(tensors, a, kicked, rates).reshape(omega.shape)
-    values = _unless_faulty(values, first_fault(status, invalid, trial.status))
+    values, on_line = _transform(tensors, a, kicked, rates)
+    values = _unless_faulty(values.reshape(omega.shape), first_fault(status, invalid, trial.status))
+    if is_concrete(on_line) and (lines := np.ravel(omega)[np.asarray(on_line)]).size:
+        raise TTMError(
+            f"The spectrum is infinite at the frequency {lines[0]:.8g}, where a line has no "
+            "damping that the tensors can resolve. Give it a width with `broadening`."
+        )
     _warn_of_a_leak(tensors, kicked, rates)
     return values

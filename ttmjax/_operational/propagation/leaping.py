@@ -1,4 +1,4 @@
-"""Sparse saves of a very long run, by powers of the one-period matrix."""
+"""Sparse saves of a very long run, by powers of the matrix that crosses a span."""
 
 import math
 
@@ -7,18 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..tensors.recursion import run_periods, run_through
-
-# Steps taken before any squaring. The early powers of a fitted recursion are large and cancel.
-_STRIDE = 256
+from .balanced import SPAN, realise, span_periods
 
 
 def leaping_pays(cycle: Float[Array, "period n mn"], steps: int, save_every: int) -> bool:
     """Whether squaring an `mn × mn` matrix beats taking the steps."""
     period, n, size = cycle.shape
-    squaring = 2 * size * math.log2(2 + save_every / period) + (period + _STRIDE) * n
-    leaps = 8 * (steps // save_every) * (2 + period * n / size)
-    return save_every >= max(16 * period, _STRIDE) and size * (squaring + leaps) < steps * n
+    span = span_periods(cycle) * period
+    squaring = 2 * size * math.log2(2 + save_every / span) + 3 * span * n
+    leaps = 16 * (steps // save_every)
+    return save_every >= max(16 * period, SPAN) and size * (squaring + leaps) < steps * n
 
 
 def leap_to_saves(
@@ -29,28 +27,23 @@ def leap_to_saves(
     count: int,
 ) -> Float[Array, "count c n"]:
     """The states `first`, `first + every`, … steps on, in time logarithmic in `every`."""
-    period, _, size = cycle.shape
-    identity = jnp.eye(size, dtype=cycle.dtype)
-    monodromy, _ = run_through(identity, cycle)
-    stride = max(1, _STRIDE // period)
-    exponents, rests = zip(*(divmod(k // period, stride) for k in (first, every)), strict=True)
-    pending, _ = run_periods(pending, cycle, rests[0])
-    leap, _ = run_periods(identity, cycle, rests[1])
-    power, _ = run_periods(leap, cycle, stride - rests[1])
-    bits = [[(e >> k) & 1 for e in exponents] for k in range(max(exponents).bit_length())]
+    enter, _, one_span, readout = realise(cycle)
+    span = readout.shape[1]
+    exponents = (first // span, every // span)
+    bits = [[(e >> k) & 1 for e in exponents] for k in range(max(1, *exponents).bit_length())]
 
     def square(carry: tuple[Array, Array, Array], bit: Array) -> tuple[tuple[Array, ...], None]:
-        power, pending, leap = carry
-        pending = jnp.where(bit[0], pending @ power, pending)
-        return (power @ power, pending, jnp.where(bit[1], leap @ power, leap)), None
+        power, state, leap = carry
+        state = jnp.where(bit[0], state @ power, state)
+        return (power @ power, state, jnp.where(bit[1], leap @ power, leap)), None
 
-    begin: tuple[Array, ...] = (power, pending, leap)
-    (_, pending, leap), _ = jax.lax.scan(square, begin, jnp.asarray(np.array(bits, bool)))  # type: ignore[arg-type]
+    begin: tuple[Array, ...] = (one_span, pending @ enter, jnp.eye(len(enter), dtype=enter.dtype))
+    (_, state, leap), _ = jax.lax.scan(square, begin, jnp.asarray(np.array(bits, bool)))  # type: ignore[arg-type]
 
     def save(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        pending, phase = carry
-        state = run_through(pending, cycle)[1][phase]
-        pending, phase = pending @ leap, phase + every % period
-        return (jnp.where(phase >= period, pending @ monodromy, pending), phase % period), state
+        state, offset = carry
+        saved = state @ readout[:, offset]
+        state, offset = state @ leap, offset + every % span
+        return (jnp.where(offset >= span, state @ one_span, state), offset % span), saved
 
-    return jax.lax.scan(save, (pending, jnp.asarray(first % period)), length=count)[1]
+    return jax.lax.scan(save, (state, jnp.asarray(first % span)), length=count)[1]

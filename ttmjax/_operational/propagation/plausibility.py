@@ -1,7 +1,6 @@
 """The test for states that have diverged or become grossly unphysical."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.basis import from_coordinates
 from ..._core.linalg import factorise, weighted_sum
+from ..._core.types import RealLike
 
 # How negative an eigenvalue, or how far above one a trace, counts as gross.
 PHYSICAL_SLACK = 0.1
 
 
 def is_plausible(
-    parts: Float[Array, "k parts n"], size: Any, is_state: Any, stride: int
+    parts: Float[Array, "k parts n"], size: RealLike, is_state: bool | Bool[Array, ""], stride: int
 ) -> Bool[Array, " k"]:
     """Which states are not grossly unphysical, for a start of trace norm at most `size`."""
     parts = jax.lax.stop_gradient(parts)

@@ -2,55 +2,36 @@
 
 import functools
 import math
-import warnings
-from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._core.basis import to_parts, to_real
-from ..._core.checks.states import Start, as_matrices, as_start
-from ..._core.checks.tracing import frozen, is_concrete
-from ..._core.errors import TTMError
-from ..._core.precision import compiled
+from ..._core.checks.states import Start
+from ..._core.checks.tracing import is_concrete
+from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag, raise_on_fault
-from ..tensors.modes import trace_drift
+from ..._core.types import OperatorLike, StateLike
+from ..tensors.checks import warn_of_doubt
 from ..tensors.recursion import absorb, as_weights, cycle_from, run_periods
-from ..tensors.tensors import Tensors, real_tensors, require_tensors
+from ..tensors.tensors import (
+    Tensors,
+    is_restored,
+    real_tensors,
+    require_tensors,
+    settled,
+    verdict_of,
+)
+from .checks import as_history
 from .leaping import leap_to_saves, leaping_pays
-from .plausibility import PHYSICAL_SLACK, is_plausible
+from .plausibility import is_plausible
 from .recording import Recording, plan_recording, record
 from .solution import Solution, concluded
 from .steppers import fastest_stepper
 
 # With sparse saves, at least this many steps after the history are still tested.
 _OPENING_STEPS = 256
-
-
-def as_history(tensors: Tensors, history: Any, operator: bool = False) -> Start:
-    """One state or the first few, as `(k, d, d)`."""
-    d = tensors.dimension
-    start = as_start(
-        history, "history", d, tensors.array.dtype, operator=operator, slack=PHYSICAL_SLACK
-    )
-    if start.matrix.ndim > 3:
-        raise TTMError(
-            f"`history` must have shape ({d}, {d}) or (k, {d}, {d}), but has "
-            f"{start.matrix.shape}. For a batch, use jax.vmap."
-        )
-    matrix = start.matrix.reshape(-1, d, d)
-    if len(matrix) > 1 and as_matrices(history, "history", d)[1]:
-        raise TTMError(
-            "`history` holds several kets, but it stands for the first states of one run. For "
-            "several starts, use jax.vmap or a loop; for a history, give density matrices."
-        )
-    if tensors.opening is not None and 1 < len(matrix) < tensors.memory:
-        raise TTMError(
-            f"`history` has {len(matrix)} states, but these fitted tensors need one product "
-            f"state or at least {tensors.memory} states. Give more."
-        )
-    return start._replace(matrix=matrix)
 
 
 def opened(tensors: Tensors, history: Float[Array, "k c n"]) -> Float[Array, "known c n"]:
@@ -66,28 +47,24 @@ def _opens_plausibly(
     """Sparse saves could step over an unphysical excursion, which mostly comes early."""
     period, n, size = cycle.shape
     steps = min(remaining, max(_OPENING_STEPS, 4 * size // n))  # < 0: the run ends in the head
-    _, later = run_periods(frozen(pending), frozen(cycle), max(0, math.ceil(steps / period)))
+    _, later = run_periods(
+        *jax.lax.stop_gradient((pending, cycle)), max(0, math.ceil(steps / period))
+    )
     states = jnp.concatenate([head, later])[: len(head) + steps]
     return is_plausible(states, start.size, start.is_state, len(states) // 64 + 1).all()
 
 
-def _warn_of_trace_drift(tensors: Tensors, steps: int) -> None:
-    array: Any = np.asarray(tensors.array)
-    # The sum over lags is a quick first look; it may hold rounding that the run removes.
-    drifts = lambda array: trace_drift(real_tensors(array), steps) > PHYSICAL_SLACK
-    if drifts(array.sum(axis=1, keepdims=True)) and drifts(array):
-        warnings.warn(
-            f"The maps' small trace defect compounds over {steps:,} steps, and may change the "
-            'trace by more than a tenth. Unless the loss is real, use repair("trace") on the maps.',
-            stacklevel=3,
-        )
+def _outgrows_rounding(real: Float[Array, "starts m n n"], steps: int) -> Bool[Array, ""]:
+    """Tensors that grow without bound cancel to give the maps, until no digits are left."""
+    return abs(real[:, :steps]).max(initial=0) > epsilon(real.dtype) ** -0.55
 
 
 @compiled
 def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solution:
     """`propagate` on checked arguments."""
     grid = tensors.grid
-    weights = as_weights(real_tensors(tensors.array))
+    real, fitted = settled(tensors, real_tensors(tensors.array)), tensors.opening is not None
+    weights = as_weights(real)
     history = opened(tensors, to_parts(start.matrix, start.hermitian).swapaxes(0, 1))
     pending, head = absorb(weights, grid, history)
     remaining = recording.steps + 1 - len(head)
@@ -95,20 +72,21 @@ def run_recursion(tensors: Tensors, start: Start, recording: Recording) -> Solut
     if leaping_pays(cycle, remaining, recording.save_every):
         stepper, leap = None, functools.partial(leap_to_saves, pending, cycle)
     else:
-        stepper, leap = fastest_stepper(cycle, remaining) if remaining > 0 else None, None
+        stepper, leap = fastest_stepper(cycle, remaining, fitted) if remaining > 0 else None, None
     solution, plausible = record(recording, grid, head, stepper, pending, start, leap)
     if recording.save_every > 1:
         plausible &= _opens_plausibly(head, pending, cycle, start, remaining)
+    plausible &= ~_outgrows_rounding(real, recording.steps)
     status = first_fault(start.status, tensors.status, flag(~plausible, Status.UNPHYSICAL))
-    return concluded(solution, status, memory=tensors.memory, fitted=tensors.opening is not None)
+    return concluded(solution, status, memory=tensors.memory, fitted=fitted)
 
 
 def propagate(
     tensors: Tensors,
-    history: Any,
+    history: StateLike,
     steps: int,
     *,
-    observables: Any = None,
+    observables: OperatorLike | None = None,
     save_every: int = 1,
     store_states: bool | None = None,
     operator: bool = False,
@@ -150,5 +128,7 @@ def propagate(
     solution = run_recursion(tensors, start, recording)
     raise_on_fault(solution.status, throw)
     if is_concrete(tensors):
-        _warn_of_trace_drift(tensors, recording.steps)
+        tensors = jax.device_get(tensors)
+        reading = "a drift, and was removed" if is_restored(tensors) else "real, and compounds"
+        warn_of_doubt(verdict_of(tensors), recording.steps, f"In this run it counts as {reading}.")
     return solution

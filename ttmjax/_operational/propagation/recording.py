@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.basis import hermitian_basis, to_coordinates
 from ..._core.checks.arguments import as_array, as_count
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start, known_hermitian
-from ..._core.checks.tracing import namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import thin_product
+from ..._core.types import AnyArray, OperatorLike
 from .plausibility import is_plausible
 from .solution import Solution
 from .steppers import Stepper
@@ -43,14 +43,14 @@ class Recording(eqx.Module):
 def plan_recording(
     grid: Grid,
     d: int,
-    dtype: Any,
-    steps: Any,
-    observables: Any = None,
-    save_every: Any = 1,
+    dtype: DTypeLike,
+    steps: int,
+    observables: OperatorLike | None = None,
+    save_every: int = 1,
     store_states: bool | None = None,
 ) -> Recording:
     """Check the arguments that every solver shares."""
-    operators: Any = np.zeros((0, d, d), dtype)
+    operators: AnyArray = np.zeros((0, d, d), dtype)
     if observables is not None and not (isinstance(observables, list | tuple) and not observables):
         operators = as_array(observables, "observables", dtype)
         if operators.ndim not in (2, 3) or operators.shape[-2:] != (d, d):
@@ -75,35 +75,11 @@ def plan_recording(
     return recording
 
 
-def record_on_host(
-    recording: Recording, grid: Grid, parts: Float[np.ndarray, "times parts n"]
-) -> Solution:
-    """The solution for a whole run that is already in NumPy; see `record`."""
-    parts = parts[:: recording.save_every]
-    times = grid.time(recording.save_every * np.arange(recording.saves))
-    states, expect = _observe(recording, parts)  # type: ignore[arg-type]
-    fields = (times, states, expect.T, np.int32(0), np.array(np.inf, parts.dtype))
-    times, states, expect, status, error = jax.device_put(fields, may_alias=True)
-    return Solution(times, states, expect, status, 0, error)
-
-
-def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> Any:
-    """An array that JAX can take over without a copy, as it begins on a 64-byte boundary."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
     """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
-    xp = namespace(parts, matrix)
     if parts.shape[1] == 2:
-        matrix = xp.concatenate([matrix, 1j * matrix])
+        matrix = jnp.concatenate([matrix, 1j * matrix])
     flat = parts.reshape(len(parts), len(matrix))
-    if xp is np:
-        result = _aligned_empty((len(flat), matrix.shape[1]), matrix.dtype)
-        np.matmul(flat, np.ascontiguousarray(matrix).view(flat.dtype), out=result.view(flat.dtype))
-        return result
     return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
 
 
@@ -114,8 +90,8 @@ def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Ar
         expect = expect.real
     if not recording.store_states:
         return None, expect
-    basis: Any = hermitian_basis(d).reshape(d * d, d * d).astype(recording.observables.dtype)
-    return _contract(parts, basis).reshape(len(parts), d, d), expect
+    basis = hermitian_basis(d).reshape(d * d, d * d).astype(recording.observables.dtype)
+    return _contract(parts, jnp.asarray(basis)).reshape(len(parts), d, d), expect
 
 
 def record(
@@ -123,7 +99,7 @@ def record(
     grid: Grid,
     head: Float[Array, "head parts n"],
     stepper: Stepper | None,
-    carry: Any,
+    carry: PyTree,
     start: Start,
     leap: Callable[[int, int, int], Array] | None = None,
 ) -> tuple[Solution, Bool[Array, ""]]:
@@ -153,10 +129,10 @@ def record(
         slots = math.ceil(span / every)
         origins = len(head) + span * jnp.arange(math.ceil((last + 1 - len(head)) / span))
 
-        def group(carry: Any, origin: Array) -> tuple[Any, Any]:
+        def group(carry: PyTree, origin: Array) -> tuple[PyTree, PyTree]:
             wanted = -origin % every + every * jnp.arange(slots)
 
-            def block(inner: Any, offset: Array) -> tuple[Any, None]:
+            def block(inner: PyTree, offset: Array) -> tuple[PyTree, None]:
                 carry, states = stepper.advance(inner[0])
                 here = states[jnp.clip(wanted - offset, 0, stepper.block - 1)]
                 return (carry, jnp.where((wanted >= offset)[:, None, None], here, inner[1])), None

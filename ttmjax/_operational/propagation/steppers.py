@@ -1,25 +1,29 @@
-"""Three ways to run the periodic recursion for many steps, and the choice between them."""
+"""Ways to run the periodic recursion for many steps, and the choice between them."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..tensors.recursion import run_periods
+from .balanced import realise, span_periods
 
 # Bounds on the working arrays, in numbers, whatever the length of the run.
 _LARGEST_OPERATOR = 2**21
 _LARGEST_BLOCK = 2**19
+# Products of responses lose up to the cube of their largest element to rounding.
+_LARGEST_GAIN = 30
 
 
 class Stepper(NamedTuple):
     """`advance(carry)` gives the next carry and `block` states, as `(block, c, n)`."""
 
-    advance: Callable[[Any], tuple[Any, Array]]
+    advance: Callable[[PyTree], tuple[PyTree, Array]]
     block: int
 
 
@@ -33,6 +37,17 @@ def scan_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
     period = len(cycle)
     periods = even_part(math.ceil(steps / period), max(256, math.isqrt(steps)) // period)
     return Stepper(lambda pending: run_periods(pending, cycle, periods), periods * period)
+
+
+def _guarded(fast: Stepper, cycle: Float[Array, "period n mn"], *responses: Array) -> Stepper:
+    """Plain steps in place of a stepper that is built from large responses, which cancel."""
+    gain = jnp.stack([abs(response).max() for response in responses]).max()
+    # A batch takes one way together, or it would take both.
+    cancels = eqxi.unvmap_any(jax.lax.stop_gradient(gain) > _LARGEST_GAIN)
+    plain = jax.checkpoint(lambda pending: run_periods(pending, cycle, fast.block // len(cycle)))
+    return fast._replace(
+        advance=lambda pending: jax.lax.cond(cancels, plain, fast.advance, pending)
+    )
 
 
 def _span_periods(period: int, n: int, size: int, steps: int) -> int:
@@ -83,20 +98,38 @@ def _chain(
     )
 
 
-def matrix_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
+def _by_spans(
+    leap: Float[Array, "mn mn"], readout: Float[Array, "mn span_n"], n: int, steps: int
+) -> Stepper:
     """Leap from span to span, then fill in many spans with one matrix-matrix product."""
-    period, n, size = cycle.shape
-    periods = _span_periods(period, n, size, steps)
-    span = periods * period
-    leap, readout = _span_operators(cycle, periods)
+    span = readout.shape[1] // n
     spans = even_part(math.ceil(steps / span), _LARGEST_BLOCK // (span * n))
 
-    def advance(pending: Array) -> tuple[Array, Array]:
-        beginnings = _chain(pending, leap, spans)
-        states = beginnings.swapaxes(0, 1).reshape(-1, size) @ readout
-        return beginnings[-1] @ leap, states.reshape(len(pending), spans * span, n).swapaxes(0, 1)
+    def advance(state: Array) -> tuple[Array, Array]:
+        beginnings = _chain(state, leap, spans)
+        states = beginnings.swapaxes(0, 1).reshape(-1, len(leap)) @ readout
+        return beginnings[-1] @ leap, states.reshape(len(state), spans * span, n).swapaxes(0, 1)
 
     return Stepper(advance, spans * span)
+
+
+def matrix_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
+    """Spans in the coordinates of `pending`, which are quick to set up."""
+    period, n, size = cycle.shape
+    leap, readout = _span_operators(cycle, _span_periods(period, n, size, steps))
+    return _guarded(_by_spans(leap, readout, n, steps), cycle, leap, readout[:n])
+
+
+def balanced_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
+    """Spans in well-conditioned coordinates, for a recursion whose coefficients cancel."""
+    enter, leave, leap, readout = realise(cycle)
+    spans = _by_spans(leap, readout.reshape(len(leap), -1), cycle.shape[1], steps)
+
+    def advance(pending: Array) -> tuple[Array, Array]:
+        state, states = spans.advance(pending @ enter)
+        return state @ leave, states
+
+    return Stepper(advance, spans.block)
 
 
 def _convolver(kernel: Float[Array, "n lags n"], length: int) -> Callable[[Array], Array]:
@@ -147,7 +180,8 @@ def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
     length = _fft_length(5 * memory // 2)
     block = length - memory
     kernel = cycle.reshape(n, memory, n)
-    respond = _convolver(_impulse_response(kernel, block), length)
+    response = _impulse_response(kernel, block)
+    respond = _convolver(response, length)
     remember = _convolver(kernel, _fft_length(2 * memory))
     keeps_trace = (cycle[0, :, ::n] == jnp.zeros((n, memory), cycle.dtype).at[0, 0].set(1)).all()
 
@@ -160,13 +194,19 @@ def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
         drift = jax.lax.stop_gradient(jnp.where(keeps_trace, onward[..., 0] - exact, 0))
         return onward.at[..., 0].add(-drift).reshape(pending.shape), states.swapaxes(0, 1)
 
-    return Stepper(advance, block)
+    return _guarded(Stepper(advance, block), cycle, response, cycle)
 
 
-def fastest_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
+def fastest_stepper(
+    cycle: Float[Array, "period n mn"], steps: int, fitted: bool = False
+) -> Stepper:
     """The stepper that pays for its set-up over `steps` steps."""
     period, n, size = cycle.shape
     memory = size // n
+    if fitted:
+        span = span_periods(cycle) * period
+        pays = span * n * size <= 2 * _LARGEST_OPERATOR and steps >= span * max(16, size // 2)
+        return (balanced_stepper if pays else scan_stepper)(cycle, steps)
     if period == 1 and n >= 9 and memory >= 32 and steps >= 2 * memory * n:
         return fft_stepper(cycle, steps)
     span = _span_periods(period, n, size, steps) * period

@@ -1,24 +1,22 @@
 """Smooth, cheap measures of the memory, for gradient descent."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.checks.arguments import as_count
-from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.norms import frobenius_norm
 from ..._core.precision import compiled
 from ..._core.status import poisoned
+from ..._core.types import StateLike
+from ..propagation.stepped_runs import default_horizon, run_for
 from .comparison import error_bound
-from .diagnose import history_parts, sums_by_arrival
+from .diagnose import cut_run, history_parts, sums_by_arrival
 from .tensors import Tensors, as_memory, real_tensors, require_tensors
-from .truncation_error import default_horizon, run_for
 
 
-def _as_cut(tensors: Tensors, memory: Any) -> int:
+def _as_cut(tensors: Tensors, memory: int) -> int:
     require_tensors(tensors)
     memory = as_memory(memory, tensors.memory)
     if memory == tensors.memory or tensors.opening is not None:
@@ -49,20 +47,20 @@ def tail_loss(tensors: Tensors, memory: int) -> Float[Array, ""]:
 
 
 @compiled
-def smooth_error(tensors: Tensors, history: Any, memory: int, steps: int) -> Array:
+def smooth_error(
+    tensors: Tensors, history: Float[Array, "known c n"] | None, memory: int, steps: int
+) -> Float[Array, ""]:
     """`error_loss` on checked arguments."""
     real = real_tensors(tensors.array)
-    known = np.eye(real.shape[-1], dtype=real.dtype)[None] if history is None else history
-    truncated = run_for(real[:, :memory], tensors.grid, known[: memory + 1], steps)
-    difference = truncated - run_for(real, tensors.grid, known[: real.shape[1] + 1], steps)
-    distances = error_bound(difference, history is None)
+    states = lambda lags: run_for(cut_run(tensors, real, history, lags), tensors.grid, steps)
+    distances = error_bound(states(memory) - states(tensors.memory), history is None)
     # A high power stands for the maximum, whose derivative would jump from peak to peak.
-    largest = frozen(distances.max())
+    largest = jax.lax.stop_gradient(distances.max())
     return poisoned(largest * jnp.sum((distances / largest) ** 32) ** (1 / 32), tensors.status)
 
 
 def error_loss(
-    tensors: Tensors, memory: int, *, history: Any = None, steps: int | None = None
+    tensors: Tensors, memory: int, *, history: StateLike | None = None, steps: int | None = None
 ) -> Float[Array, ""]:
     """The largest trace-norm distance between the runs with `memory` tensors and with all.
 

@@ -5,19 +5,17 @@ slot `i` is what the past has so far contributed to the state `i` steps ahead. A
 slots and adds the present state's contributions, so it reads only the tensors of its own start.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.checks.tracing import namespace
 from ..._core.grid import Grid
 from ..._core.linalg import thin_product
+from ..._core.types import AnyArray
 
 
-def as_weights(tensors: Float[Array, "starts m n n"]) -> Float[Array, "starts n mn"]:
+def as_weights(tensors: Float[AnyArray, "starts m n n"]) -> Float[AnyArray, "starts n mn"]:
     """Real tensors laid out so that `state @ weights[j]` is the contribution to each slot."""
     starts, memory, n, _ = tensors.shape
     return tensors.reshape(starts, memory * n, n).swapaxes(1, 2)
@@ -27,11 +25,8 @@ def push(
     pending: Float[Array, "c mn"], state: Float[Array, "c n"], weight: Float[Array, "n mn"]
 ) -> Float[Array, "c mn"]:
     """Advance `c` independent runs by one step."""
-    xp = namespace(pending, state, weight)
-    n = weight.shape[-2]
-    return xp.concatenate([pending[..., n:], xp.zeros_like(state)], axis=-1) + thin_product(
-        state, weight
-    )
+    shifted = jnp.concatenate([pending[..., weight.shape[-2] :], jnp.zeros_like(state)], axis=-1)
+    return shifted + thin_product(state, weight)
 
 
 def run_through(
@@ -57,7 +52,9 @@ def run_periods(
     return pending, states.reshape(periods * len(cycle), *states.shape[2:])
 
 
-def cycle_from(weights: Float[Array, "starts ..."], grid: Grid, step: int) -> Any:
+def cycle_from(
+    weights: Float[AnyArray, "starts ..."], grid: Grid, step: int
+) -> Float[AnyArray, "period ..."]:
     """One period of weights, beginning at a `step` past the transient."""
     if grid.starts == 1:
         return weights

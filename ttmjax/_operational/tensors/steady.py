@@ -1,7 +1,8 @@
 """The fixed point or limit cycle of the recursion."""
 
-from typing import Any
+import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -9,16 +10,20 @@ from jaxtyping import Array, Complex, Float
 from ..._core.basis import from_parts, to_parts
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start
-from ..._core.checks.tracing import frozen
+from ..._core.checks.tracing import is_concrete
 from ..._core.grid import require_even
 from ..._core.linalg import factorise
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag, poisoned, raise_on_fault
+from ..._core.types import StateLike
+from ..propagation.checks import as_history
 from ..propagation.plausibility import is_plausible
-from ..propagation.propagate import as_history, opened
-from .modes import is_stable, keeps_trace, multipliers, trace_defect
+from ..propagation.propagate import opened
+from .checks import warn_of_doubt
+from .modes import is_stable, multipliers
 from .recursion import absorb, as_weights, cycle_from
-from .tensors import Tensors, keeping_trace, real_tensors, require_tensors
+from .tensors import Tensors, keeping_trace, real_tensors, require_tensors, verdict_of
+from .trace import Verdict, trace_defect
 
 
 def _folded(cycle: Float[Array, "period m n n"]) -> Float[Array, "pn pn"]:
@@ -31,19 +36,22 @@ def _folded(cycle: Float[Array, "period m n n"]) -> Float[Array, "pn pn"]:
 
 
 @compiled
-def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array]:
+def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array, Verdict]:
     grid, real = tensors.grid, real_tensors(tensors.array)
     _, memory, n, _ = real.shape
-    defect = trace_defect(real)
-    noisy = keeps_trace(real)
-    real = jnp.where(noisy, keeping_trace(real), real)
+    verdict = verdict_of(tensors)
+    # Noise on the trace tells how well other quantities can be conserved. The last of plain
+    # tensors may have taken it up, and a fit has already decided.
+    noise = jnp.maximum(trace_defect(real), trace_defect(real[:, : max(1, memory - 1)]))
+    noise = noise * (verdict.kept & (tensors.opening is None))
+    real = jnp.where(verdict.kept, keeping_trace(real), real)
     cycle = cycle_from(real, grid, -(-grid.transient // grid.period) * grid.period)
     balance = jnp.eye(grid.period * n, dtype=real.dtype) - _folded(cycle)
     delay = _folded(cycle * jnp.arange(1, memory + 1, dtype=real.dtype)[None, :, None, None])
 
     # Bordering with the frozen null vectors gives ones that can be differentiated.
     left, values, right = factorise(jnp.linalg.svd, balance)
-    null = values <= jnp.maximum(max(1e-10, 100 * epsilon(real.dtype)), defect * noisy)
+    null = values <= jnp.maximum(max(1e-10, 100 * epsilon(real.dtype)), noise)
     left, right = left * null[None], right.T * null[None]
     inverse = jnp.linalg.inv(balance + left @ right.T)
     stationary, conserved = inverse @ left, right.T @ inverse
@@ -62,30 +70,28 @@ def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array]:
     limit = grid.period * stationary @ jnp.linalg.solve(overlap, conserved @ source.T)
     parts = limit.T.reshape(-1, grid.period, n)
 
-    stable = is_stable(abs(multipliers(frozen(real), grid)[0]))
+    stable = is_stable(abs(multipliers(jax.lax.stop_gradient(real), grid, verdict.kept)[0]))
     size, is_state = (1.0, True) if start is None else (start.size, start.is_state)
     plausible = is_plausible(parts.swapaxes(0, 1), size, is_state, 1).all()
     status = first_fault(
         tensors.status,
         0 if start is None else start.status,
         flag(~stable, Status.UNPHYSICAL),
-        flag((null.sum() > noisy) & (start is None), Status.NOT_UNIQUE),
+        flag((null.sum() > verdict.kept) & (start is None), Status.NOT_UNIQUE),
         flag(~plausible, Status.UNPHYSICAL),
     )
-    return poisoned(from_parts(parts), status), status
+    return poisoned(from_parts(parts), status), status, verdict
 
 
 def steady_state(
-    tensors: Tensors, history: Any = None, *, operator: bool = False
+    tensors: Tensors, history: StateLike | None = None, *, operator: bool = False
 ) -> Complex[Array, "period d d"]:
     """The limit cycle, by a linear solve: entry `p` is the limit at steps `k ≡ p mod period`.
 
     Where more than the trace is conserved, as in pure dephasing, the limit depends on the start:
     give `history` (and `operator`) as for `propagate`. Undamped oscillations are averaged out.
-    A trace defect is removed as noise if it is below 0.005 a step, and either can raise the trace
-    or is 200 times slower than the system's motion. Any other loss is kept, so the limit is
-    usually zero. An unstable recursion, or a limit that is not unique, raises; under tracing it
-    gives NaN.
+    The limit has the start's trace if `tensors.keeps_trace`, and is usually zero otherwise. An
+    unstable recursion, or a limit that is not unique, raises; under tracing it gives NaN.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> tensors = tj.model_tensors(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 48)
@@ -100,6 +106,9 @@ def steady_state(
         "Use a larger dt, or propagate with a large save_every.",
     )
     start = None if history is None else as_history(tensors, history, operator)
-    states, status = _steady_state(tensors, start)
+    states, status, verdict = _steady_state(tensors, start)
     raise_on_fault(status)
+    if is_concrete(verdict):
+        reading = "a drift" if verdict.kept else "real, so the limit may be zero"
+        warn_of_doubt(verdict, math.inf, f"The steady state takes it as {reading}.")
     return states

@@ -1,23 +1,25 @@
 """Transfer tensors, and the recursion that extracts them from maps."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.basis import from_real, to_real
 from ..._core.checks.arguments import as_count, require_type
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, within_grid
-from ..._core.precision import compiled, epsilon, require_precision
+from ..._core.precision import compiled, require_precision
 from ..._core.status import describe
+from ..._core.types import AnyArray
 from ..maps.maps import Maps, require_maps
+from .checks import decide_trace
+from .trace import Verdict, drift_of, guess_trace, ideal_trace, is_rounded, judge_trace
 
 
 class FitReport(eqx.Module):
@@ -28,12 +30,15 @@ class FitReport(eqx.Module):
         cutoff: the relative singular-value cut of the least-squares problem.
         error: the largest matrix element of the free-running error on the held-back steps.
         plain_error: the same for the plain tensors.
+        run_errors: an estimate of the largest trace-norm error in runs of up to 1, 2, 4, … steps,
+            from any product start; `diagnose` reads it. Infinite where the maps cannot tell.
     """
 
     fitted: bool = eqx.field(static=True)
     cutoff: Float[Array, ""]
     error: Float[Array, ""]
     plain_error: Float[Array, ""]
+    run_errors: Float[Array, " doublings"] | None = None
 
     def __repr__(self) -> str:
         figures = {"cutoff": self.cutoff, "error": self.error, "plain_error": self.plain_error}
@@ -53,6 +58,10 @@ class Tensors(eqx.Module):
         fit: the report of `fit_tensors`, or None.
         opening: for fitted tensors, the maps from step 0. A fitted recursion holds only once
             its window is full, so these supply the first steps.
+        keeps_trace: whether the maps keep the trace, so that any change of it is an error. None
+            for tensors that came without maps: these run exactly as they are.
+        doubtful_loss: the size of a slow, steady change of the trace in one step, where the maps
+            cannot tell a solver's drift from a real loss. Otherwise 0.
     """
 
     array: Complex[Array, "starts memory n n"]
@@ -60,6 +69,8 @@ class Tensors(eqx.Module):
     status: Int[Array, ""]
     fit: FitReport | None = None
     opening: Complex[Array, "length n n"] | None = None
+    keeps_trace: Bool[Array, ""] | None = None
+    doubtful_loss: Float[Array, ""] | None = None
 
     @property
     def memory(self) -> int:
@@ -78,14 +89,14 @@ class Tensors(eqx.Module):
         )
 
 
-def require_tensors(tensors: Any) -> None:
+def require_tensors(tensors: Tensors) -> None:
     require_type(tensors, Tensors, "tensors", "Get them from maps with ttmjax.transfer_tensors.")
     require_precision(tensors.array.dtype)
     if tensors.array.ndim != 4:
         raise TTMError("`tensors` holds a batch. Apply the function to it with jax.vmap.")
 
 
-def as_memory(memory: Any, length: int) -> int:
+def as_memory(memory: int | None, length: int) -> int:
     """A memory within the `length` available, which is the default."""
     memory = length if memory is None else as_count(memory, "memory", 1)
     if memory > length:
@@ -96,11 +107,26 @@ def as_memory(memory: Any, length: int) -> int:
     return memory
 
 
+def verdict_of(tensors: Tensors) -> Verdict:
+    """The decision on the trace that the tensors carry, or else the best that they allow."""
+    none = tensors.array.real.dtype.type(0)
+    if tensors.keeps_trace is not None:
+        doubt = none if tensors.doubtful_loss is None else tensors.doubtful_loss
+        return Verdict(tensors.keeps_trace, doubt)
+    if tensors.opening is not None:
+        return judge_trace(to_real(tensors.opening)[None], none)
+    return guess_trace(to_real(tensors.array))
+
+
+def is_restored(tensors: Tensors) -> Bool[AnyArray, ""]:
+    """Whether `fit_tensors` has removed a change of the trace, even one that is in doubt."""
+    return verdict_of(tensors).kept & (tensors.fit is not None and tensors.keeps_trace is not None)
+
+
 def keeping_trace(real: Float[Array, "starts m n n"]) -> Float[Array, "starts m n n"]:
     """The nearest real tensors that keep the trace exactly."""
-    ideal, trace_row = np.zeros((2, 1, *real.shape[1:]), real.dtype)
-    ideal[0, 0, 0, 0] = trace_row[:, :, 0] = 1
-    return namespace(real).where(trace_row > 0, ideal, real)
+    ideal, trace_row = ideal_trace(real)
+    return jnp.where(trace_row, ideal, real)
 
 
 def real_tensors(array: Complex[Array, "starts m n n"]) -> Float[Array, "starts m n n"]:
@@ -108,12 +134,14 @@ def real_tensors(array: Complex[Array, "starts m n n"]) -> Float[Array, "starts 
 
     Over 10⁸ steps such a defect would compound. Derivatives pass through unchanged.
     """
-    xp = namespace(array)
-    real = to_real(xp.asarray(array))
-    value = frozen(real)
-    kept = keeping_trace(value)
-    rounded = xp.abs(value - kept).max() <= 200 * epsilon(real.dtype)
-    return xp.where(rounded, kept + (real - value), real)
+    real = to_real(jnp.asarray(array))
+    value = jax.lax.stop_gradient(real)
+    return jnp.where(is_rounded(value), keeping_trace(value) + (real - value), real)
+
+
+def settled(tensors: Tensors, real: Float[AnyArray, "s m n n"]) -> Float[AnyArray, "s m n n"]:
+    """The real form of the tensors, or of their first lags, held to their decision on the trace."""
+    return real if tensors.keeps_trace is None else real - drift_of(real, verdict_of(tensors))
 
 
 def real_recursion(maps: Float[Array, "starts m n n"], grid: Grid) -> Float[Array, "starts m n n"]:
@@ -135,14 +163,23 @@ def real_recursion(maps: Float[Array, "starts m n n"], grid: Grid) -> Float[Arra
 
 
 @compiled
-def _recursion(maps: Complex[Array, "starts m n n"], grid: Grid) -> Complex[Array, "starts m n n"]:
-    return within_grid(from_real(real_recursion(to_real(maps), grid)), grid)
+def _recursion(
+    maps: Complex[Array, "starts m n n"], grid: Grid, verdict: Verdict | None
+) -> Complex[Array, "starts m n n"]:
+    real = real_recursion(to_real(maps), grid)
+    return within_grid(from_real(real if verdict is None else real - drift_of(real, verdict)), grid)
 
 
-def transfer_tensors(maps: Maps, memory: int | None = None) -> Tensors:
+def transfer_tensors(
+    maps: Maps, memory: int | None = None, *, keeps_trace: bool | None = None
+) -> Tensors:
     """The first `memory` transfer tensors of `maps`, by default all that they determine.
 
     `T(k←j) = Λ(k←j) - Σ_(j<i<k) T(k←i) Λ(i←j)`, with shape `(starts, memory, d², d²)`.
+
+    `keeps_trace` says whether the process keeps the trace: True restores it in the maps, and
+    False takes every change of it as real. By default the maps decide, and the last tensor takes
+    up a defect that is plainly noise, so that it cannot compound. Later functions follow suit.
 
     >>> decay = [np.diag([1, 0.9**k, 0.9**k, 1]) for k in range(1, 4)]
     >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
@@ -154,6 +191,9 @@ def transfer_tensors(maps: Maps, memory: int | None = None) -> Tensors:
     if maps.array.ndim != 4:
         raise TTMError("`maps` holds a batch. Apply the function to it with jax.vmap.")
     memory = as_memory(memory, maps.length)
+    verdict = decide_trace(maps.array, maps.grid, keeps_trace)
+    maps = maps.repair("trace") if keeps_trace else maps
     array = maps.array if memory == maps.length else maps.array[:, :memory]
     require_memory(5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.")
-    return Tensors(_recursion(array, maps.grid), maps.grid, maps.status)
+    array = _recursion(array, maps.grid, verdict)
+    return Tensors(array, maps.grid, maps.status, None, None, *(verdict or ()))

@@ -28,8 +28,8 @@ from ..._dilated.references.checks import as_references, default_reference
 from ..._dilated.references.environment import environment_reference
 from ..._dilated.references.response import map_response
 from ..._dilated.references.trainable import TrainableReference
+from ..._operational.propagation.stepped_runs import default_horizon
 from ..._operational.tensors.diagnose import Diagnosis, diagnose
-from ..._operational.tensors.truncation_error import default_horizon
 from .descent import Problem, tensors_for, train
 
 if TYPE_CHECKING:

@@ -97,7 +97,7 @@ def _distance(
         power = np.linalg.matrix_power(power, len(readouts))
     readout = np.concatenate(readouts, axis=1)[:, : truth.readout.shape[1]]
     recursion = recursion._replace(monodromy=power, readout=readout)
-    return float(largest_distances(truth, [recursion], steps)[0][0])
+    return float(largest_distances(truth, [recursion], steps)[0])
 
 
 @compiled

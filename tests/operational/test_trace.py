@@ -1,0 +1,125 @@
+"""One decision on whether a change of the trace is noise or loss."""
+
+import dataclasses
+from pathlib import Path
+
+import heom_maps
+import jax
+import numpy as np
+import plain
+import pytest
+import qutip
+from numpy.testing import assert_allclose
+from plain import X, Z
+from qutip.solver.heom import DrudeLorentzBath
+
+import ttmjax as tj
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+UP, STEPS = np.diag([1.0, 0]), np.arange(1, 31)
+
+
+def wrap(data, dt=0.1):
+    return tj.Maps.from_superoperators(data, tj.Grid(dt), stacking="column")
+
+
+def limit(tensors):
+    return tj.propagate(tensors, UP, 10**8, save_every=10**8).states[-1]
+
+
+@pytest.fixture(scope="module")
+def true():
+    bath = DrudeLorentzBath(qutip.sigmaz(), lam=0.1, gamma=1, T=1, Nk=1)
+    return heom_maps.hierarchy_maps(qutip.Qobj(X + Z / 2), bath, 3, 0.1, 2000)
+
+
+def wobbling(true):
+    data = true[:30].copy()
+    data[:, :, 0] *= 1 - 5e-7 * (1 - np.cos(0.4 * STEPS))[:, None]
+    return data
+
+
+def leaking(rate=1e-3):
+    step = np.exp(-rate / 100) * plain.propagator(
+        plain.liouvillian(16 * X + 11 * Z, [3 * Z]), 0, 0.01
+    )
+    return wrap([np.linalg.matrix_power(step, k) for k in STEPS], 0.01)
+
+
+def test_a_wobbling_trace_is_noise_in_a_fit(true):
+    steady = tj.steady_state(tj.fit_tensors(wrap(wobbling(true))))[0]
+    assert_allclose(steady, [[0.291, -0.402], [-0.402, 0.709]], atol=1e-3)
+    assert_allclose(steady, plain.unvec(true[-1][:, 0]), atol=1e-3)
+
+
+def test_a_fit_from_the_first_release_is_judged_by_its_maps(true):
+    tensors = tj.load(Path(__file__).parents[1] / "fixtures" / "v1_fit_with_trace_defect.h5")
+    assert tensors.keeps_trace is None
+    assert_allclose(tj.steady_state(tensors)[0], plain.unvec(true[-1][:, 0]), atol=1e-3)
+    exact = np.array([UP, *map(plain.unvec, true[:, :, 0])])
+    error = plain.trace_distance(tj.propagate(tensors, UP, 2000).states, exact)
+    assert error <= tj.diagnose(tensors, steps=2000).error < 0.05
+
+
+@pytest.mark.parametrize("kind", ["wobble", "white"])
+def test_noise_does_not_compound_in_plain_tensors(true, kind):
+    noise = np.random.default_rng(0).normal(scale=1e-5, size=(30, 4, 4))
+    maps = wrap(wobbling(true) if kind == "wobble" else true[:30] + noise)
+    tensors = tj.transfer_tensors(maps)
+    assert tensors.keeps_trace and tensors.doubtful_loss == 0
+    assert_allclose(tensors.array[:, :-1], plain.tensors(maps.array)[:, :-1], atol=1e-12)
+    assert_allclose(limit(tensors), tj.steady_state(tensors)[0], atol=1e-3)
+    assert abs(np.trace(limit(tensors)) - 1) < 1e-4
+    cut = dataclasses.replace(tensors, array=tensors.array.at[:, 25:].set(0))
+    assert abs(np.trace(limit(cut)) - 1) < 1e-4
+
+
+@pytest.mark.parametrize("build", [tj.transfer_tensors, tj.fit_tensors])
+def test_a_slow_loss_is_kept_and_the_user_can_choose(build):
+    tensors = build(leaking())
+    assert not tensors.keeps_trace and tensors.doubtful_loss == pytest.approx(1e-5, rel=0.01)
+    for function in (limit, tj.steady_state):
+        with pytest.warns(UserWarning, match="keeps_trace=True"):
+            assert_allclose(function(tensors), 0, atol=1e-12)
+    for keeps_trace in (False, True):
+        tensors = build(leaking(), keeps_trace=keeps_trace)
+        for function in (limit, lambda tensors: tj.steady_state(tensors)[0]):
+            assert_allclose(function(tensors), keeps_trace * np.eye(2) / 2, atol=1e-9)
+
+
+def verdict(data):
+    tensors = tj.transfer_tensors(wrap(data))
+    return bool(tensors.keeps_trace), bool(tensors.doubtful_loss)
+
+
+def test_verdicts(true):
+    scaled = lambda change: true[:30] * (1 + change)[:, None, None]
+    noise = lambda size: np.random.default_rng(1).normal(scale=size, size=(30, 4, 4))
+    assert verdict(true[:30]) == verdict(true[:30] + noise(1e-2)) == (True, False)
+    assert verdict(scaled(-1e-4 * (1 - 0.3**STEPS))) == (True, False)  # a defect that ceases
+    assert verdict(scaled(1e-5 * STEPS)) == verdict(scaled(-1e-9 * STEPS)) == (True, True)
+    assert verdict(scaled(-1e-5 * STEPS) + noise(1e-5)) == (False, True)
+    assert verdict(scaled(-1e-5 * STEPS) + noise(1e-3))[0]
+    assert verdict(scaled(-1e-2 * STEPS) + noise(1e-3)) == (False, False)
+    # Population that leaves the system's levels and returns.
+    assert verdict(scaled(-0.05 * np.sin(0.2 * STEPS) ** 2)) == (False, False)
+
+
+def test_a_drift_of_unphysical_maps_is_no_loss(true):
+    # As a path integral's: steady, beside a larger breach of complete positivity.
+    data = true[:30] * (1 - 4e-6 * STEPS)[:, None, None]
+    data[0, 1:3] *= 1.01
+    with pytest.warns(UserWarning, match="takes it as a drift"):
+        assert np.trace(tj.steady_state(tj.transfer_tensors(wrap(data)))[0]) == pytest.approx(1)
+
+
+def test_each_member_of_a_batch_has_its_own_decision(true):
+    batch = np.stack([wobbling(true), leaking().array[0]])
+    tensors = jax.jit(jax.vmap(lambda data: tj.transfer_tensors(wrap(data))))(batch)
+    assert tensors.keeps_trace.tolist() == [True, False]
+    assert_allclose(tensors.doubtful_loss, [0, 1e-5], rtol=0.01)
+
+
+def test_a_misspelt_choice_is_refused():
+    with pytest.raises(tj.TTMError, match="keeps_trace"):
+        tj.transfer_tensors(leaking(), keeps_trace="noise")
