@@ -32,6 +32,9 @@ _PHRASES = {
     "`grid` with their period and transient": "--dt, --period and --transient",
     "`grid` with its t0": "--dt and --t0",
     "`history`": "--state",
+    "keeps_trace=True": "--trace kept",
+    "keeps_trace=False": "--trace lost",
+    " in transfer_tensors or fit_tensors": "",
     " To evolve another operator linearly, pass operator=True.": "",
 }
 _LARGE_ERROR = 0.1
@@ -78,6 +81,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-bytes", type=int, default=MAX_BYTES, help="the size limit (default: 1 GiB)")
     group = shared.add_argument_group("making the tensors")
     group.add_argument("--repair", choices=("trace", "channel"), help="what to restore first")
+    trace = "whether a change of the trace is noise or a real loss (default: as the maps show)"
+    group.add_argument("--trace", choices=("kept", "lost"), help=trace)
     add = group.add_mutually_exclusive_group().add_argument
     add("--memory", type=int, help="how many tensors to use (default: all)")
     add("--fit", action="store_true", help="fit the tensors by validated least squares")
@@ -125,12 +130,15 @@ def _read(args: argparse.Namespace) -> object:
 def _tensors(source: object, args: argparse.Namespace) -> tuple[tj.Tensors, tj.Tensors]:
     """The tensors to run with, and all of them, as those past --memory tell the error."""
     if isinstance(source, tj.Maps):
+        kept = None if args.trace is None else args.trace == "kept"
         maps = source.repair(args.repair) if args.repair else source
-        tensors = tj.fit_tensors(maps) if args.fit else tj.transfer_tensors(maps)
+        tensors = (tj.fit_tensors if args.fit else tj.transfer_tensors)(maps, keeps_trace=kept)
     elif not isinstance(source, tj.Tensors):
         raise tj.TTMError(f"{args.files[0]} holds neither maps nor tensors. Name another file.")
-    elif args.repair or args.fit:
-        raise tj.TTMError(f"--repair and --fit need maps, but {args.files[0]} holds tensors.")
+    elif args.repair or args.fit or args.trace:
+        raise tj.TTMError(
+            f"--repair, --trace and --fit need maps, but {args.files[0]} holds tensors."
+        )
     else:
         tensors = source
     return dataclasses.replace(tensors, array=tensors.array[:, : args.memory]), tensors
@@ -192,10 +200,8 @@ def _propagate(args: argparse.Namespace) -> None:
         require_output(output)
     source = _read(args)
     used, tensors = _tensors(source, args)
-    state, steps = (
-        _state(args.state, tensors.dimension),
-        _steps(args, source if isinstance(source, tj.Maps) else tensors),
-    )
+    state = _state(args.state, tensors.dimension)
+    steps = _steps(args, source if isinstance(source, tj.Maps) else tensors)
     diagnosis = tj.diagnose(tensors, args.memory, steps=steps)
     solution = tj.propagate(used, state, steps, save_every=args.save_every, throw=False)
     status = tj.Status(int(solution.status))
@@ -209,7 +215,7 @@ def _propagate(args: argparse.Namespace) -> None:
             raise tj.TTMError(f"{fault} --force writes the states anyway.")
         _say("warning", fault)
     elif steps > used.memory and not diagnosis.error <= _LARGE_ERROR:
-        _say("warning", f"the error is large or unknown. {_DIVERGENCE_ADVICE}")
+        _say("warning", f"the error is {diagnosis.doubt or 'large'}. {_DIVERGENCE_ADVICE}")
     if args.output is None:
         write_csv(sys.stdout, solution)
     else:

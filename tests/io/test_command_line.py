@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -125,6 +126,28 @@ def test_errors_take_one_line_and_lose_nothing(run, line, cause):
     status, _, err = run(line)
     assert status != 0 and err.count("\n") == 1 and cause in err
     assert {file: file.read_bytes() for file in Path().iterdir()} == before
+
+
+def test_a_fits_error_is_printed_or_its_absence_explained(run):
+    mixture = (LONG + channel(0.3, 60)) / 2
+    noise = 1e-7 * np.random.default_rng(0).normal(size=(30, 4, 4))
+    np.save("long.npy", mixture[1:31] + noise)
+    status, out, err = run("propagate long.npy --dt 0.1 --stacking column --fit --steps 60")
+    errors = states_in(out) - np.array([plain.unvec(step[:, 0]) for step in mixture])
+    printed = float(re.search(r"estimated error (\S+)", err)[1])
+    assert status == 0 and np.linalg.norm(errors, "nuc", axis=(1, 2)).max() <= printed < 0.1
+    np.save("short.npy", mixture[:4])
+    status, _, err = run("propagate short.npy --dt 0.1 --stacking column --steps 5")
+    assert status == 0 and "warning: the error is unknown: the maps are too short" in err
+
+
+def test_the_trace_is_the_users_choice(run):
+    write_run("leaky.h5", "run", MAPS * np.exp(-1e-4 * np.arange(7))[:, None, None], 0.1)
+    tj.save("tensors.h5", tj.transfer_tensors(tj.read_maps("leaky.h5")))
+    for choice, last in (("lost", np.exp(-60e-4)), ("kept", 1)):
+        status, out, _ = run(f"propagate leaky.h5 --trace {choice}")
+        assert status == 0 and np.trace(states_in(out)[-1]) == pytest.approx(last, abs=1e-9)
+    assert "need maps" in run("propagate tensors.h5 --trace kept")[2]
 
 
 def test_as_a_program_it_computes_in_double_precision(run):

@@ -1,7 +1,6 @@
 """The classes that our files can hold, and what makes an object of each one whole."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -33,9 +32,6 @@ CLASSES: dict[str, type] = {
     "Tensors": Tensors,
     "TrainableReference": TrainableReference,
 }
-
-# What completes an object from a file of version 1, where the defaults do not. It may be a batch.
-UPGRADES: dict[type, Callable] = {}
 
 
 def _is_family(obj: Maps | Tensors | Kernel) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import AbstractArray
 
 from .._core.errors import TTMError
-from .classes import CLASSES, UPGRADES, require_fit
+from .classes import CLASSES, require_fit
 from .hdf5 import Reader, attribute, is_group, path_of
 
 if TYPE_CHECKING:
@@ -153,4 +153,4 @@ def read_object(reader: Reader, group: "Group", version: int, static: bool = Fal
     for name, value in values.items():
         object.__setattr__(obj, name, value)
     require_fit(obj)
-    return UPGRADES[cls](obj) if version == 1 and cls in UPGRADES else obj
+    return obj

@@ -22,7 +22,7 @@ from .paths import MAX_BYTES, naming, reading
 from .readers.archives import holds_maps, maps_in_archive, maps_in_array
 from .readers.clocks import may_be_temperature
 from .readers.columns import read_columns
-from .readers.contents import Contents, refuse_choice, warn
+from .readers.contents import Contents, choose, refuse_choice, warn
 from .readers.formats import format_of, hdf5_archive
 from .readers.numpy_files import open_npz, read_npy
 from .readers.quantum_dynamics import find_runs, read_quantum_dynamics
@@ -51,7 +51,8 @@ def _read(
             return maps_in_array(read_npy(file, max_bytes), order)
         return read_columns(read_table(file, max_bytes), order)
     with open_hdf5(file, max_bytes) as reader:
-        if not is_ours(reader) and (dataset is not None or not find_runs(reader)):
+        runs = [] if is_ours(reader) or dataset is not None else find_runs(reader)
+        if not runs and not is_ours(reader):
             archive = hdf5_archive(reader)
             if dataset is None and not any(map(holds_maps, archive.shapes.values())):
                 raise TTMError(
@@ -62,8 +63,8 @@ def _read(
             return maps_in_archive(archive, run, dataset, order)
         if order == "column":
             raise TTMError("this file fixes the order of its elements. Leave `order` out.")
-        if not is_ours(reader):
-            return read_quantum_dynamics(reader, run)
+        if runs:
+            return read_quantum_dynamics(reader, choose(runs, run))
         refuse_choice(run, dataset)
         return read_saved(reader)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.errors import TTMError
 from ..hdf5 import Reader
-from .contents import Contents, choose, warn
+from .contents import Contents, warn
 from .unfinished import physical_maps
 
 if TYPE_CHECKING:
@@ -33,9 +33,9 @@ def _simulated(reader: Reader, group: "Group", length: int) -> int:
     return int(count) if count > 1 and sizes[count - 1] > 1e-9 else len(tensors)
 
 
-def read_quantum_dynamics(reader: Reader, run: int | str | None) -> Contents:
+def read_quantum_dynamics(reader: Reader, run: str) -> Contents:
     """The maps `U0e` of one run: row-stacked, from one step on, and with Julia's axis order."""
-    group = reader.root[choose(find_runs(reader), run)]
+    group = reader.root[run]
     matrices = reader.array(group, "U0e").T
     side = matrices.shape[-1] if matrices.ndim == 3 else 0
     if not side or matrices.shape[1] != side or round(side**0.5) ** 2 != side:
