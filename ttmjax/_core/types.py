@@ -35,7 +35,9 @@ OperatorLike: TypeAlias = AnyArray | ForeignMatrix | Sequence[ArrayLike]
 StateLike: TypeAlias = OperatorLike
 # A number, a function of time, or QuTiP's string in t.
 CoefficientLike: TypeAlias = ScalarLike | Callable[..., ArrayLike] | str
-# An operator, a pair (operator, coefficient), a sum of these as a list, or a `QobjEvo`.
-TermsLike: TypeAlias = AnyArray | ForeignMatrix | Sequence["TermsLike | CoefficientLike"]
+# An operator, a pair (operator, coefficient), a sum of these as a list, or a function of time.
+TermsLike: TypeAlias = (
+    AnyArray | ForeignMatrix | Callable[..., OperatorLike] | Sequence["TermsLike | CoefficientLike"]
+)
 # One state of the environment, one for each start, or a function of time.
 ReferenceLike: TypeAlias = StateLike | Callable[..., StateLike] | HasReference

@@ -23,10 +23,10 @@ def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple)
 
 
-def _unwrap(value: Any) -> Any:
+def unwrap(value: Any) -> Any:
     """Strip QuTiP, dynamiqs and SciPy wrappers without importing those packages."""
     if is_sequence(value):
-        return [_unwrap(item) for item in value]
+        return [unwrap(item) for item in value]
     for method in ("full", "to_jax", "toarray"):
         if callable(getattr(value, method, None)):
             return getattr(value, method)()
@@ -35,7 +35,7 @@ def _unwrap(value: Any) -> Any:
 
 def as_array(value: object, name: str, dtype: DTypeLike | None = None) -> Shaped[Array, "..."]:
     """A finite numeric array that shares no memory with `value`."""
-    value = _unwrap(value)
+    value = unwrap(value)
     xp = namespace(value)
     try:
         array = xp.array(value)

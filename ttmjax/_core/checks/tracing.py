@@ -51,10 +51,8 @@ def to_host(tree: _Tree) -> _Tree:
 
 def frozen(tree: _Tree) -> _Tree:
     """`stop_gradient` for traced leaves, and `to_host` for concrete ones."""
-    return jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else _leaf_to_host(x),
-        tree,
-    )
+    stopped = lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+    return jax.tree.map(lambda leaf: _leaf_to_host(stopped(leaf)), tree)
 
 
 def at_once(function: Callable[..., _Tree], *arguments: object) -> _Tree:

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,6 +15,7 @@ from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, RealLike
+from ..evolution.integrator import as_accuracy
 from ..lindblad.model import (
     Model,
     coefficients_of,
@@ -23,7 +25,10 @@ from ..lindblad.model import (
 )
 from .coefficients import Coefficient, Rate
 from .functions import TracedFunction
+from .host_functions import HostFunction
 from .parsing import not_hermitian
+from .tables import OPERATOR_THRIFT, Table, tabulate
+from .terms import Jump, Term
 
 # The first steps of the periodic part are sampled as finely as the whole rest of the run.
 _OPENING_STEPS = 32
@@ -41,11 +46,39 @@ def _time_rounding() -> float:
     return epsilon(jax.dtypes.canonicalize_dtype(float))
 
 
+def _is_plain(coefficient: Coefficient) -> bool:
+    """Whether it is a user's function, which declares neither its features nor its period."""
+    return isinstance(coefficient, TracedFunction | HostFunction)
+
+
+def _thrift(coefficient: Coefficient) -> int:
+    """By how much to sample less, for a function that builds an operator at each call."""
+    slow = isinstance(coefficient, HostFunction) and coefficient.source.shape
+    return OPERATOR_THRIFT if slow else 1
+
+
+def _landmarks(coefficient: Coefficient) -> Float[AnyArray, " landmarks"]:
+    """A plain function's narrow features are likely to lie at times that its own numbers name."""
+    if isinstance(coefficient, HostFunction):
+        numbers: list[AnyArray] = [coefficient.source.named_times]
+    elif isinstance(coefficient, TracedFunction):
+        leaves = jax.tree.leaves(coefficient)
+        numbers = [x.ravel() for x in leaves if x.dtype.kind in "fi" and x.size <= 1024]
+    else:
+        return coefficient.landmarks()
+    xp = namespace(numbers)
+    named = xp.abs(xp.concatenate([np.zeros(1), *numbers]))
+    offset = 1e3 * _time_rounding()
+    return xp.nan_to_num(xp.concatenate([named * (1 - offset), named * (1 + offset)]))
+
+
 def _sample_times(coefficient: Coefficient, grid: Grid, steps: int) -> Float[Array, " samples"]:
     """Where to look at a coefficient. A plain function declares nothing, so it needs many."""
     count = 64
-    if isinstance(coefficient, TracedFunction):
-        count = 2**15 if is_concrete(coefficient, grid) else 2**10
+    if _is_plain(coefficient):
+        count = 32_000 // _thrift(coefficient) if is_concrete(coefficient, grid) else 2**10
+    if isinstance(coefficient, HostFunction) and steps <= grid.starts:
+        count = 64  # its table will cover the whole run
     fractions, settled = _scattered(count), min(grid.transient, steps)
     opening = min(_OPENING_STEPS, steps - settled)
     positions = [settled + opening * fractions, steps * fractions] + [settled * fractions] * (
@@ -53,34 +86,44 @@ def _sample_times(coefficient: Coefficient, grid: Grid, steps: int) -> Float[Arr
     )
     xp = namespace(coefficient, grid)
     dt = grid.dt if grid.points is None else (grid.time(steps) - grid.t0) / max(steps, 1)
-    landmarks = coefficient.landmarks()
-    return xp.concatenate([grid.t0 + dt * np.concatenate(positions), landmarks])
+    times = xp.concatenate([grid.t0 + dt * np.concatenate(positions), _landmarks(coefficient)])
+    inside = (grid.t0 < times) & (times < grid.time(steps))
+    if isinstance(coefficient, HostFunction):  # each call counts
+        return times[inside]
+    return xp.where(inside, times, times[0])
 
 
 def _breaks_period(
-    coefficient: Coefficient, grid: Grid, steps: int, times: Float[Array, " samples"]
+    coefficient: Coefficient, grid: Grid, steps: int, times: Array, values: Array
 ) -> Bool[Array, " samples"]:
-    """At which times the coefficient differs from its values in the first and the next period."""
+    """At which times the `values` differ from those in the first or the next period."""
     xp = namespace(coefficient, grid)
     begin, end, period = grid.time(grid.transient), grid.time(steps), grid.period * grid.dt
-    values = coefficient(times)
     # A time in the first period is compared with the second, and any later one with the first.
     cycles = xp.floor((times - begin) / period)
     twins = times - period * xp.where(cycles > 0, cycles, -1)
     rounding = _time_rounding()
     blur = 16 * rounding * (xp.abs(times) + xp.abs(twins))
-    before, after = coefficient(twins - blur), coefficient(twins + blur)
-    scale = xp.maximum(xp.abs(values).max(), xp.abs(after).max())
-    allowed = 2 * xp.abs(after - before) + max(1e-9, 30 * rounding) * scale
-    compared = (times >= begin) & (xp.maximum(times, twins) < end)
-    return compared & (xp.abs(values - after) > allowed)
+    compared = (times > begin + blur) & (xp.maximum(times, twins) < end - blur)
+    after = xp.where(compared, coefficient(twins + blur), 0)
+    allowed = max(1e-9, 30 * rounding) * xp.maximum(xp.abs(values), xp.abs(after)).max(initial=0)
+    differs = compared & (xp.abs(values - after) > allowed)
+    if is_concrete(differs) and not differs.any():
+        return differs
+    # A steep function differs from itself through the rounding of the times.
+    return differs & (xp.abs(values - after) > allowed + 2 * abs(after - coefficient(twins - blur)))
 
 
 def _repeats(model: Model, grid: Grid, steps: int) -> bool:
-    return not any(
-        _breaks_period(c, grid, steps, _sample_times(c, grid, steps)).any()
-        for c in coefficients_of(model).values()
-    )
+    for coefficient in coefficients_of(model).values():
+        times = _sample_times(coefficient, grid, steps)
+        values = coefficient(times)
+        if (
+            not np.isfinite(values).all()
+            or _breaks_period(coefficient, grid, steps, times, values).any()
+        ):
+            return False
+    return True
 
 
 def _shift_error(coefficient: Coefficient, times: AnyArray, shifts: AnyArray) -> np.ndarray:
@@ -91,10 +134,11 @@ def _shift_error(coefficient: Coefficient, times: AnyArray, shifts: AnyArray) ->
 
 def _own_period(coefficient: Coefficient, grid: Grid) -> float | None:
     """The declared period, or else the first shift in time that about restores the function."""
-    if not isinstance(coefficient, TracedFunction):
+    if not _is_plain(coefficient):
         declared = coefficient.natural_period()
         return None if declared is None else float(declared)
-    times = grid.time(grid.transient + 512 * _scattered(128))
+    count = 12 if isinstance(coefficient, HostFunction) else 128
+    times = grid.time(grid.transient + 512 * _scattered(count))
     shifts = grid.dt * np.geomspace(0.02, 512, 8192)
     errors = _shift_error(coefficient, times, shifts)
     highest = np.maximum.accumulate(errors)
@@ -111,12 +155,13 @@ def _own_period(coefficient: Coefficient, grid: Grid) -> float | None:
 def _remedy(model: Model, grid: Grid, steps: int) -> str:
     """The nearest grid on which all coefficients repeat."""
     coefficients = coefficients_of(model).values()
+    slow = any(isinstance(coefficient, HostFunction) for coefficient in coefficients)
     reach = max(steps, grid.starts + 4 * _LONGEST_PERIOD)
-    late = grid.time(2 * reach + _LONGEST_PERIOD * _scattered(64))
+    late = grid.time(2 * reach + _LONGEST_PERIOD * _scattered(8 if slow else 64))
     periods = np.arange(1, _LONGEST_PERIOD + 1)
     fits = np.ones(len(periods), bool)
-    for coefficient in coefficients:
-        scale = np.abs(coefficient(_sample_times(coefficient, grid, reach))).max()
+    sizes = [(c, np.abs(c(_sample_times(c, grid, reach))).max()) for c in coefficients]
+    for coefficient, scale in sizes:
         fits &= _shift_error(coefficient, late, periods * grid.dt) <= (1e-9 * scale) ** 2
     for period in periods[fits][:1].tolist():
         if _repeats(model, Grid(grid.dt, period, grid.transient, grid.t0), reach):
@@ -132,8 +177,9 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
                 "table or a pulse should repeat instead, give it a period of its own."
             )
     for own in filter(None, (_own_period(c, grid) for c in coefficients)):
-        for multiple in range(1, 33):
-            time = multiple * own
+        for time in (own * np.arange(1, 33)).tolist():
+            if any(_shift_error(c, late, np.array([time]))[0] > (1e-3 * s) ** 2 for c, s in sizes):
+                continue
             period = max(1, round(time / float(grid.dt)))
             if _repeats(
                 model,
@@ -150,9 +196,9 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
     )
 
 
-def hermiticity_status(model: Model, times: Float[Array, " samples"]) -> Int[Array, ""]:
+def _hermiticity_status(model: Model, sampled: list[Array]) -> Int[Array, ""]:
     """Refuse, or flag, a Hamiltonian whose terms do not sum to a Hermitian matrix."""
-    model, times = frozen((model, times))
+    model = frozen(model)
     xp = namespace([term.operator for term in model.terms])
     parts = xp.stack(hamiltonian_parts(model))
     defects = (parts - dagger(parts)).reshape(len(parts), -1)
@@ -163,6 +209,7 @@ def hermiticity_status(model: Model, times: Float[Array, " samples"]) -> Int[Arr
     # In units of each part, so that single precision does not overflow.
     defects = defects * (significant / xp.where(scales > 0, scales, 1))[:, None]
     overlaps = (defects @ dagger(defects)).real
+    times = namespace(sampled).concatenate(sampled)
     values = hamiltonian_weights(model, [term.coefficient(times) for term in model.terms])
     weights = namespace(values).stack(values, axis=-1).astype(scales.dtype) * scales
     largest = abs(weights).max()
@@ -175,49 +222,77 @@ def hermiticity_status(model: Model, times: Float[Array, " samples"]) -> Int[Arr
     return flag(faulty.any(), Status.INVALID_INPUT)
 
 
-def model_status(model: Model, grid: Grid, steps: int) -> Int[Array, ""]:
-    """Check the model over `steps` steps. Faults in concrete input raise at once."""
-    model, grid = frozen(model), frozen(grid)
-    statuses, sampled = [grid_status(grid)], [grid.t0[None]]
-    for term in named_terms(model).values():
-        statuses.append(flag(~(abs(term.operator) < np.inf).all(), Status.INVALID_INPUT))
-        if isinstance(term.coefficient, Rate):
-            statuses.append(flag(term.coefficient.value < 0, Status.INVALID_INPUT))
-    for name, coefficient in coefficients_of(model).items():
-        xp = namespace(coefficient, grid)
-        times = _sample_times(coefficient, grid, steps)
-        sampled.append(xp.clip(times, grid.t0, grid.time(steps)))
-        invalid = ~xp.isfinite(coefficient(sampled[-1]))
-        if is_concrete(invalid) and invalid.any():
-            raise TTMError(
-                f"The coefficient of `{name}` is NaN or infinite at t = "
-                f"{sampled[-1][invalid].min():.6g}. Make it finite over the whole run."
-            )
-        statuses.append(flag(invalid.any(), Status.INVALID_INPUT))
-        if steps <= grid.starts:
-            continue
-        broken = _breaks_period(coefficient, grid, steps, times)
-        if is_concrete(broken) and broken.any():
-            remedy = _remedy(model, grid, steps) if is_concrete(coefficients_of(model)) else ""
-            raise TTMError(
-                f"The drive in `{name}` does not repeat with the grid's period of {grid.period} "
-                f"step(s) after its transient of {grid.transient}, so the result would be "
-                f"wrong. {remedy}"
-            )
-        statuses.append(flag(broken.any(), Status.NOT_PERIODIC))
-    hermitian = hermiticity_status(model, namespace(sampled).concatenate(sampled))
-    return first_fault(*statuses, hermitian)
+def _coefficient_status(
+    model: Model, name: str, grid: Grid, steps: int, times: Float[Array, " samples"]
+) -> Int[Array, ""]:
+    """Refuse, or flag, a coefficient that is not finite or does not repeat."""
+    coefficient = coefficients_of(model)[name]
+    values = coefficient(times)
+    invalid = ~(abs(values) < np.inf)
+    if is_concrete(invalid) and invalid.any():
+        t = float(times[invalid].min())
+        if isinstance(coefficient, HostFunction):
+            raise coefficient.source.not_finite(t)
+        raise TTMError(
+            f"The coefficient of `{name}` is NaN or infinite at t = {t:.6g}. "
+            "Make it finite over the whole run."
+        )
+    status = flag(invalid.any(), Status.INVALID_INPUT)
+    if steps <= grid.starts:
+        return status
+    broken = _breaks_period(coefficient, grid, steps, times, values)
+    if is_concrete(broken) and broken.any():
+        remedy = _remedy(model, grid, steps) if is_concrete(coefficients_of(model)) else ""
+        raise TTMError(
+            f"The drive in `{name}` does not repeat with the grid's period of {grid.period} "
+            f"step(s) after its transient of {grid.transient}, so the result would be "
+            f"wrong. {remedy}"
+        )
+    return first_fault(status, flag(broken.any(), Status.NOT_PERIODIC))
+
+
+def _with_tables(model: Model, grid: Grid, steps: int, accuracy: RealLike | None) -> Model:
+    """The model with a table for each function that JAX cannot trace."""
+    allowed = as_accuracy(accuracy if is_concrete(accuracy) else None, model.dtype)
+
+    def tables(terms: tuple[Term, ...], rounding: float | None) -> tuple[Term, ...]:
+        repeats = steps > grid.starts and grid.points is None
+        return sum((tabulate(term, grid, repeats, float(allowed), rounding) for term in terms), ())
+
+    model = eqx.tree_at(lambda m: m.terms, model, tables(model.terms, model.rounding))
+    channels = tuple(Jump(tables(channel.terms, None)) for channel in model.channels)
+    return eqx.tree_at(lambda m: m.channels, model, channels) if channels else model
 
 
 def checked_model(
     model: Model, grid: Grid, steps: int, accuracy: RealLike | None = None
 ) -> tuple[Model, Int[Array, ""]]:
-    """The model that compiled code is to evolve over `steps` steps, and its status."""
-    return model, model_status(model, grid, steps)
+    """The model that compiled code is to evolve over `steps` steps, and its status.
+
+    Faults in concrete input raise at once. Functions that JAX cannot trace are tabulated.
+    """
+    given, grid = frozen(model), frozen(grid)
+    statuses, sampled = [grid_status(grid)], [grid.t0[None]]
+    untraceable = [c for c in coefficients_of(given).values() if isinstance(c, HostFunction)]
+    for function in untraceable:
+        function.require_usable(grid)
+    for term in named_terms(given).values():
+        statuses.append(flag(~(abs(term.operator) < np.inf).all(), Status.INVALID_INPUT))
+        if isinstance(term.coefficient, Rate):
+            statuses.append(flag(term.coefficient.value < 0, Status.INVALID_INPUT))
+    for name, coefficient in coefficients_of(given).items():
+        sampled.append(_sample_times(coefficient, grid, steps))
+        statuses.append(_coefficient_status(given, name, grid, steps, sampled[-1]))
+    if untraceable:
+        model = _with_tables(model, grid, steps, accuracy)
+        tables = [c for c in coefficients_of(model).values() if isinstance(c, Table)]
+        sampled += [_sample_times(table, grid, steps) for table in tables]
+    return model, first_fault(*statuses, _hermiticity_status(model, sampled))
 
 
 def checked_between(
     model: Model, start: Float[Array, ""], end: Float[Array, ""], accuracy: RealLike | None
 ) -> tuple[Model, Int[Array, ""]]:
     """`checked_model` for one interval, which may be empty."""
-    return checked_model(model, Grid(end - start + (end == start), t0=start), 1, accuracy)
+    instant = (end == start) * (1e-12 * abs(start) + 1e-30)
+    return checked_model(model, Grid(end - start + instant, t0=start), 1, accuracy)

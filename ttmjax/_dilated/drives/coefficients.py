@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._core.checks.arguments import as_array, as_positive, as_real, require_choice
 from ..._core.checks.tracing import at_once, is_concrete, to_host
 from ..._core.errors import TTMError
-from ..._core.types import ArrayLike, RealLike, ScalarLike
+from ..._core.types import AnyArray, ArrayLike, RealLike, ScalarLike
 
 NextStop = Callable[[Float[Array, ""]], Float[Array, ""]]
 
@@ -46,9 +46,9 @@ class Coefficient(eqx.Module):
         """A function from a time in `[start, end]` to the next one that no step may cross."""
         return lambda t: jnp.full_like(t, jnp.inf)
 
-    def landmarks(self) -> Float[Array, " landmarks"]:
+    def landmarks(self) -> Float[AnyArray, " landmarks"]:
         """Times at which narrow features show, for checks that sample the function."""
-        return np.zeros(0)  # type: ignore[return-value]
+        return np.zeros(0)
 
     def natural_period(self) -> Float[Array, ""] | None:
         """The time after which the function repeats, where that is declared."""
@@ -183,7 +183,7 @@ class PiecewiseConstant(Coefficient):
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return stops_at(self.times, self.period)
 
-    def landmarks(self) -> Float[Array, " landmarks"]:
+    def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return (self.times[1:] + self.times[:-1]) / 2
 
 
@@ -215,7 +215,7 @@ class Sampled(Coefficient):
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return stops_at(self.times, self.period)
 
-    def landmarks(self) -> Float[Array, " landmarks"]:
+    def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return self.times
 
 
@@ -276,5 +276,5 @@ class Pulse(Coefficient):
             offsets = jnp.clip(offsets, -self.period / 2, self.period / 2)
         return stops_at(self.center + offsets, self.period)
 
-    def landmarks(self) -> Float[Array, " landmarks"]:
+    def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return self.center + self.width * np.array([-6, -3, -0.49, 0, 0.49, 3, 6])

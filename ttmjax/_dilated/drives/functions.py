@@ -14,11 +14,11 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float, Inexact
 
+from ..._core.checks.arguments import unwrap
 from ..._core.checks.tracing import is_concrete, is_key
-from ..._core.errors import TTMError
 from ..._core.precision import compiled, epsilon
-from ..._core.types import AnyArray, ArrayLike, CoefficientLike
-from .coefficients import Coefficient, Constant, NextStop
+from ..._core.types import AnyArray, ArrayLike
+from .coefficients import Coefficient, NextStop, stops_at
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
 _PROBES = 4096
@@ -65,14 +65,18 @@ def _snapshot(value: AnyArray) -> AnyArray:
 
 
 class TracedFunction(Coefficient):
-    """A snapshot of a JAX-traceable function of time."""
+    """A snapshot of a JAX-traceable function of time, and any sorted times at which it jumps."""
 
     numbers: tuple[AnyArray, ...]
+    switches: Float[AnyArray, " k"] | None
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], ArrayLike]) -> None:
+    def __init__(
+        self, function: Callable[[Array], ArrayLike], switches: AnyArray | None = None
+    ) -> None:
+        self.switches = _snapshot(switches) if switches is not None and len(switches) else None
         # The fresh lambda defeats JAX's cache of traces, which could hold old global values.
-        closed = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros((), float))
+        closed = jax.make_jaxpr(lambda t: jnp.asarray(unwrap(function(t))))(np.zeros((), float))
         variables, values = [], []
 
         def hoisted(atom: Var | Literal) -> Var:
@@ -127,7 +131,11 @@ class TracedFunction(Coefficient):
         def next_stop(t: Array) -> Array:
             passed = jnp.floor((jax.lax.stop_gradient(t) - start) / spacing).astype(int)
             stop = following[jnp.clip(passed + 1, 0, _PROBES)]
-            return jnp.where(stop < _PROBES, start + stop * spacing, jnp.inf)
+            found = jnp.where(stop < _PROBES, start + stop * spacing, jnp.inf)
+            if self.switches is None:
+                return found
+            declared = stops_at(jnp.asarray(self.switches), None)(t)
+            return jnp.where(declared <= found, declared, found)
 
         return next_stop
 
@@ -149,41 +157,3 @@ def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array
         return at(t)
     values = jax.vmap(at)(t.ravel())
     return values.reshape(*t.shape, *values.shape[1:])
-
-
-def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
-    """A coefficient from one of ours, a number, or a function of time."""
-    if isinstance(value, Coefficient):
-        return value
-    if isinstance(value, str):
-        raise TTMError(
-            f"The coefficient of `{name}` is the string {value!r}. Write it as a function, "
-            "such as `lambda t: jnp.cos(2 * t)`."
-        )
-    if not callable(value):
-        if np.ndim(value) != 0:
-            raise TTMError(
-                f"The coefficient of `{name}` is an array. For samples, use "
-                "ttmjax.Sampled(times, values)."
-            )
-        return Constant(value)
-    try:
-        function = TracedFunction(value)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TTMError(
-            f"The coefficient of `{name}` cannot be traced by JAX. Write it with jax.numpy in "
-            "place of numpy, scipy or math, and jnp.where in place of `if`, or tabulate it "
-            "with ttmjax.Sampled(times, values)."
-        ) from error
-    except TypeError as error:
-        raise TTMError(
-            f"The coefficient of `{name}` must be a function of t alone, but calling it gave: "
-            f"{error}. Bind other arguments with a lambda or functools.partial."
-        ) from error
-    shape = function.result.shape
-    if shape != ():
-        raise TTMError(
-            f"The coefficient of `{name}` must return one number, but gives shape {shape}. "
-            "Write the term as a pair (operator, function)."
-        )
-    return function

@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from ..._core.errors import TTMError
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.types import CoefficientLike, OperatorLike, TermsLike
-from .functions import as_coefficient
+from .coefficients import Coefficient, Constant
+from .functions import TracedFunction
+from .host_functions import HostFunction, Source, no_derivative
+from .peers import Arguments, bound, is_time_dependent, pieces_of
 from .terms import Jump, Term
 
 
@@ -23,7 +26,7 @@ class _Entry(NamedTuple):
 
     label: str
     operator: OperatorLike
-    coefficient: CoefficientLike
+    coefficient: Coefficient
 
 
 class Equation(NamedTuple):
@@ -74,37 +77,101 @@ def _is_pair(value: object) -> bool:
 
 def _items(value: Any, name: str) -> list[tuple[str, Any]]:
     """The members of a list with their labels, or `value` alone if it is one term."""
-    if callable(value) and not hasattr(value, "full"):
-        raise TTMError(
-            f"`{name}` is a {type(value).__name__}. Write it as a list such as [H0, (H1, f)], "
-            "with constant operators and functions f(t) that return numbers."
-        )
-    if isinstance(value, list | tuple) and len(value) == 2 and _is_function(value[0]):
-        return [(name, value)]  # a pair in the wrong order
-    if _is_operator(value) or _is_pair(value) or not hasattr(value, "__iter__"):
+    if (
+        _is_operator(value)
+        or _is_pair(value)
+        or is_time_dependent(value)
+        or not hasattr(value, "__iter__")
+    ):
         return [(name, value)]
     return [(f"{name}[{index}]", item) for index, item in enumerate(value)]
 
 
-def _entries(value: Any, name: str) -> Iterator[_Entry]:
-    """The terms of one sum."""
+def _refuse_batch(value: object, name: str) -> None:
     shape = _shape(value) or ()
     if len(shape) > 2:
         raise TTMError(
             f"`{name}` has shape {shape}, which is a batch of operators. Build one Model for each, "
             "inside jax.vmap or ttmjax.sweep. For a sum of operators, give a list."
         )
-    for label, item in _items(value, name):
-        members = item if isinstance(item, list | tuple) else [item]
-        if _is_pair(item):
-            yield _Entry(label, *item)
-        elif any(map(_is_function, members)):
+
+
+def _traced(function: Callable[..., Any]) -> TracedFunction | None:
+    try:
+        return TracedFunction(function)
+    except Exception:  # NumPy, math and SciPy each refuse a tracer in their own way
+        return None
+
+
+def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) -> Coefficient:
+    """A coefficient from one of ours, a number, a string or a function of time."""
+    if isinstance(value, Coefficient):
+        return value
+    if not (callable(value) or isinstance(value, str)):
+        if np.ndim(value) != 0:
             raise TTMError(
-                f"`{label}` has a function where an operator belongs. Write a time-dependent term "
-                "as a pair with the operator first, as in [H0, (H1, f)]."
+                f"The coefficient of `{label}` is an array. For samples, use "
+                "ttmjax.Sampled(times, values), or qutip.QobjEvo(terms, tlist=times) for a spline."
             )
+        return Constant(value)
+    function = bound(value, args, label)
+    coefficient = _traced(function) or HostFunction(Source(function, label))
+    shape = (
+        coefficient.source if isinstance(coefficient, HostFunction) else coefficient.result
+    ).shape
+    if shape != ():
+        raise TTMError(
+            f"The coefficient of `{label}` must return one number, but gives shape {shape}. "
+            "Write the term as a pair (operator, function)."
+        )
+    return coefficient
+
+
+def _misplaced_function(label: str) -> TTMError:
+    return TTMError(
+        f"`{label}` has a function where an operator belongs. Write a time-dependent term as a "
+        "pair with the operator first, as in [H0, (H1, f)]."
+    )
+
+
+def _operator_function(value: object, label: str, args: Arguments | None) -> _Entry:
+    """A function that gives a whole operator. One of its values stands in for the operator."""
+    function = bound(value, args, label)
+    traced = _traced(function)
+    if traced is not None and traced.result.shape == ():
+        raise _misplaced_function(label)
+    if not is_concrete(traced):
+        raise no_derivative(label)
+    source = Source(function, label, None if traced is None else traced.on_host)
+    if source.shape == ():
+        raise _misplaced_function(label)
+    return _Entry(label, cast(OperatorLike, source.example), HostFunction(source))
+
+
+def _entries(value: Any, name: str, args: Arguments | None) -> Iterator[_Entry]:
+    """The terms of one sum."""
+    _refuse_batch(value, name)
+    for label, item in _items(value, name):
+        if is_time_dependent(item):
+            _refuse_batch(item, label)
+            for operator, coefficient in pieces_of(item, args, label):
+                if operator is None:
+                    yield _operator_function(coefficient, label, None)
+                else:
+                    yield _Entry(label, operator, _as_coefficient(coefficient, label, None))
+        elif _is_pair(item):
+            if is_time_dependent(item[0]):
+                raise TTMError(
+                    f"`{label}` pairs a coefficient with an operator that depends on time "
+                    "already. Multiply them in QuTiP or dynamiqs, and give the product."
+                )
+            yield _Entry(label, item[0], _as_coefficient(item[1], label, args))
+        elif _is_function(item):
+            yield _operator_function(item, label, args)
+        elif isinstance(item, list | tuple) and any(map(_is_function, item)):
+            raise _misplaced_function(label)
         else:
-            yield _Entry(label, item, 1.0)
+            yield _Entry(label, item, Constant(1.0))
 
 
 def _declared_dims(entries: list[_Entry]) -> tuple[int, int]:
@@ -143,7 +210,7 @@ def _as_term(entry: _Entry, dims: tuple[int, int], dtype: np.dtype) -> tuple[Ter
             f"`{entry.label}` has shape {matrix.shape}, but dims={dims} needs ({size}, {size}). "
             f"{remedy}"
         )
-    term = Term(matrix.astype(dtype), as_coefficient(entry.coefficient, entry.label))
+    term = Term(matrix.astype(dtype), entry.coefficient)
     return term, max(epsilon(matrix.dtype), epsilon(dtype))
 
 
@@ -173,17 +240,20 @@ def parse_equation(
     dims: tuple[int, int] | None,
     dtype: np.dtype,
     system_only: bool = False,
+    args: Arguments | None = None,
 ) -> Equation:
     """Check and convert the arguments of a `Model`.
 
     Without `dims` the operators must tell, or with `system_only` they act on the system alone.
     """
-    hamiltonian = list(_entries(H, "H"))
+    if args is not None and not isinstance(args, Mapping):
+        raise TTMError(f"`args` must be a dictionary of names and values, but got {args!r:.60}.")
+    hamiltonian = list(_entries(H, "H", args))
     if not hamiltonian:
         raise TTMError("`H` is empty. For no Hamiltonian, give a matrix of zeros.")
     sums = []
     for label, jump in _items(() if jumps is None else jumps, "jumps"):
-        sums.append(list(_entries(jump, label)))
+        sums.append(list(_entries(jump, label, args)))
         if not sums[-1]:
             raise TTMError(f"`{label}` is empty. Give an operator, or leave it out.")
     if dims is None and system_only:

@@ -1,5 +1,7 @@
 """A system and its environment under a Lindblad equation."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +20,16 @@ class Model(eqx.Module):
     """`dρ/dt = -i[H(t), ρ] + Σ_k (L_k ρ L_k† - ½{L_k† L_k, ρ})` on system ⊗ environment.
 
     Args:
-        H: a matrix, or a list such as `[H0, (H1, f)]` for `H0 + f(t) H1`. A coefficient `f` is
-            a JAX-traceable function, a number, or a `Cosine`, `Pulse`, `PiecewiseConstant` or
-            `Sampled`. A function is read once, when the model is built. Terms may be complex
-            or non-Hermitian if their sum is Hermitian.
+        H: a matrix, a `QobjEvo`, a dynamiqs time-dependent array, or a list such as
+            `[H0, (H1, f)]` for `H0 + f(t) H1`. A coefficient `f` is a number, a function, one of
+            QuTiP's strings, or a `Cosine`, `Pulse`, `PiecewiseConstant` or `Sampled`. A function
+            is read once, when the model is built. One that JAX cannot trace is tabulated for each
+            run, and has no derivative. Terms may be non-Hermitian if their sum is Hermitian.
         jumps: a list of jump operators, each written as `H` is: `L`, or `(L, f)` for `f(t) L`,
             whose rate is `|f(t)|²`, or `[A, (B, g)]` for `A + g(t) B`.
         dims: the dimensions `(d, e)` of system and environment. It may be left out for a `Qobj`
             with two tensor factors, or with one, which is then the system.
+        args: values for the other names in functions and strings, as in QuTiP.
         precision: `"double"`, or `"single"` for all that is computed from this model.
 
     >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
@@ -45,9 +49,10 @@ class Model(eqx.Module):
         jumps: TermsLike | None = (),
         *,
         dims: tuple[int, int] | None = None,
+        args: Mapping[str, object] | None = None,
         precision: str = "double",
     ) -> None:
-        equation = parse_equation(H, jumps, dims, complex_dtype(precision))
+        equation = parse_equation(H, jumps, dims, complex_dtype(precision), args=args)
         self.terms, self.channels, self.dims, self.rounding = equation
 
     @property

@@ -11,7 +11,7 @@ from ..._core.errors import TTMError
 from ..._core.precision import compiled
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import RealLike
-from ..drives.checks import checked_between, hermiticity_status
+from ..drives.checks import checked_between
 from ..evolution.extraction import accuracy_status
 from ..evolution.scheme import Scheme, choose_scheme, propagators_between
 from .generators import build_generator, superoperator_parts
@@ -39,7 +39,8 @@ def liouvillian(model: Model, t: RealLike = 0.0) -> Complex[Array, "DD DD"]:
         f"The Liouvillian for dims={model.dims}",
         "ttmjax.solve and ttmjax.dynamical_maps work without it.",
     )
-    return _liouvillian(model, t, hermiticity_status(model, t[None]))
+    model, status = checked_between(model, t, t, None)
+    return _liouvillian(model, t, status)
 
 
 @compiled

@@ -1,0 +1,218 @@
+"""Functions of time that JAX cannot trace. They are sampled on the host, and have no derivative."""
+
+import contextlib
+import functools
+import re
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ..._core.checks.arguments import unwrap
+from ..._core.checks.tracing import is_concrete
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from .coefficients import Coefficient
+
+# Where a function is first called. Nothing is known yet of the run's times, or even their unit.
+_FIRST_TIMES = np.append(0, 0.618 * 10.0 ** np.array([0, 1, -1, -3, -6, -9, -12]))
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_LONGEST_LIST = 2**17
+
+
+def no_derivative(name: str) -> TTMError:
+    return TTMError(
+        f"`{name}` depends on a traced value, but it is tabulated, so it has no derivative and "
+        "cannot be batched. Write it as a pair (operator, f), with jax.numpy in place of numpy "
+        "or math and jnp.where in place of `if`; or move a traced amplitude into the operator."
+    )
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if hasattr(constant, "co_names"))
+    return set(code.co_names).union(*inner)
+
+
+def snapshot(function: Any, depth: int = 4) -> Any:
+    """A copy of a Python function that keeps the present values of the variables it reads."""
+    if not isinstance(function, types.FunctionType) or depth == 0:
+        return function
+    scope = function.__globals__
+
+    def kept(value: object) -> object:
+        is_helper = getattr(value, "__globals__", None) is scope
+        return snapshot(value, depth - 1) if is_helper else value
+
+    variables = scope | {n: kept(scope[n]) for n in _names(function.__code__) & scope.keys()}
+    try:
+        cells = tuple(types.CellType(kept(c.cell_contents)) for c in function.__closure__ or ())
+    except ValueError:  # a variable that is not yet assigned
+        return function
+    copy = types.FunctionType(function.__code__, variables, None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
+def _members(value: Any) -> list[object]:
+    """The objects that a function, or something that it reads, is made of."""
+    if isinstance(value, types.FunctionType):
+        members = [value.__code__, value.__defaults__]
+        with contextlib.suppress(ValueError):
+            members += [cell.cell_contents for cell in value.__closure__ or ()]
+        return members + [value.__globals__.get(name) for name in sorted(_names(value.__code__))]
+    if isinstance(value, types.CodeType):
+        return [constant for constant in value.co_consts if not isinstance(constant, str)]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, dict | list | tuple):
+        return list(value.values() if isinstance(value, dict) else value)[:_LONGEST_LIST]
+    package = type(value).__module__.partition(".")[0]
+    if package == "qutip" and "Coefficient" in type(value).__name__:
+        return list(value.__reduce__()[1:])
+    if package == "scipy":  # an interpolant's knots
+        return [getattr(value, "x", None), getattr(value, "t", None)]
+    if package == "qutip":
+        return [value.to_list()] if hasattr(value, "to_list") else []
+    is_library = isinstance(value, types.ModuleType | type) or package in ("jax", "jaxlib", "numpy")
+    return [] if is_library else [getattr(value, "__dict__", None)]
+
+
+def _numbers_in(value: object, seen: dict[int, object], depth: int = 8) -> Iterator[np.ndarray]:
+    if isinstance(value, str):
+        yield np.array(_NUMBER.findall(value), float)
+    elif isinstance(value, float | int | np.number | np.ndarray | jax.Array):
+        array = (
+            np.asarray(value) if is_concrete(value) and np.size(value) <= _LONGEST_LIST else None
+        )
+        if array is not None and array.dtype.kind in "fiu":
+            yield array.ravel().astype(float)
+    elif depth > 0 and id(value) not in seen:
+        seen[id(value)] = value
+        for member in _members(value):
+            yield from _numbers_in(member, seen, depth - 1)
+
+
+class Source:
+    """A user's function, with what was learnt of it when the model was built.
+
+    `at_times` is the same function for an array of times, where there is one.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[float], object],
+        name: str,
+        at_times: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self.function, self.name, self.at_times = function, name, at_times
+        self.example = self._example()
+        self.shape = np.shape(unwrap(self.example))
+        self.first_values = self.sample(_FIRST_TIMES)
+        # Pulses and switches lie at times that the function's own numbers name.
+        numbers = np.concatenate([np.zeros(0), *_numbers_in(function, {})])
+        self.named_times = np.unique(abs(numbers[np.isfinite(numbers)]))
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[None]:
+        """Run any `jax.numpy` in the function at once, and refuse values that are traced."""
+        try:
+            with jax.core.eval_context(), np.errstate(all="ignore"):
+                yield
+        except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
+            raise no_derivative(self.name) from error
+
+    def _example(self) -> object:
+        failures = []
+        for t in _FIRST_TIMES.tolist():
+            try:
+                with self._calling():
+                    value = self.function(t)
+                    numeric = np.asarray(unwrap(value)).dtype.kind in "biufc"
+            except TTMError:
+                raise
+            except Exception as error:
+                failures.append(error)
+                continue
+            if not numeric:
+                raise TTMError(f"`{self.name}` must return numbers, but gives {value!r:.60}.")
+            return value
+        if isinstance(failures[0], ValueError | ArithmeticError | IndexError):
+            return 0.0  # it may be defined at the times of the run
+        raise TTMError(
+            f"`{self.name}` must be a function of t alone, or of t and names in `args`, but "
+            f"calling it gave: {failures[0]!r}. Pass the others as Model(..., args={{...}})."
+        ) from failures[0]
+
+    def sample(self, times: Float[np.ndarray, " k"]) -> Complex[np.ndarray, "k ..."]:
+        """The values, with NaN where the function fails: checks look beyond the run."""
+        if self.at_times is not None:
+            return self.at_times(times).astype(complex)
+        values, function = np.empty((len(times), *self.shape), complex), self.function
+        with self._calling():
+            for k, t in enumerate(times.tolist()):
+                try:
+                    values[k] = unwrap(function(t)) if self.shape else function(t)
+                except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+                    raise
+                except (ValueError, ArithmeticError, LookupError, TypeError):
+                    values[k] = np.nan
+        return values
+
+    def not_finite(self, t: float) -> TTMError:
+        try:
+            with self._calling():
+                outcome = f"gives {self.function(t)!r:.40}"
+        except Exception as error:
+            outcome = f"raises {error!r:.200}"
+        return TTMError(
+            f"`{self.name}` {outcome} at t = {t:.6g}. Make it finite over the whole run. For a "
+            "drive that ends, use the finite grid Grid.from_times(times)."
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, to be tabulated>"
+
+
+class HostFunction(Coefficient):
+    """Stands for a `Source` until the times of a run are known, and it can be tabulated.
+
+    If the source gives whole operators, the checks see one generic combination of their entries.
+    """
+
+    source: Source = eqx.field(static=True)
+
+    def require_usable(self, grid: Grid) -> None:
+        source = self.source
+        if not is_concrete(grid):
+            raise TTMError(
+                f"`{source.name}` is tabulated for the times of the run, so these cannot be traced "
+                "and have no derivative. Close over the grid and the times, or write the drive as "
+                "a pair (operator, f) with jax.numpy."
+            )
+        if not np.array_equal(source.sample(_FIRST_TIMES), source.first_values, equal_nan=True):
+            raise TTMError(
+                f"`{source.name}` gives other values than when the model was built: it is random, "
+                "or reads something that has changed. Build the model again after each change, "
+                "and draw noise beforehand, as in ttmjax.Sampled(times, noise)."
+            )
+
+    def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        raise NotImplementedError(f"`{self.source.name}` has not been tabulated by checked_model.")
+
+    def on_host(self, t: Float[np.ndarray, "..."]) -> Inexact[np.ndarray, "..."]:
+        if not self.source.shape:
+            return self.source.sample(t.ravel()).reshape(t.shape)
+        weights = np.random.default_rng(0).normal(size=self.source.shape)
+        parts = np.array_split(t.ravel(), 1 + t.size * weights.size // 2**22)
+        sums = [np.tensordot(self.source.sample(part), weights, 2) for part in parts]
+        return np.concatenate(sums).reshape(t.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return True  # for all that is known
