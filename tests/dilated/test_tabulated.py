@@ -99,9 +99,13 @@ def test_qutips_list_format_with_args_and_arrays():
         [x, "cos(w * t * t)"],
         [y, lambda t, args: np.sin(args["w"] * t)],
     ]
-    c_ops = [[lower, lambda t, k: np.sqrt(k + t)], qutip.QobjEvo([z, np.tanh(times)], tlist=times)]
+    spline = qutip.coefficient(np.tanh(times), tlist=times)
+    H.append([z, spline])
+    # Given the spline itself, QuTiP would interpolate the squares of its samples for the rate.
+    c_ops = [[lower, lambda t, k: np.sqrt(k + t)], [z, lambda t: spline(t)]]
     theirs = qutip.mesolve(H, qutip.Qobj(UP), times, c_ops, args=args, options=TIGHT)
-    ours = tj.solve(tj.Model(H, c_ops, args=args), UP, tj.Grid.from_times(times), 8)
+    jumps = [c_ops[0], qutip.QobjEvo([z, np.tanh(times)], tlist=times)]
+    ours = tj.solve(tj.Model(H, jumps, args=args), UP, tj.Grid.from_times(times), 8)
     expected = np.array([state.full() for state in theirs.states])
     assert plain.trace_distance(ours.states, expected) <= ours.error <= 1e-6
 

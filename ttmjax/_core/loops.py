@@ -2,26 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 _State = TypeVar("_State")
-
-
-def scan(xp: Any, step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Any) -> Any:
-    """`lax.scan`, checkpointed, or for `xp = numpy` a plain loop, which needs no compilation."""
-    if xp is not np:
-        return jax.lax.scan(jax.checkpoint(step), carry, items)
-    outputs = []
-    for item in items:
-        carry, output = step(carry, item)
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 def bounded_while(
@@ -38,8 +26,10 @@ def bounded_while(
     """
     checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
 
-    def repeated(inner: Any, length: int, recompute: bool) -> Any:
-        wrap: Any = checkpoint if recompute else lambda function: function
+    def repeated(
+        inner: Callable[[_State], _State], length: int, recompute: bool
+    ) -> Callable[[_State], _State]:
+        wrap: Callable = checkpoint if recompute else lambda function: function
 
         def turn(state: _State, _: None) -> tuple[_State, None]:
             wanted = eqxi.unvmap_any(running(state))
