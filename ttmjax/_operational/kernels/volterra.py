@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._core.grid import Grid
+from ..._core.types import AnyArray
 from ..propagation.steppers import Stepper, even_part
 from ..tensors.recursion import as_weights, push
 from .interpolation import interpolate_kernel, interpolate_line, position, spacing
@@ -70,10 +71,10 @@ def trapezoid_stepper(
     size = weights.shape[-1]
     source = jnp.concatenate([terms.source, jnp.zeros_like(first)[None]])
 
-    def entry(table: Array, index: Int[Array, ""]) -> Array:
+    def entry(table: Array, index: Int[AnyArray, ""]) -> Array:
         return table[jnp.minimum(index, len(table) - 1)]
 
-    def row(step: Int[Array, ""]) -> Int[Array, ""]:
+    def row(step: Int[Array, ""]) -> Int[AnyArray, ""]:
         return grid.start(step) if grid.points is None else step
 
     def local(step: Int[Array, ""]) -> Array:

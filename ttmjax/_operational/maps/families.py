@@ -15,7 +15,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid, grid_status, require_grid
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
-from ..._core.types import ArrayLike
+from ..._core.types import ArrayLike, DTypeLike
 
 # Noise moves measured maps by less than this; a wrong layout moves them by order one.
 _GROSS = 0.2
@@ -111,7 +111,7 @@ def with_starts(array: Array, axes: int, grid: Grid, name: str) -> Array:
     return array
 
 
-def as_family(data: ArrayLike, grid: Grid, dtype: np.dtype) -> Complex[Array, "starts length n n"]:
+def as_family(data: ArrayLike, grid: Grid, dtype: DTypeLike) -> Complex[Array, "starts length n n"]:
     """Square matrices of size d², with a `starts` axis that fits the grid."""
     array = as_array(data, "data", dtype)
     if array.ndim not in (3, 4) or 0 in array.shape or not _is_square(array.shape):
