@@ -22,13 +22,14 @@ from ._operational.kernels.from_maps import master_equation
 from ._operational.kernels.kernel import memory_kernel
 from ._operational.maps.bootstrap import bootstrap
 from ._operational.maps.maps import Maps
-from ._operational.propagation.correlations import correlation, spectrum
 from ._operational.propagation.propagate import propagate
 from ._operational.propagation.solution import Solution
 from ._operational.tensors.diagnose import diagnose
 from ._operational.tensors.losses import error_loss, tail_loss
 from ._operational.tensors.steady import steady_state
 from ._operational.tensors.tensors import Tensors, transfer_tensors
+from ._workflows.equilibrium.equilibrate import equilibrate
+from ._workflows.equilibrium.two_times import correlation, spectrum
 from ._workflows.optimize.optimize import optimize_reference
 from ._workflows.solve.solve import solve
 from ._workflows.sweep.sweep import sweep
@@ -53,6 +54,7 @@ __all__ = [
     "diagnose",
     "dynamical_maps",
     "environment_reference",
+    "equilibrate",
     "error_loss",
     "exact",
     "exact_kernel",

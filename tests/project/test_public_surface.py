@@ -23,6 +23,8 @@ RESULTS = {
     "_workflows.tomography": ["Tomography"],
     "_operational.tensors.diagnose": ["Diagnosis"],
     "_operational.tensors.tensors": ["FitReport"],
+    "_workflows.equilibrium.equilibrate": ["Equilibrium"],
+    "_workflows.equilibrium.two_times": ["Correlation", "Spectrum"],
     "_workflows.optimize.optimize": ["OptimizedReference"],
 }
 INTERNAL = (

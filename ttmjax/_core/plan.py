@@ -2,11 +2,22 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 
 from .checks.arguments import as_positive, require_type
 from .errors import TTMError
+
+
+class Sampling(NamedTuple):
+    """How `equilibrate`, `correlation` and `spectrum` sample time and the phase of a drive."""
+
+    purpose: str  # which of them
+    substeps: float  # in each step of the grid
+    phases: int
+    horizon: int  # the substeps that stand for an infinite time
+    aim: float  # the projector's tolerance over them
 
 
 class Plan(eqx.Module):
@@ -26,6 +37,7 @@ class Plan(eqx.Module):
         probed: whether derivatives also follow a generic joint state. That is needed where a
             symmetry, or an empty level, confines the run.
         hierarchy: the sizes of the baths' hierarchy; None without baths.
+        sampling: the further sizes of `equilibrate`, `correlation` or `spectrum`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> grid = tj.Grid(np.pi / 5, period=5)
@@ -43,14 +55,22 @@ class Plan(eqx.Module):
     dense: bool = eqx.field(static=True)
     probed: bool = eqx.field(static=True, default=False)
     hierarchy: None = eqx.field(static=True, default=None)
+    sampling: Sampling | None = eqx.field(static=True, default=None)
 
     def enlarged(self, factor: float = 2.0) -> "Plan":
         """A plan for harder runs: `factor` times the rank, and a finer integrator."""
         factor = float(as_positive(factor, "factor"))
         if factor < 1:
             raise TTMError(f"`factor` is {factor}, but a plan can only grow. Give 1 or more.")
+        plan, more = self, math.ceil(factor)
+        if self.sampling is not None:
+            purpose, substeps, phases, horizon, aim = self.sampling
+            phases = more * phases if phases > 1 else 1
+            finer = Sampling(purpose, more * substeps, phases, more * horizon, aim)
+            sizes = dict(lead=more * self.lead, stride=more * self.stride, sampling=finer)
+            plan = dataclasses.replace(self, **sizes)  # type: ignore[arg-type]
         return dataclasses.replace(
-            self,
+            plan,
             rank=math.ceil(factor * self.rank),
             accuracy=self.accuracy / factor**5,
             probed=True,

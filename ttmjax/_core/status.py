@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     TOLERANCE_NOT_MET = 5
     NOT_UNIQUE = 6
     NOT_FINITE = 7
+    NO_LIMIT = 8
 
     @property
     def message(self) -> str:
@@ -67,6 +68,10 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "A result holds NaN or infinity. Make the same call outside jit, vmap and sweep to "
         "learn why."
+    ),
+    Status.NO_LIMIT: (
+        "The evolution has no limit: some part of it is undamped, or as good as undamped. Add "
+        "the damping that the real system has, or for a spectrum give a `broadening`."
     ),
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.errors import TTMError
 from .._core.grid import Grid
-from .._core.plan import Plan
+from .._core.plan import Plan, Sampling
 from .._dilated.references.trainable import TrainableReference
 from .._operational.kernels.kernel import Kernel
 from .._operational.kernels.master_equation import InitialState, MasterEquation
@@ -27,6 +27,7 @@ CLASSES: dict[str, type] = {
     "MasterEquation": MasterEquation,
     "OptimizedReference": OptimizedReference,
     "Plan": Plan,
+    "Sampling": Sampling,
     "Solution": Solution,
     "Superchannel": Superchannel,
     "Tensors": Tensors,

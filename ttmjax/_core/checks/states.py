@@ -1,6 +1,6 @@
 """Checks on states: errors for concrete input, and a status for traced input."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -22,6 +22,12 @@ class Start(NamedTuple):
     is_state: Bool[Array, ""]  # rather than another operator, whose positivity means nothing
     size: Float[Array, ""]  # a bound on the trace norm
     status: Int[Array, ""]
+    error: Float[Array, ""] | np.ndarray = np.zeros((), np.float32)  # if it was computed
+    # A start that is correlated with baths: its `JointState`, and once a hierarchy is chosen its
+    # rows there, and any operation on the system that is still to be applied to them.
+    source: Any = None
+    rows: Float[Array, "1 size"] | None = None
+    operation: Float[Array, "n n"] | None = None
 
 
 def state_tolerance(*dtypes: DTypeLike) -> float:

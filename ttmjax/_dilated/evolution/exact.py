@@ -18,12 +18,15 @@ from ..._operational.propagation.steppers import Stepper, even_part
 from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
 from ..lindblad.real_forms import to_joint_parts
+from .joint_state import JointState
 from .process import JointProcess
 from .scheme import Scheme, build_process, choose_scheme
 
 
 def as_joint_start(rho0: StateLike, model: Model, operator: bool = False) -> Start:
     """A matrix on system ⊗ environment, from one or from a ket."""
+    if isinstance(rho0, JointState):
+        return rho0.as_start(model, operator)
     d, e = model.dims
     require_joint_space(rho0, "rho0", model.dims)
     shape = getattr(rho0, "shape", None)
@@ -40,7 +43,10 @@ def as_joint_start(rho0: StateLike, model: Model, operator: bool = False) -> Sta
 
 def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"]:
     """The start's Hermitian part and, if it may have one, its anti-Hermitian part."""
-    return process.lift(to_joint_parts(start.matrix, start.hermitian))
+    assert start.source is None, "start_on must first put this start into the hierarchy"
+    if start.rows is None:
+        return process.lift(to_joint_parts(start.matrix, start.hermitian))
+    return start.rows if start.operation is None else process.apply(start.operation, start.rows)
 
 
 def largest_error(start: Start) -> Float[Array, ""]:
@@ -75,7 +81,7 @@ def _exact(
     head = first_states(evolution, start, 0)
     solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
     status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
-    error = jnp.minimum(scheme.accuracy * recording.steps, largest_error(start))
+    error = jnp.minimum(scheme.accuracy * recording.steps + start.error, largest_error(start))
     return concluded(solution, status, error=error)
 
 

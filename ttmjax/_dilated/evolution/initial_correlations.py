@@ -27,6 +27,7 @@ from ..drives.checks import checked_model
 from ..drives.parsing import as_dims
 from ..lindblad.model import Model, require_model
 from .extraction import accuracy_status
+from .joint_state import JointState
 from .scheme import Scheme, build_process, choose_scheme
 
 
@@ -58,11 +59,12 @@ def prepare(
     dims: tuple[int, int],
     stacking: str | None = None,
     normalize: bool = False,
-) -> Complex[AnyArray, "D D"]:
+) -> Complex[AnyArray, "D D"] | JointState:
     """The joint state `(A ⊗ 1) ρ₀` after an operation `A` on the system alone.
 
     Args:
-        rho0: the joint state, as a matrix or a ket.
+        rho0: the joint state, as a matrix or a ket. The result of `equilibrate` gives an object
+            like itself, which keeps its error and any correlations with baths.
         preparation: a `(d, d)` operator, a list of Kraus operators, or a superoperator.
         dims: the dimensions `(d, e)` of system and environment.
         stacking: `"column"` or `"row"` for a raw superoperator; a Qobj needs none.
@@ -74,6 +76,8 @@ def prepare(
     >>> round(float(np.trace(tj.prepare(rho0, np.diag([1, 0]), dims=(2, 2))).real), 6)
     0.75
     """
+    if isinstance(rho0, JointState):
+        return rho0.prepared(preparation, dims, stacking, normalize)
     state, status, d = as_joint_state(rho0, dims)
     operation, valid = as_preparation(preparation, d, state.dtype, stacking)
     moved = (operation @ _system_first(state, d)).reshape(d, d, dims[1], dims[1])

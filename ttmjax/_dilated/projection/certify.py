@@ -20,7 +20,7 @@ from ..._core.precision import compiled
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
-from .reduced import Reduced
+from .reduced import Reduced, Span
 from .replay import Sizes, replay
 from .run import Keep, Run
 
@@ -243,11 +243,15 @@ class _Climb:
         return Outcome(run, plan, found.rank)
 
 
-def _reduced(krylov: Krylov, found: _Candidate) -> Reduced:
+def _reduced(krylov: Krylov, found: _Candidate, keep: Keep) -> Reduced:
     """Cut to one of a few sizes, so that a scan over parameters seldom compiles."""
     size = min(len(found.matrix), 2 ** max(4, (found.rank - 1).bit_length()))
     state = np.eye(1, size, dtype=found.matrix.dtype)
-    return Reduced(state, found.matrix[:size, :size], np.asarray(krylov.readout)[:size])
+    reduced = Reduced(state, found.matrix[:size, :size], np.asarray(krylov.readout)[:size])
+    if not keep.span:
+        return reduced
+    leaks = np.asarray(krylov.leaks)[:size] * (np.arange(size) == found.rank - 1)
+    return reduced._replace(span=Span(np.asarray(krylov.basis)[:size], leaks))
 
 
 def certify(
@@ -275,7 +279,7 @@ def certify(
         most = min(rank, limit, room)
         climb.refine(tol / 32, most * stride)
         krylov, found, confined = climb.rung(stride, most)
-        outcome = climb.outcome(_reduced(krylov, found), found, stride)
+        outcome = climb.outcome(_reduced(krylov, found, keep), found, stride)
         outcome = outcome._replace(plan=dataclasses.replace(outcome.plan, probed=confined))
         if not outcome.run.error > tol:
             return outcome

@@ -12,6 +12,13 @@ from ..._core.precision import real_dtype
 from ..evolution.process import JointProcess
 
 
+class Span(NamedTuple):
+    """The joint state that each coordinate stands for, and the norm that it leaks in a stride."""
+
+    basis: Float[Array, "rank g size"]
+    leaks: Float[Array, " rank"]
+
+
 class Reduced(NamedTuple):
     """The system `s` steps into stride `j` is `state @ matrix^j @ readout[:, s]`.
 
@@ -22,6 +29,7 @@ class Reduced(NamedTuple):
     state: Float[Array, "c rank"]
     matrix: Float[Array, "rank rank"]
     readout: Float[Array, "rank stride g n"]
+    span: Span | None = None  # only where `Keep.span` asks for it
 
 
 def without_trace(process: JointProcess, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
@@ -46,7 +54,8 @@ def whole_space(process: JointProcess, rows: Float[Array, "c size"], lead: int) 
     changes = without_trace(process, images.at[:c].add(-rows))
     state = jnp.eye(c, c + size, dtype=rows.dtype)
     matrix = jnp.concatenate([state.T, changes], axis=1)
-    return Reduced(state, matrix, readout.swapaxes(0, 1)[:, :, None])
+    span = Span(basis[:, None], jnp.zeros(c + size, rows.dtype))
+    return Reduced(state, matrix, readout.swapaxes(0, 1)[:, :, None], span)
 
 
 def _cycle(
@@ -78,7 +87,7 @@ def unfold(
 
     Memory follows the rank and the count, and time grows only with the logarithm of `every`.
     """
-    state, matrix, readout = reduced
+    state, matrix, readout = reduced[:3]
     rank, stride, g, _ = readout.shape
     if features is not None:
         readout = jnp.tensordot(readout, features, 1)

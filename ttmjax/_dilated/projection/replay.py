@@ -16,7 +16,7 @@ from ..._core.plan import Plan
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
-from .reduced import Reduced, run_stride, whole_space, without_trace
+from .reduced import Reduced, Span, run_stride, whole_space, without_trace
 from .run import Keep, Run
 
 # The bound is taken after every so many runs. They end at this share of the tolerance, which
@@ -117,9 +117,10 @@ def _search(
     search, _ = jax.lax.scan(group, search, jnp.arange(0, room, _GROUP))
     # A value and its derivative have one shape.
     krylov = widened(search.krylov, whole_groups(probed_rank if sizes.probed else rank))
-    reduced, _ = truncated(krylov, search.rank)
+    reduced, leaks = truncated(krylov, search.rank)
     failed = ~jnp.isfinite(krylov.leaks).all()
-    reduced = reduced._replace(readout=reduced.readout[:, :, :parts])
+    span = Span(krylov.basis[:-1, :parts], leaks)
+    reduced = reduced._replace(readout=reduced.readout[:, :, :parts], span=span)
     return reduced, jnp.where(failed, jnp.nan, search.bound), search.confined
 
 
@@ -178,4 +179,5 @@ def replay(
     else:
         reduced, bound = _project(process, rows, jnp.asarray(tol, rows.dtype), sizes=sizes)
     drift = step_error * remembered_steps(reduced, sizes.steps, sizes.lead)
+    reduced = reduced if keep.span else reduced._replace(span=None)
     return Run(head, sizes.lead, reduced, jax.lax.stop_gradient(bound), drift)

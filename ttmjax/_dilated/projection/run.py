@@ -13,6 +13,7 @@ class Keep(NamedTuple):
 
     every: int = 1
     features: Float[Array, "n f"] | None = None
+    span: bool = False  # the projector's joint states too
 
 
 class Run(NamedTuple):

@@ -5,14 +5,15 @@ From a product state, B acts on the system alone and leaves a product: `⟨A(t) 
 """
 
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..._core.basis import to_coordinates, to_real
+from ..._core.basis import to_coordinates, to_real, vectorise
 from ..._core.checks.arguments import as_array, as_operator, as_real
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
@@ -40,19 +41,32 @@ from .recording import plan_recording
 _TRIAL_STEPS = 4096
 # The share of a spectrum's value that rounding may make up.
 _LARGEST_ROUNDING = 0.01
+# A steady state that moves by this much, or a power spectrum that dips by this share, is suspect.
+_CLEAR_MOVE, _CLEAR_DIP = 3e-3, 0.01
+_REMEDY = (
+    "Tensors give only the product start rho0 ⊗ τ. For the joint steady state, take "
+    "state = ttmjax.equilibrate(model, rho0, grid), and call this function with the model and that "
+    "state in place of the tensors and rho0, and with grid=grid."
+)
 
 
-def _prepare(
-    tensors: Tensors | Maps, rho0: StateLike, a: OperatorLike, b: OperatorLike
-) -> tuple[Tensors, Array, Array, Array]:
-    """Stationary tensors, A, Bρ and the start's status."""
+class _Inputs(NamedTuple):
+    tensors: Tensors  # stationary
+    a: Complex[Array, "d d"]
+    b: Complex[Array, "d d"]
+    rho0: Complex[Array, "d d"]
+    status: Int[Array, ""]
+
+
+def _prepare(tensors: Tensors | Maps, rho0: StateLike, a: OperatorLike, b: OperatorLike) -> _Inputs:
     tensors = transfer_tensors(tensors) if isinstance(tensors, Maps) else tensors
     require_tensors(tensors)
     require_even(tensors.grid, "A correlation function")
     if tensors.grid.starts != 1:
         raise TTMError(
             f"`tensors` must be stationary, with period 1 and no transient, but the grid is "
-            f"{tensors.grid}. For a driven process, propagate `b @ rho0` with operator=True."
+            f"{tensors.grid}. For a driven process, pass its Model in their place, or propagate "
+            "`b @ rho0` with operator=True."
         )
     d, dtype = tensors.dimension, tensors.array.dtype
     try:
@@ -63,10 +77,43 @@ def _prepare(
     if len(start.matrix) != 1:
         raise TTMError(
             "`rho0` must be one state of the system, in a product with the environment. Maps do "
-            "not determine the correlation functions of a correlated start."
+            "not determine the correlation functions of a correlated start: pass the Model."
         )
     a, b = as_operator(a, "a", d, dtype), as_operator(b, "b", d, dtype)
-    return tensors, a, b @ start.matrix[0], start.status
+    return _Inputs(tensors, a, b, start.matrix[0], start.status)
+
+
+def _steady_move(tensors: Tensors, rho0: Complex[np.ndarray, "d d"]) -> float:
+    """How far `rho0 ⊗ τ` strays, if `rho0` is the steady state; otherwise 0. Host."""
+    array, state = np.asarray(tensors.array)[0], vectorise(rho0)
+    states = [state, *([] if tensors.opening is None else np.asarray(tensors.opening) @ state)]
+    while len(states) <= min(len(array), 256):
+        states.append(np.einsum("lab,lb->a", array[: len(states)], states[::-1]))
+    move = float(np.linalg.norm(np.array(states) - state, axis=1).max())
+    drift = len(states) * np.linalg.norm(array.sum(axis=0) @ state - state)
+    return move if move > 10 * drift else 0.0
+
+
+def _warn_of_correlations(inputs: _Inputs, values: Float[Array, "..."] | None = None) -> None:
+    """Warn where the user evidently means a stationary state, which the product is not."""
+    if not is_concrete(inputs, values):
+        return
+    tensors, a, b, rho0, _ = jax.device_get(inputs)
+    power = np.asarray(values) if values is not None and np.allclose(a, dagger(b)) else np.zeros(0)
+    lowest, highest = power.min(initial=0), power.max(initial=0)
+    if (move := _steady_move(tensors, rho0)) > _CLEAR_MOVE:
+        evidence = (
+            f"`rho0` is the system's steady state, but its product with τ first moves by "
+            f"{move:.2g}, so the true steady state is not that product."
+        )
+    elif -lowest > _CLEAR_DIP * highest + 1e-6 * np.abs(a).max() ** 2 * tensors.grid.dt:
+        evidence = (
+            f"This power spectrum falls to {lowest:.2g}, so the start is not stationary, or the "
+            "memory is too short."
+        )
+    else:
+        return
+    warnings.warn(f"{evidence} {_REMEDY}", RuntimeWarning, stacklevel=4)
 
 
 def _unless_faulty(values: Array, status: Array) -> Array:
@@ -83,29 +130,16 @@ def correlation(
     *,
     save_every: int = 1,
 ) -> Complex[Array, " times"]:
-    """`⟨A(t) B(0)⟩ = tr[A Λ_t(B ρ₀)]` at steps 0 to `steps`, for a product start `ρ₀ ⊗ τ`.
-
-    This is not the correlation function of the joint steady state, which is correlated. Under
-    tracing, a fault gives NaN.
-
-    Args:
-        tensors: stationary tensors, or maps. τ is the environment's state that they began from.
-        rho0: the system's state at time 0.
-        steps: the last step.
-        a, b: the later and the earlier operator, on the system.
-        save_every: keep every so many steps.
-
-    >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
-    >>> x = np.array([[0, 1], [1, 0]])
-    >>> np.asarray(tj.correlation(maps, np.diag([1, 0]), 2, x, x)).real
-    array([1.  , 0.9 , 0.81])
-    """
-    tensors, a, kicked, status = _prepare(tensors, rho0, a, b)
+    """`⟨A(t) B(0)⟩ = tr[A Λ_t(B ρ₀)]` for a product start `ρ₀ ⊗ τ`."""
+    inputs = _prepare(tensors, rho0, a, b)
+    tensors, a, kicked, status = inputs.tensors, inputs.a, inputs.b @ inputs.rho0, inputs.status
     solution = propagate(
         tensors, kicked, steps, observables=a, save_every=save_every, operator=True, throw=False
     )
     values = solution.expect[0].astype(tensors.array.dtype)
-    return _unless_faulty(values, first_fault(status, solution.status))
+    values = _unless_faulty(values, first_fault(status, solution.status))
+    _warn_of_correlations(inputs)
+    return values
 
 
 def _tails(series: Array) -> Array:
@@ -195,7 +229,7 @@ def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
             f"The trace changes by {leak:.1g} a step, which adds a narrow line at zero frequency. "
             f"It may be a solver's drift or a real loss. {CHOICE}",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -208,25 +242,9 @@ def spectrum(
     *,
     broadening: RealLike = 0.0,
 ) -> Float[Array, "..."]:
-    """`S(ω) = 2 Re ∫₀^∞ (C(t) - C(∞)) exp(-iωt) dt`, where C is the `correlation` `⟨A(t) B(0)⟩`.
-
-    The sign of ω and the removal of the peak at zero are QuTiP's: emission lies at positive ω and
-    absorption at negative. The sum over the grid is taken to infinity in closed form, so its only
-    errors are those of the tensors and aliasing from beyond π/dt. The start is a product state,
-    not the correlated steady state. Under tracing, a fault gives NaN.
-
-    Args:
-        tensors, rho0, a, b: as for `correlation`.
-        frequencies: angular frequencies of any shape, at most π/dt in size.
-        broadening: a rate γ by which `exp(-γt)` damps C. An undamped line needs it: it is
-            invisible otherwise, and refused at its own frequency.
-
-    >>> maps = tj.Maps.from_pauli_transfer([np.diag([1, 0.9, 0.9, 1])], tj.Grid(0.1))
-    >>> x = np.array([[0, 1], [1, 0]])
-    >>> round(float(tj.spectrum(maps, np.diag([1, 0]), 0.0, x, x)), 6)
-    1.9
-    """
-    tensors, a, kicked, status = _prepare(tensors, rho0, a, b)
+    """`2 Re ∫₀^∞ (C(t) - C(∞)) exp(-iωt) dt` for that `correlation`, as a sum over the grid."""
+    inputs = _prepare(tensors, rho0, a, b)
+    tensors, a, kicked, status = inputs.tensors, inputs.a, inputs.b @ inputs.rho0, inputs.status
     omega, damping = as_array(frequencies, "frequencies"), as_real(broadening, "broadening")
     if omega.dtype.kind == "c":
         raise TTMError("`frequencies` must be real. For a damping rate, use `broadening`.")
@@ -255,4 +273,5 @@ def spectrum(
             "damping that the tensors can resolve. Give it a width with `broadening`."
         )
     _warn_of_a_leak(tensors, kicked, rates)
+    _warn_of_correlations(inputs, values)
     return values

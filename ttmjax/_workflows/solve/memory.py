@@ -69,7 +69,7 @@ def _as_process(run: Run, at_least: int) -> Process:
         return Process(
             np.asarray(run.head), np.zeros((parts, 1)), np.zeros((1, 1)), np.zeros((1, n))
         )
-    state, matrix, readout = map(np.asarray, run.reduced)
+    state, matrix, readout = map(np.asarray, run.reduced[:3])
     # A comparison wants one row for each part of the start.
     rank, stride, g, n = readout.shape
     state, matrix = np.kron(np.eye(g), state), np.kron(np.eye(g), matrix)

@@ -56,10 +56,10 @@ def solution_of(
     status = first_fault(
         status,
         flag(jnp.isnan(run.error), Status.INACCURATE),
-        flag(run.error > tol, Status.TOLERANCE_NOT_MET),
+        flag(jnp.maximum(run.error, start.error) > tol, Status.TOLERANCE_NOT_MET),
     )
     saved = jnp.arange(recording.saves, dtype=float if grid.points is None else int)
-    error = jnp.minimum(run.error, largest_error(start)).astype(values.dtype)
+    error = jnp.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
     solution = Solution(grid.time(recording.save_every * saved), states, expect.T, status, 0, error)
     return concluded(solution, status)
 

@@ -20,6 +20,7 @@ from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
+from ..._dilated.evolution.joint_state import accurate_for
 from ..._dilated.evolution.scheme import build_process, choose_scheme
 from ..._dilated.lindblad.model import Model, require_model
 from ..._dilated.projection.replay import fitted_sizes
@@ -149,6 +150,9 @@ def solve(
             "a `plan` holds them with its tol, and `memory` is the paper's scheme."
         )
     d = model.dims[0]
+    default = 1e-6 if model.dtype == np.complex128 else 1e-3
+    if memory is None and plan is None:
+        rho0 = accurate_for(rho0, default if tol is None else tol)
     start = as_joint_start(rho0, model, operator)
     recording = plan_recording(grid, d, model.dtype, steps, observables, save_every, store_states)
     model, status = checked_model(model, grid, recording.steps, accuracy)
@@ -191,7 +195,6 @@ def solve(
                 "solve(tol=...), the default, chooses sizes, so it cannot run under jit, vmap or "
                 "grad. Solve one case outside them, and pass plan=result.plan inside."
             )
-        default = 1e-6 if model.dtype == np.complex128 else 1e-3
         request = Request(
             recording.steps,
             float(as_positive(default if tol is None else tol, "tol")),

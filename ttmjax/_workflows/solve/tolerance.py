@@ -39,6 +39,7 @@ class Request(NamedTuple):
     accuracy: float | None = None
     method: str = "auto"
     progress: bool | None = None
+    endless: bool = False  # the run stands for an infinite one, so only a projector will do
 
 
 class Certified(NamedTuple):
@@ -67,6 +68,9 @@ def _by_one_way(
     seconds = costs.stored_step if dense else costs.free_step
     effort = Effort(costs.sweep, seconds, finest, coarsest, dense, limit, budget=budget)
     effort = effort._replace(patience=effort.patience * max(1, limit / 512))
+
+    if request.endless:
+        effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
 
     def build(accuracy: float) -> JointProcess:
         return _build(model, grid, scheme._replace(accuracy=np.array(accuracy)))
@@ -106,7 +110,14 @@ def _plan_of_attack(
 
 def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
     """The best run that is within reach. Its error may exceed the tolerance."""
-    rows, keep = jax.device_get((_start_rows(start.matrix, start.hermitian), keep))
+    return search_rows(model, _start_rows(start.matrix, start.hermitian), grid, request, keep)
+
+
+def search_rows(
+    model: Model, rows: np.ndarray, grid: Grid, request: Request, keep: Keep
+) -> Certified:
+    """`search` from rows of the joint process."""
+    rows, keep = jax.device_get((rows, keep))
     if rows.shape[1] <= min(_TINY, request.max_memory) and request.method != "matrix_free":
         costs, ways = Costs(0, 0, 0, 0, 0), [(True, math.inf)]
     else:

@@ -1,0 +1,122 @@
+"""The earlier operators of a correlation function, acting at one phase of a drive or at many."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.basis import to_coordinates, to_real
+from ..._core.checks.states import Start
+from ..._core.grid import Grid
+from ..._core.precision import compiled
+from ..._dilated.evolution.exact import start_rows
+from ..._dilated.evolution.process import JointProcess
+from ..._dilated.evolution.scheme import Scheme, build_process
+from ..._dilated.lindblad.model import Model
+
+# A kicked state is scaled to length 1, unless it is below this and may be rounding alone.
+_FAINTEST = 1e-10
+
+
+class Operators(NamedTuple):
+    """Those of `⟨C(0) A(t) B(0)⟩ = tr[A U(t) B ρ C]`."""
+
+    a: Complex[Array, "d d"]
+    b: Complex[Array, "d d"]
+    c: Complex[Array, "d d"]
+    hermitian: bool  # C is known to be B†, so that a Hermitian ρ stays so
+
+
+class Kicked(NamedTuple):
+    """`B ρ C` for each phase, carried to the end of the first period if there are several.
+
+    Rows and values are in units of `unit`.
+    """
+
+    rows: Float[Array, "parts size"]
+    opening: Complex[Array, "steps phases"]  # ⟨A⟩ in that period, and zero before each kick
+    features: Float[Array, "n 2"]  # the real and imaginary coordinates of A
+    unit: Float[Array, ""]
+    sizes: Float[Array, " 2"]  # ‖A‖, and ‖B‖ ‖C‖
+    error: Float[Array, ""]  # in the trace norm of ρ
+    mismatch: Float[Array, ""]  # how far ρ moves in a period
+
+
+def _size(operator: Complex[Array, "d d"]) -> Float[Array, ""]:
+    """A bound on the spectral norm."""
+    entries = jnp.abs(jax.lax.stop_gradient(operator))
+    return jnp.sqrt(entries.sum(axis=0).max() * entries.sum(axis=1).max())
+
+
+def _sandwiched(
+    process: JointProcess, operators: Operators, rows: Float[Array, "q size"]
+) -> Float[Array, "parts size"]:
+    """`B ρ C`, as its Hermitian part and any anti-Hermitian part."""
+    operation = jnp.kron(operators.c.T, operators.b)
+    real = process.apply(to_real(operation), rows)
+    if operators.hermitian:
+        return real
+    imaginary = process.apply(to_real(-1j * operation), rows)
+    if len(rows) == 1:
+        return jnp.concatenate([real, imaginary])
+    return jnp.stack([real[0] - imaginary[1], real[1] + imaginary[0]])
+
+
+def joined(values: Float[Array, "... parts"], phases: int) -> Complex[Array, "... phases"]:
+    """One complex number from the parts of each phase."""
+    split = values.reshape(*values.shape[:-1], phases, values.shape[-1] // phases)
+    return split[..., 0] + 1j * (split[..., 1] if split.shape[-1] == 2 else 0)
+
+
+def expectations(values: Float[Array, "... parts 2"], phases: int) -> Complex[Array, "... phases"]:
+    """⟨A⟩ for each phase, from products with `Kicked.features`."""
+    return joined(values[..., 0] + 1j * values[..., 1], phases)
+
+
+def kick_steps(period: int, phases: int) -> np.ndarray:
+    return np.arange(phases) * (period // phases)
+
+
+def phase_weights(phases: int) -> Float[np.ndarray, "2 phases"]:
+    """The average over all phases, and that over every second, whose distance is its error."""
+    half = np.arange(phases) % 2 == 0
+    return np.stack([np.full(phases, 1 / phases), half / half.sum()])
+
+
+@compiled
+def kick(
+    model: Model, grid: Grid, scheme: Scheme, start: Start, operators: Operators, phases: int
+) -> Kicked:
+    process = build_process(model, grid, scheme)
+    state, coordinates = start_rows(process, start), to_coordinates(operators.a)
+    features = jnp.stack([coordinates.real, coordinates.imag], axis=1)
+    sizes = jnp.stack([_size(operators.a), _size(operators.b) * _size(operators.c)])
+    strength = jnp.where(sizes[1] > 0, sizes[1], 1)
+    sandwiched = lambda state: _sandwiched(process, operators, state) / strength
+    rows, opening = sandwiched(state), jnp.zeros((0, phases), coordinates.dtype)
+    error = jnp.asarray(start.error, state.dtype)
+    mismatch = 0 * error
+    if phases > 1:
+        due = np.repeat(kick_steps(grid.period, phases), len(rows))[:, None]
+
+        def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+            state, rows = carry
+            rows = jnp.where(due == k, jnp.tile(sandwiched(state), (phases, 1)), rows)
+            both = process.advance(k, jnp.concatenate([state, rows]))
+            return (both[: len(state)], both[len(state) :]), process.reduce(rows) @ features
+
+        blank = jnp.zeros((len(due), process.size), rows.dtype)
+        (last, rows), seen = jax.lax.scan(
+            jax.checkpoint(step), (state, blank), jnp.arange(grid.period)
+        )
+        opening = expectations(seen, phases)
+        mismatch = process.norm(jax.lax.stop_gradient(last - state)).sum()
+        error = error + mismatch + grid.period * process.step_error
+    length = jnp.linalg.norm(jax.lax.stop_gradient(rows))
+    length = jnp.where(length > _FAINTEST, length, 1)
+    error, mismatch = jax.lax.stop_gradient((error, mismatch))
+    return Kicked(
+        rows / length, opening / length, features, length * strength, sizes, error, mismatch
+    )
