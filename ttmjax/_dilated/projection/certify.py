@@ -44,7 +44,7 @@ class Effort(NamedTuple):
     coarsest: float
     dense: bool = False
     max_rank: int = 512
-    patience: float = 60.0  # no further rung is begun after this, unless the end is near
+    patience: float = 120.0  # no third or later rung may end after this, unless the run's end is near
     affordable: float = 600.0  # direct integration is begun only if it takes less than this
     budget: float = math.inf  # the search stops here, wherever it is
 
@@ -290,7 +290,7 @@ def certify(
             return outcome
         seconds = (steps - climb.lead) * effort.step_seconds
         hopeless = seconds > max(effort.affordable, 10 * climb.spent) and rank > _RANK
-        if climb.spent > effort.budget or (hopeless and climb.spent > effort.patience):
+        if climb.spent > effort.budget or (hopeless and _GROWTH * climb.spent > effort.patience):
             return outcome._replace(exhausted=True)
         climb.absorb(krylov)
         stride, rank = _GROWTH * stride, 2 * rank

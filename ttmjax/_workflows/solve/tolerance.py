@@ -67,7 +67,7 @@ def _by_one_way(
         finest = coarsest = max(tol, finest)
     seconds = costs.stored_step if dense else costs.free_step
     effort = Effort(costs.sweep, seconds, finest, coarsest, dense, limit, budget=budget)
-    effort = effort._replace(patience=effort.patience * max(1, limit / 512))
+    effort = effort._replace(patience=effort.patience * limit / 512)
 
     if request.endless:
         effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
