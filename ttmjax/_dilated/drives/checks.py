@@ -23,7 +23,7 @@ from ..lindblad.model import (
     hamiltonian_weights,
     named_terms,
 )
-from .coefficients import Coefficient, Rate
+from .coefficients import Coefficient, Constant, Rate
 from .functions import TracedFunction
 from .host_functions import HostFunction
 from .parsing import not_hermitian
@@ -278,6 +278,8 @@ def checked_model(
         function.require_usable(grid)
     for term in named_terms(given).values():
         statuses.append(flag(~(abs(term.operator) < np.inf).all(), Status.INVALID_INPUT))
+        if isinstance(term.coefficient, Constant):
+            statuses.append(flag(~(abs(term.coefficient.value) < np.inf), Status.INVALID_INPUT))
         if isinstance(term.coefficient, Rate):
             statuses.append(flag(term.coefficient.value < 0, Status.INVALID_INPUT))
     for name, coefficient in coefficients_of(given).items():

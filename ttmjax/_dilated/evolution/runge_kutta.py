@@ -1,8 +1,8 @@
 """One DOP853 step of a linear equation, and its adjoint."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,9 @@ _POINTS = np.array(
 )
 _ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
+# Up to this many numbers in the rows, a loop over the stages costs more than their work.
+_WRITTEN_OUT = 2**9
+
 # The field at a point, times the step, given what was prepared for a stage.
 Slope = Callable[[PyTree, Array], Array]
 # The points, with the result last, and the slopes.
@@ -31,6 +34,8 @@ class PreparedField(eqx.Module):
 
     Otherwise XLA would evaluate a drive again for each number of the state.
     """
+
+    is_one_product: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, t: Float[Array, ""]) -> PyTree:
@@ -44,8 +49,14 @@ class PreparedField(eqx.Module):
         return self.act(self.prepare(t), rows)
 
 
-def _largest_error(slopes: Float[Array, "stages c size"]) -> Float[Array, ""]:
-    errors = jnp.stack([weighted_sum(w, slopes) for w in _ERRORS.astype(slopes.dtype)])
+def _combined(weights: Float[np.ndarray, " stages"], slopes: Sequence[Array]) -> Array:
+    """A sum that skips the many zeros of the tableau."""
+    used = np.flatnonzero(weights)
+    return weighted_sum([float(weights[k]) for k in used], [slopes[k] for k in used])
+
+
+def _largest_error(slopes: Sequence[Array]) -> Float[Array, ""]:
+    errors = jnp.stack([_combined(weights, slopes) for weights in _ERRORS])
     fifth, third = jnp.sum(errors**2, axis=2).max(axis=1)
     return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
 
@@ -64,6 +75,15 @@ def _forward(
     items = jnp.arange(_STAGES), times, _POINTS[1:].astype(slopes.dtype)
     (result, slopes), points = jax.lax.scan(stage, (source(0), slopes), items)
     return points, result, slopes
+
+
+def _written_out(slope: Slope, times: Array, rows: Array) -> tuple[Array, list[Array]]:
+    """The result and the slopes with no loop, which is quicker where a stage is one product."""
+    point, slopes = rows, []
+    for k, weights in enumerate(_POINTS[1:]):
+        slopes.append(slope(times[k], point))
+        point = rows + _combined(weights, slopes)
+    return point, slopes
 
 
 def _backward(slope: Slope, times: PyTree, sources: Stages) -> Stages:
@@ -126,7 +146,9 @@ def runge_kutta(
         act, times = field.act, jax.vmap(field.prepare)(times)
     slope = lambda time, point: step * act(time, point)
     zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
-    if differentiated:
+    if rows.size <= _WRITTEN_OUT and isinstance(field, PreparedField) and field.is_one_product:
+        result, slopes = _written_out(slope, times, rows)
+    elif differentiated:
         points, slopes = _as_linear_solve(slope, times, rows, zeros)
         result = points[-1]
     else:

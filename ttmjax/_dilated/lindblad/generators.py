@@ -1,5 +1,7 @@
 """The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -91,6 +93,7 @@ class MatrixGenerator(Generator):
     """For small spaces, where one matrix product beats several smaller ones."""
 
     matrices: Float[Array, "weights DD DD"]
+    is_one_product: ClassVar[bool] = True
 
     def __init__(self, model: Model) -> None:
         self.model, self.norms = model, _spreads(model)
@@ -98,7 +101,7 @@ class MatrixGenerator(Generator):
 
     def matrix(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
         """The matrix that multiplies rows from the right."""
-        return weighted_sum(all_weights(self.model, t), self.matrices)
+        return jnp.tensordot(all_weights(self.model, t), self.matrices, 1)
 
     def prepare(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
         return self.matrix(t)
@@ -124,7 +127,7 @@ class OperatorGenerator(Generator):
     def prepare(self, t: Float[Array, ""]) -> tuple[Array, Array, Array]:
         """The real and imaginary parts of the drift, and the rates of the jumps."""
         weights = all_weights(self.model, t)
-        real, imag = (weighted_sum(weights, packed) for packed in self.packed[0])
+        real, imag = (jnp.tensordot(weights, packed, 1) for packed in self.packed[0])
         return real, imag, weights[len(weights) - len(self.model.jumps) :]
 
     def act(self, prepared: tuple[Array, ...], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:

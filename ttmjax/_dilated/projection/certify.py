@@ -44,7 +44,9 @@ class Effort(NamedTuple):
     coarsest: float
     dense: bool = False
     max_rank: int = 512
-    patience: float = 120.0  # no third or later rung may end after this, unless the run's end is near
+    patience: float = (
+        120.0  # no third or later rung may end after this, unless the run's end is near
+    )
     affordable: float = 600.0  # direct integration is begun only if it takes less than this
     budget: float = math.inf  # the search stops here, wherever it is
 
@@ -95,21 +97,22 @@ _begin, _widened, _replay = compiled(begin), compiled(widened), compiled(replay)
 
 
 def _with_headroom(accuracy: float, remembered: float, lead: int, steps: int) -> float:
-    """The accuracy for a plan, given the one that would spend the whole tolerance in a step."""
-    return accuracy / (2 * max(1, min(steps, lead + _LIFETIME_HEADROOM * (remembered - lead))))
+    """The accuracy for a plan, given the one that would spend its whole share in a step."""
+    return accuracy / max(1, min(steps, lead + _LIFETIME_HEADROOM * (remembered - lead)))
 
 
 def certify_whole(
     build: Build, rows: np.ndarray, sizes: Sizes, tol: float, effort: Effort, keep: Keep
 ) -> Outcome:
     """For a projector that leaves nothing out, only the integrator's accuracy is to be found."""
-    share = tol / max(1, float(np.linalg.norm(rows)))
+    scale = max(1, float(np.linalg.norm(rows)))
+    share = 0.9 * tol / scale
     clip = lambda accuracy: min(effort.coarsest, max(effort.finest, accuracy))
-    accuracy = clip(share / (2 * max(1, min(sizes.steps, sizes.lead + _USUAL_LIFETIME))))
+    accuracy = clip(share / max(1, min(sizes.steps, sizes.lead + _USUAL_LIFETIME)))
     for _ in range(3):
         process = build(accuracy)
         run = jax.device_get(_replay(process, rows, sizes, np.array(tol), keep))
-        remembered = float(run.drift) * share / (tol * float(process.step_error))
+        remembered = float(run.drift) / (scale * float(process.step_error))
         wanted = clip(
             _with_headroom(share, float(np.nan_to_num(remembered)), sizes.lead, sizes.steps)
         )
@@ -140,7 +143,8 @@ class _Climb:
         self.lead, self.drift, self.spent, self.error = 0, 0.0, 0.0, math.inf
         self.head: list[np.ndarray] = []
         self.accuracy = math.inf
-        self.refine(tol / 8, min(steps, _USUAL_LIFETIME))
+        # Propagators are costly to store again, so they suffice for the whole run from the start.
+        self.refine(tol / 8, 4 * steps if effort.dense else min(steps, _USUAL_LIFETIME))
 
     def clip(self, accuracy: float) -> float:
         return min(self.effort.coarsest, max(self.effort.finest, accuracy))
@@ -236,7 +240,7 @@ class _Climb:
         run = Run(np.concatenate([*self.head, self.saved(last)]), self.lead, reduced, *errors)
         remembered = self.lead + found.remembered
         accuracy = self.clip(
-            _with_headroom(self.tol / self.scale, remembered, self.lead, self.steps)
+            _with_headroom(self.tol / (2 * self.scale), remembered, self.lead, self.steps)
         )
         rank = found.rank + max(4, found.rank // 4) if found.rank else 0
         plan = Plan(self.tol, self.lead, stride, rank, accuracy, self.effort.dense)

@@ -13,7 +13,7 @@ from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan, require_plan
-from ..._core.precision import compiled, epsilon
+from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import ArrayLike, ReferenceLike, StateLike
 from ..._dilated.drives.checks import checked_model
@@ -30,7 +30,7 @@ from ..._operational.propagation.recording import Recording, plan_recording
 from ..._operational.propagation.solution import Solution
 from .memory import Rank, shortest_memory, solve_with_memory
 from .planned import keep_for, solution_of, solve_with_plan
-from .tolerance import Request, search, why_not
+from .tolerance import Request, needed_accuracy, search, why_not
 
 _keep_for, _build = compiled(keep_for), compiled(build_process)
 
@@ -181,8 +181,8 @@ def solve(
         require_plan(plan)
         if method == "auto":
             method = "dense" if plan.dense else "matrix_free"
-        finest = 20 * epsilon(model.dtype)
-        accuracy = max(finest, min(plan.accuracy, accuracy or plan.accuracy))
+        accuracy = min(plan.accuracy, accuracy or plan.accuracy)
+        accuracy = needed_accuracy(model, method == "dense", accuracy, plan.tol)
         scheme = choose_scheme(model, grid.starts, 1, method, accuracy)
         sizes = fitted_sizes(plan, grid, recording.steps)
         solution = solve_with_plan(

@@ -1,5 +1,6 @@
 """`solve(tol=)` on the host: the way of evolving, the search, and the reason for a refusal."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -48,6 +49,11 @@ class Certified(NamedTuple):
     direct_seconds: float  # what integrating the whole run would take
 
 
+def needed_accuracy(model: Model, dense: bool, accuracy: float, tol: float) -> float:
+    """An exponential is as good as rounding allows, and its accuracy only says when to give up."""
+    return max(accuracy, 20 * epsilon(model.dtype), tol if dense and not model.driven else 0)
+
+
 def _by_one_way(
     model: Model,
     rows: np.ndarray,
@@ -63,8 +69,6 @@ def _by_one_way(
     scheme = choose_scheme(model, grid.starts, 1, "dense" if dense else "matrix_free")
     finest = 20 * epsilon(model.dtype)
     coarsest = max(finest, min(request.accuracy or math.inf, max(1e-6, 100 * finest)))
-    if dense and not model.driven:  # an exponential is as good as rounding allows
-        finest = coarsest = max(tol, finest)
     seconds = costs.stored_step if dense else costs.free_step
     effort = Effort(costs.sweep, seconds, finest, coarsest, dense, limit, budget=budget)
     effort = effort._replace(patience=effort.patience * limit / 512)
@@ -72,9 +76,11 @@ def _by_one_way(
     if request.endless:
         effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
 
-    def build(accuracy: float) -> JointProcess:
+    @functools.lru_cache(maxsize=1)
+    def build_once(accuracy: float) -> JointProcess:
         return _build(model, grid, scheme._replace(accuracy=np.array(accuracy)))
 
+    build = lambda accuracy: build_once(needed_accuracy(model, dense, accuracy, tol))
     later = steps - grid.transient
     if (
         dense
