@@ -186,6 +186,11 @@ class _Climb:
                 return False
         return True
 
+    def is_too_coarse(self, found: _Candidate) -> bool:
+        """Whether the integrator alone misses the tolerance, so that more runs cannot help."""
+        drift = self.drift + self.step_error * found.remembered
+        return found.bound < min(drift / 4, self.scale) and drift > self.tol
+
     def rung(self, stride: int, most: int) -> tuple[Krylov, _Candidate, bool]:
         """Add runs until the bound is met. Gives the best projector, and whether it is confined."""
         growth = 4 if self.rows.size < 2**16 else 2
@@ -214,12 +219,14 @@ class _Climb:
                 matrix, bound, life = _assess(krylov.matrix, krylov.leaks, np.array(rank), strides)
                 remembered = min(stride * float(life), self.steps - self.lead)
                 found = _Candidate(rank, np.asarray(matrix), float(bound), remembered)
+                if self.is_too_coarse(found):
+                    return krylov, found, confined
                 if total(found) < total(best) and found.bound < self.scale:
                     best, self.error = found, total(found)
                 # The bound costs the cube of the room, and should take a small part of the time.
                 cost = 5e-9 * room**3 / (stride * self.effort.step_seconds)
                 due = rank + int(np.clip(4 * cost, 1, max(4, rank // 5)))
-            if last or total(best) <= self.tol or best.bound <= self.tol / 100:
+            if last or total(best) <= self.tol:
                 break
         return krylov, best, confined
 
@@ -287,7 +294,7 @@ def certify(
         outcome = outcome._replace(plan=dataclasses.replace(outcome.plan, probed=confined))
         if not outcome.run.error > tol:
             return outcome
-        if found.bound <= tol / 2:  # the integrator's share is too large
+        if climb.is_too_coarse(found):
             before = climb.step_error
             if climb.refine(tol / 8, found.remembered) and climb.step_error < before:
                 continue
