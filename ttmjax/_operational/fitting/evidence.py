@@ -7,14 +7,18 @@ were chosen on half of the maps in bench/fit.py.
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
+from ..._core.grid import Grid
+from ..tensors.comparison import Continuation
+from ..tensors.host_recursion import multipliers_on_host, plain_tensors
 from .selection import Candidate, Search
 
 # Errors are given for runs of up to 1, 2, 4, … steps.
-_RUNS = 2.0 ** np.arange(32)
+_RUNS = 2.0 ** np.arange(31)
 _MARGIN = 5.0
 # The share of the held-back error that may recur until the slowest mode has decayed.
 _RECURRING = 0.05
@@ -22,12 +26,12 @@ _RIVALS = 3
 _HARDER_CUTS = (10, 100)
 # Two states are at most 2 apart, so an estimate past this says nothing.
 _MEANINGLESS = 1.0
-# A solver's drift, once removed, still counts for this many lengths of the maps.
-_DRIFT_HORIZON = 16
-# Steps for which the plain tensors are followed, and the multiplications that this may take.
-_PLAIN_STEPS, _PLAIN_WORK = 4096, 5e8
-
-Future = Float[np.ndarray, "samples n n"]
+# In lengths of the maps: how long a solver's drift still counts once it is removed, and the
+# least time for which the fits are followed.
+_HORIZON = 16
+# The fits are followed until they settle, within these many steps and multiplications.
+_LONGEST, _WORK = 2**14, 3e9
+_SAMPLES = 16
 
 
 def worst_case(differences: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "..."]:
@@ -38,50 +42,75 @@ def worst_case(differences: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "
     return np.linalg.norm(differences[..., 0], axis=-1) + math.sqrt(d - 1) * traceless
 
 
-def _other_orders(search: Search, orders: list[int]) -> list[Future]:
+def _in_doublings(
+    runs: list[Continuation], grid: Grid
+) -> Iterator[Float[np.ndarray, "runs samples n n"]]:
+    """Samples of the next 1, 1, 2, 4 … maps, by plain steps: powers would add their rounding."""
+    (known, n, _), memory = runs[0].history.shape, max(run.tensors.shape[1] for run in runs)
+    padded = np.zeros((len(runs), grid.starts, memory, n, n))
+    for tensors, run in zip(padded, runs, strict=True):
+        tensors[:, : run.tensors.shape[1]] = run.tensors
+    # The weights of a window, oldest state first, for each start that this state can have.
+    starts = grid.start(np.arange(grid.starts)[:, None] + np.arange(memory))
+    weights = padded[:, starts, np.arange(memory)[::-1]].transpose(1, 0, 3, 2, 4)
+    weights = weights.reshape(grid.starts, len(runs), n, memory * n)
+    window = np.zeros((len(runs), 2 * memory * n, n))
+    window[:, : memory * n] = [run.history[-memory:].reshape(-1, n) for run in runs]
+    done, at, width = 0, 0, memory * n
+    while done < max(_HORIZON * known, min(_LONGEST, _WORK / weights[0].size / n)):
+        count, samples = max(1, done), []
+        stride = count // _SAMPLES | 1  # odd, to meet every phase of a beat
+        for step, start in enumerate(grid.start(known - memory + done + np.arange(count))):
+            state = window[:, at + width : at + width + n]
+            np.matmul(weights[start], window[:, at : at + width], out=state)
+            if (count - 1 - step) % stride == 0:
+                samples.append(state.copy())
+            at = (at + n) % width
+            if at == 0:
+                window[:, :width] = window[:, width:]
+        done += count
+        yield np.stack(samples, axis=1)
+
+
+def _distances(runs: list[Continuation], grid: Grid) -> tuple[Float[np.ndarray, "others doublings"], bool]:
+    """How far the others have been from the first after 1, 2, 4 … steps, and if all settled."""
+    apart, floor = [np.zeros(len(runs) - 1)], 100 * np.finfo(float).eps
+    for maps in _in_doublings(runs, grid):
+        apart.append(np.maximum(apart[-1], worst_case(maps[1:] - maps[0]).max(axis=1)))
+        # On a periodic grid, only their differences come to rest.
+        moving = maps if grid.period == 1 else maps - maps[0]
+        change = abs(moving - moving[:, -1:]).max()
+        long_enough = 2 ** (len(apart) - 2) >= 4 * len(runs[0].history)
+        if long_enough and change <= 1e-3 * np.median(apart[-1]) + floor:
+            return np.array(apart[1:]).T, True
+    return np.array(apart[1:]).T, False
+
+
+def _best_of(search: Search, orders: list[int]) -> list[Candidate]:
     pool = [candidate for order in orders for candidate in search.candidates(order)]
-    return [rival.future for rival in itertools.islice(search.finalists(pool), _RIVALS)]
+    return [rival.candidate for rival in itertools.islice(search.finalists(pool), _RIVALS)]
 
 
-def _apart(own: Future, others: list[Future]) -> Float[np.ndarray, "others samples"]:
-    """How far each other prediction has been from `own` by each sample, farthest last."""
-    distances = worst_case(np.array([other[: len(own)] for other in others]) - own)
-    return np.sort(np.maximum.accumulate(distances, axis=1), axis=0)
-
-
-def _spread_of_fit(search: Search, fit: Candidate, own: Future) -> Float[np.ndarray, " samples"]:
+def _rivals(search: Search, fit: Candidate | None) -> list[Candidate]:
+    """Sound fits of other orders and, for a fit that won, of harder cuts and fewer steps."""
+    if fit is None:
+        return _best_of(search, [o for o in search.orders if o >= min(8, search.orders[-1] / 2)])
     if search.is_exact(fit):
         orders = [order for order in search.orders if order > fit.order][:1]
     else:
-        orders = [order for order in search.orders if 0.45 <= order / fit.order <= 1.7]
-    others = _other_orders(search, [order for order in orders if order != fit.order])
-    variants = [search.varied(fit, factor * fit.cutoff, True) for factor in _HARDER_CUTS]
-    others += [future for future in variants if future is not None]
-    if not others:
-        return np.full(len(own), np.inf)
-    if (shorter := search.varied(fit, fit.cutoff, False)) is not None and len(others) > 1:
-        others.append(shorter)
-    # One rival may be poor for reasons of its own. A lone one counts double.
-    apart = _apart(own, others)
-    return apart[-2] if len(apart) > 1 else 2 * apart[0]
+        orders = [o for o in search.orders if 0.45 <= o / fit.order <= 1.7 and o != fit.order]
+    harder = (search.varied(fit, factor * fit.cutoff, True) for factor in _HARDER_CUTS)
+    rivals = [*_best_of(search, orders), *filter(None, harder)]
+    # This one may be the fit itself, so it is no witness on its own.
+    shorter = search.varied(fit, fit.cutoff, False) if len(rivals) > 1 else None
+    return [*rivals, shorter] if shorter else rivals
 
 
-def _plain_spread(search: Search) -> tuple[Future, Float[np.ndarray, " samples"]]:
-    (_, length, n, _), period = search.maps.shape, search.grid.period
-    steps = min(_PLAIN_STEPS, int(_PLAIN_WORK / (length * n**3)))
-    samples = max(search.samples, (steps // period).bit_length())
-    own = search.plain_future(length, samples)
-    spread = _apart(own, [search.plain_future(length - search.held, samples)])[0]
-    fits = _other_orders(search, [o for o in search.orders if o >= min(8, search.orders[-1] / 2)])
-    return own, spread + (_apart(own, fits)[-1] if fits else 0)
-
-
-def _lifetime(own: Future, delays: Float[np.ndarray, " samples"], error: float) -> float:
-    """About how many steps the slowest mode lasts; infinite if it outlasts the samples."""
-    remaining = worst_case(own - own[-1])
-    if len(own) < 2 or remaining[-2] > max(remaining.max() / 20, error):
-        return math.inf
-    return float(delays[remaining >= remaining.max() / math.e][-1] * (remaining.max() > error))
+def _lifetime(tensors: Float[np.ndarray, "starts m n n"], grid: Grid) -> float:
+    """The steps that the slowest mode lasts, apart from conserved quantities."""
+    modes = multipliers_on_host(tensors, grid, False)
+    radius = abs(modes[abs(modes - 1) > 1e-9]).max(initial=0)
+    return grid.period / max(1 - radius, 1 / _RUNS[-1])
 
 
 def run_errors(
@@ -91,19 +120,28 @@ def run_errors(
 
     `defect` is what was removed from the maps, and `drift` how much it grows in a step.
     """
-    length = search.maps.shape[1]
+    grid, maps, (_, length, n, _) = search.grid, search.maps, search.maps.shape
+    known = np.concatenate([np.eye(n)[None], maps[0]])
+    own = search.tensors(fit) if fit else plain_tensors(maps, grid)
+    others = [Continuation(search.tensors(rival), known) for rival in _rivals(search, fit)]
     if fit is None:
-        own, spread = _plain_spread(search)
-    else:
-        future = search.future(fit)
-        assert future is not None  # only a sound fit wins
-        own, spread = future, _spread_of_fit(search, fit, future)
-    missed = float(worst_case(search.plain_miss if fit is None else search.miss(fit)).max())
-    delays, beyond = search.grid.period * 2.0 ** np.arange(len(own)), (_RUNS - length).clip(min=0)
-    lasting = np.minimum(beyond, _lifetime(own, delays, missed))
-    # Past the last sample, a mode that is still alive goes on adding error at the same rate.
-    sample = np.searchsorted(delays, 2 * beyond).clip(max=len(own) - 1)
-    spread = np.where(beyond > 0, spread[sample] * (lasting / delays[-1]).clip(min=1), 0)
-    errors = _MARGIN * (spread + missed * (1 + _RECURRING * lasting / search.held))
-    errors += 2 * (defect + drift * np.minimum(beyond, _DRIFT_HORIZON * length))
+        predicted = np.concatenate([known[: -search.held], known[-search.held :] + search.plain_miss[0]])
+        others.append(Continuation(own[:, : -search.held], predicted))
+    if not others:
+        return np.full(len(_RUNS), np.inf)
+    apart, settled = _distances([Continuation(own, known), *others], grid)
+    if fit is None:
+        spread = apart[-1] + apart[:-1].max(axis=0, initial=0)
+    else:  # One rival may be poor for reasons of its own. A lone one counts double.
+        spread = np.sort(apart, axis=0)[-2] if len(apart) > 1 else 2 * apart[0]
+
+    # A mode that is still alive at the end of those runs goes on adding error.
+    followed, beyond = 2.0 ** (len(spread) - 1), (_RUNS - length).clip(min=0)
+    lifetime = min(_lifetime(own, grid), followed if settled else math.inf)
+    growth = np.expm1(-beyond / lifetime) / math.expm1(-followed / lifetime)
+    spread = spread[np.searchsorted(_RUNS, 2 * beyond).clip(max=len(spread) - 1)]
+    missed = worst_case(search.miss(fit) if fit else search.plain_miss).max()
+    recurring = _RECURRING * missed * np.minimum(beyond, lifetime) / search.held
+    errors = _MARGIN * (missed + recurring + (beyond > 0) * spread * growth.clip(min=1))
+    errors += 2 * (defect + drift * np.minimum(beyond, _HORIZON * length))
     return np.where(errors < _MEANINGLESS, errors, np.inf)

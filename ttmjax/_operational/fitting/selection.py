@@ -75,7 +75,6 @@ class Search:
         maps: the maps, with their trace restored if they keep it.
         held: how many steps are held back.
         orders: those worth trying.
-        samples: how many of a prediction's samples count when a fit and the plain tensors compete.
         plain_miss: what the plain tensors of the other steps get wrong in the held-back ones.
         plain_error: its largest element.
     """
@@ -90,7 +89,7 @@ class Search:
         self._floor = min(2e4 * epsilon(maps.dtype), 1e-6)
         self._rounding = epsilon(maps.dtype)
         self.held = max(1, round(length / 5))
-        self.samples = min(DOUBLINGS, max(1, _HORIZON * length // grid.period).bit_length())
+        self._samples = min(DOUBLINGS, max(1, _HORIZON * length // grid.period).bit_length())
         self.maps = maps.astype(float)
         self._keeps_trace = keeps_trace
         self._trace_noise = keeps_trace * white_noise(self.maps[:, :, 0])
@@ -146,11 +145,11 @@ class Search:
         arrivals = np.arange(grid.starts) + known.shape[1] + 1
         return continued(tensors, grid, known, arrivals, held) - self.maps[:, -held:]
 
-    def plain_future(self, length: int, samples: int) -> Float[np.ndarray, "samples n n"]:
-        """What the first `length` maps predict by their plain tensors, at `future`'s times."""
+    def _plain_future(self, length: int) -> Float[np.ndarray, "samples n n"]:
+        """What the first `length` maps predict by their plain tensors, at `_future`'s times."""
         grid, known = self.grid, self.maps[:, :length]
         start = grid.transient
-        delays = self.maps.shape[1] - length + grid.period * 2 ** np.arange(samples)
+        delays = self.maps.shape[1] - length + grid.period * 2 ** np.arange(self._samples)
         tensors, arrivals = plain_tensors(known, grid), np.array([start + length + 1])
         return continued(tensors, grid, known[start, None], arrivals, delays[-1])[0, delays - 1]
 
@@ -188,7 +187,7 @@ class Search:
         excess = negativity(future) - _SLACK
         return excess <= 0 or excess <= 2 * self._negativity
 
-    def future(self, candidate: Candidate) -> Float[np.ndarray, "samples n n"] | None:
+    def _future(self, candidate: Candidate) -> Float[np.ndarray, "samples n n"] | None:
         """The maps 1, 2, 4 … periods past the data, or None if unstable or unphysical."""
         runs, basis = self._data
         future = far_future(
@@ -196,7 +195,7 @@ class Search:
         )
         if future is None or not self._physical(basis @ future):
             return None
-        return basis @ future
+        return basis @ future[: self._samples]
 
     def _scores(self, miss: Float[np.ndarray, "cuts groups c steps f"]) -> list[float]:
         """The error of a step. Held-back steps alone may show nothing but the steady state."""
@@ -221,7 +220,7 @@ class Search:
     def _exact(self, candidates: list[Candidate]) -> Candidate | None:
         """The best candidate, if it is sound and only rounding separates it from the data."""
         leader = min(candidates, key=lambda candidate: candidate.score)
-        return leader if self.is_exact(leader) and self.future(leader) is not None else None
+        return leader if self.is_exact(leader) and self._future(leader) is not None else None
 
     def finalists(self, pool: list[Candidate]) -> Iterator[_Finalist]:
         """The best sound candidate of each order, best first."""
@@ -230,7 +229,7 @@ class Search:
         for candidate in sorted(pool, key=lambda candidate: candidate.score):
             if candidate.cutoff <= ruled_out.get(candidate.order, 0) or candidate.score == math.inf:
                 continue
-            future = self.future(candidate)
+            future = self._future(candidate)
             ruled_out[candidate.order] = candidate.cutoff if future is None else math.inf
             if future is not None:
                 yield self._refitted(candidate, future)
@@ -241,40 +240,34 @@ class Search:
         recursions = regress(runs, order, runs.moving.shape[2], np.array([candidate.cutoff]))
         refit = candidate._replace(recursion=recursions[0])
         score = self._scores(misses(runs, recursions, order))[0]
-        if score <= 2 * candidate.score and (revised := self.future(refit)) is not None:
-            return _Finalist(refit, revised, self._apart(revised, future))
+        if score <= 2 * candidate.score and (revised := self._future(refit)) is not None:
+            return _Finalist(refit, revised, _largest(revised - future))
         return _Finalist(candidate, future, math.inf)
 
-    def varied(
-        self, fit: Candidate, cutoff: float, whole: bool
-    ) -> Float[np.ndarray, "samples n n"] | None:
-        """The `future` at another cut, of the `whole` maps or of those not held back."""
+    def varied(self, fit: Candidate, cutoff: float, whole: bool) -> Candidate | None:
+        """The fit at another cut, of the `whole` maps or of those not held back, if it is sound."""
         runs = self._data[0]
         end = runs.moving.shape[2] if whole else self._training_end
-        return self.future(
-            fit._replace(recursion=regress(runs, fit.order, end, np.array([cutoff]))[0])
-        )
-
-    def _apart(self, future: np.ndarray, other: np.ndarray) -> float:
-        return _largest((future - other)[: self.samples])
+        variant = fit._replace(recursion=regress(runs, fit.order, end, np.array([cutoff]))[0])
+        return None if self._future(variant) is None else variant
 
     def _beats_plain(self, winner: _Finalist, rivals: Iterator[_Finalist]) -> bool:
         """A win on the held-back steps is not enough: a slow mode hides there."""
         length, score = self.maps.shape[1], winner.candidate.score
         if score > _CLEAR_WIN * self._plain_score:
             return False
-        plain = self.plain_future(length, self.samples)
+        plain = self._plain_future(length)
         if not self._physical(plain) or self._plain_creeps():
             return True
         if score * (_CLEAR_WIN if self.held > 2 else _DECISIVE_WIN) > self._plain_score:
             return False
-        plain_drift = _largest(plain - self.plain_future(length - self.held, self.samples))
+        plain_drift = _largest(plain - self._plain_future(length - self.held))
         if (
             score * _DECISIVE_WIN <= self._plain_score
             and winner.drift * _DECISIVE_WIN <= plain_drift
         ):
             return True
-        spread = [self._apart(winner.future, r.future) for r in itertools.islice(rivals, _RIVALS)]
+        spread = [_largest(winner.future - r.future) for r in itertools.islice(rivals, _RIVALS)]
         return bool(spread and np.median(spread) < plain_drift)
 
     def miss(self, candidate: Candidate) -> Float[np.ndarray, "starts held n n"]:
