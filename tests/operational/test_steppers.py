@@ -86,7 +86,7 @@ def test_every_stepper(name, fitted):
     tensors, _, expected = case(name, fitted)
     grid, known = tensors.grid, tensors.memory + 1
     variants = [steppers.scan_stepper, steppers.matrix_stepper, steppers.balanced_stepper]
-    variants += [steppers.fft_stepper] * (grid.period == 1)
+    variants.append(steppers.fft_stepper)
 
     @jax.jit
     def runs(array):

@@ -72,7 +72,9 @@ def _in_doublings(
         yield np.stack(samples, axis=1)
 
 
-def _distances(runs: list[Continuation], grid: Grid) -> tuple[Float[np.ndarray, "others doublings"], bool]:
+def _distances(
+    runs: list[Continuation], grid: Grid
+) -> tuple[Float[np.ndarray, "others doublings"], bool]:
     """How far the others have been from the first after 1, 2, 4 … steps, and if all settled."""
     apart, floor = [np.zeros(len(runs) - 1)], 100 * np.finfo(float).eps
     for maps in _in_doublings(runs, grid):
@@ -125,7 +127,9 @@ def run_errors(
     own = search.tensors(fit) if fit else plain_tensors(maps, grid)
     others = [Continuation(search.tensors(rival), known) for rival in _rivals(search, fit)]
     if fit is None:
-        predicted = np.concatenate([known[: -search.held], known[-search.held :] + search.plain_miss[0]])
+        predicted = np.concatenate(
+            [known[: -search.held], known[-search.held :] + search.plain_miss[0]]
+        )
         others.append(Continuation(own[:, : -search.held], predicted))
     if not others:
         return np.full(len(_RUNS), np.inf)

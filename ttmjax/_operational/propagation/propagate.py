@@ -1,5 +1,6 @@
 """Long-time dynamics from transfer tensors."""
 
+import dataclasses
 import functools
 import math
 
@@ -13,7 +14,7 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import OperatorLike, StateLike
-from ..tensors.checks import warn_of_doubt
+from ..tensors.checks import may_drift, warn_of_doubt
 from ..tensors.recursion import absorb, as_weights, cycle_from, run_periods
 from ..tensors.tensors import (
     Tensors,
@@ -125,7 +126,9 @@ def propagate(
         save_every,
         store_states,
     )
-    solution = run_recursion(tensors, start, recording)
+    drifts = may_drift(tensors.array, lagged=True)
+    bare = dataclasses.replace(tensors, fit=None, keeps_trace=None, doubtful_loss=None)
+    solution = run_recursion(tensors if drifts else bare, start, recording)
     raise_on_fault(solution.status, throw)
     if is_concrete(tensors):
         tensors = jax.device_get(tensors)

@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..tensors.recursion import run_periods
+from ..tensors.recursion import run_periods, run_through
 from .balanced import realise, span_periods
 
 # Bounds on the working arrays, in numbers, whatever the length of the run.
 _LARGEST_OPERATOR = 2**21
 _LARGEST_BLOCK = 2**19
+# Transforms pay from this many periods of memory on.
+_FEWEST_TRANSFORMED = 32
+# A matrix across a span beats them while it fits a cache, and in a run of few multiplications.
+_LARGEST_CACHED, _LONG_RUN = 512, 2e8
 # Products of responses lose up to the cube of their largest element to rounding.
 _LARGEST_GAIN = 30
 
@@ -142,11 +146,7 @@ def _convolver(kernel: Float[Array, "n lags n"], length: int) -> Callable[[Array
     def convolve(signal: Array) -> Array:
         waves = jnp.fft.rfft(signal, length, axis=1).swapaxes(0, 1)
         rows = jnp.concatenate([waves.real, waves.imag], axis=1)
-        # For one run, a fused sum reads the spectrum faster than a stack of thin products.
-        product = (
-            (rows[..., None] * stacked[:, None]).sum(2) if len(signal) == 1 else rows @ stacked
-        )
-        real, imag = jnp.split(product, 2, axis=1)
+        real, imag = jnp.split(rows @ stacked, 2, axis=1)
         waves = jax.lax.complex(real[..., :n] - imag[..., n:], real[..., n:] + imag[..., :n])
         return jnp.fft.irfft(waves.swapaxes(0, 1), length, axis=1)
 
@@ -173,28 +173,44 @@ def _impulse_response(
     return jnp.concatenate([early, late], axis=1)
 
 
-def fft_stepper(cycle: Float[Array, "1 n mn"], steps: int) -> Stepper:
-    """For stationary tensors: convolve `pending` with the impulse response, block by block."""
-    _, n, size = cycle.shape
-    memory = size // n
+def _as_stationary(
+    cycle: Float[Array, "period n mn"],
+) -> tuple[Float[Array, "pn lags pn"], Float[Array, "pn pn"] | None]:
+    """The kernel of a recursion whose step is a period, and what takes its state to the system's."""
+    period, n, size = cycle.shape
+    if period == 1:
+        return cycle.reshape(n, -1, n), None
+    width = period * n
+    padded = jnp.pad(cycle, ((0, 0), (0, 0), (0, -size % width)))
+    ends, states = run_through(jnp.eye(width, padded.shape[-1], dtype=cycle.dtype), padded)
+    return ends.reshape(width, -1, width), states.swapaxes(0, 1).reshape(width, width)
+
+
+def fft_stepper(cycle: Float[Array, "period n mn"], steps: int) -> Stepper:
+    """Convolve `pending` with the impulse response, block by block."""
+    period, n, size = cycle.shape
+    kernel, readout = _as_stationary(cycle)
+    width, memory, _ = kernel.shape
     length = _fft_length(5 * memory // 2)
     block = length - memory
-    kernel = cycle.reshape(n, memory, n)
     response = _impulse_response(kernel, block)
-    respond = _convolver(response, length)
-    remember = _convolver(kernel, _fft_length(2 * memory))
-    keeps_trace = (cycle[0, :, ::n] == jnp.zeros((n, memory), cycle.dtype).at[0, 0].set(1)).all()
+    respond, remember = _convolver(response, length), _convolver(kernel, _fft_length(2 * memory))
+    keeps_trace = (
+        cycle[..., ::n] == jnp.zeros((1, n, size // n), cycle.dtype).at[0, 0, 0].set(1)
+    ).all()
 
     def advance(pending: Array) -> tuple[Array, Array]:
-        slots = pending.reshape(-1, memory, n)
+        slots = jnp.pad(pending, ((0, 0), (0, memory * width - size))).reshape(-1, memory, width)
         states = respond(slots)[:, :block]
         onward = remember(states[:, block - memory :])[:, memory - 1 : 2 * memory - 1]
+        onward = onward.reshape(len(pending), -1)[:, :size]
         # Each transform rounds the trace, which would then drift.
-        exact = jnp.zeros_like(slots[..., 0]).at[:, 0].set(slots[..., 0].sum(axis=1))
-        drift = jax.lax.stop_gradient(jnp.where(keeps_trace, onward[..., 0] - exact, 0))
-        return onward.at[..., 0].add(-drift).reshape(pending.shape), states.swapaxes(0, 1)
+        exact = jnp.zeros_like(pending[:, ::n]).at[:, 0].set(pending[:, ::n].sum(axis=1))
+        drift = jax.lax.stop_gradient(jnp.where(keeps_trace, onward[:, ::n] - exact, 0))
+        states = states if readout is None else states @ readout
+        return onward.at[:, ::n].add(-drift), states.reshape(len(pending), -1, n).swapaxes(0, 1)
 
-    return _guarded(Stepper(advance, block), cycle, response, cycle)
+    return _guarded(Stepper(advance, block * period), cycle, response, cycle)
 
 
 def fastest_stepper(
@@ -207,7 +223,8 @@ def fastest_stepper(
         span = span_periods(cycle) * period
         pays = span * n * size <= 2 * _LARGEST_OPERATOR and steps >= span * max(16, size // 2)
         return (balanced_stepper if pays else scan_stepper)(cycle, steps)
-    if period == 1 and n >= 9 and memory >= 32 and steps >= 2 * memory * n:
+    large = (period == 1 and n >= 9) or (size > _LARGEST_CACHED and steps * size * n > _LONG_RUN)
+    if large and memory >= _FEWEST_TRANSFORMED * period and steps >= 2 * memory * period * n:
         return fft_stepper(cycle, steps)
     span = _span_periods(period, n, size, steps) * period
     if span * n * size <= 2 * _LARGEST_OPERATOR and steps >= 2 * span * min(period, memory) * n:

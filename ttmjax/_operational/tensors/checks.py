@@ -13,6 +13,7 @@ from ..._core.checks.arguments import require_choice
 from ..._core.checks.tracing import frozen, is_concrete, namespace
 from ..._core.grid import Grid
 from ..._core.linalg import factorise
+from ..._core.precision import epsilon
 from ..._core.types import AnyArray
 from .trace import Verdict, judge_trace
 
@@ -42,6 +43,19 @@ def decide_trace(
     with np.errstate(all="ignore"):
         verdict = judge_trace(to_real(maps), -factorise(xp.linalg.eigvalsh, choi).min())
     return Verdict(xp.asarray(verdict.kept), xp.nan_to_num(xp.asarray(verdict.doubtful_loss)))
+
+
+def may_drift(array: Complex[AnyArray, "starts m n n"], lagged: bool = False) -> bool:
+    """False if maps, or with `lagged` tensors, are seen to keep the trace to rounding.
+
+    The code that removes a drift then need not be compiled.
+    """
+    if not is_concrete(array):
+        return True
+    d = math.isqrt(array.shape[-1])
+    rows = np.asarray(array)[:, :, :: d + 1].sum(axis=2)
+    defect = (rows.sum(axis=1) if lagged else rows) - np.eye(d).ravel()
+    return bool(abs(defect).max() > 200 * epsilon(array.dtype))
 
 
 def warn_of_doubt(verdict: Verdict, steps: float, consequence: str) -> None:

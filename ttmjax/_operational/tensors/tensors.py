@@ -18,7 +18,7 @@ from ..._core.precision import compiled, require_precision
 from ..._core.status import describe
 from ..._core.types import AnyArray
 from ..maps.maps import Maps, require_maps
-from .checks import decide_trace
+from .checks import decide_trace, may_drift
 from .trace import Verdict, drift_of, guess_trace, ideal_trace, is_rounded, judge_trace
 
 
@@ -115,7 +115,7 @@ def verdict_of(tensors: Tensors) -> Verdict:
         return Verdict(tensors.keeps_trace, doubt)
     if tensors.opening is not None:
         return judge_trace(to_real(tensors.opening)[None], none)
-    return guess_trace(to_real(tensors.array))
+    return guess_trace(to_real(tensors.array.sum(axis=1, keepdims=True)))
 
 
 def is_restored(tensors: Tensors) -> Bool[AnyArray, ""]:
@@ -195,5 +195,5 @@ def transfer_tensors(
     maps = maps.repair("trace") if keeps_trace else maps
     array = maps.array if memory == maps.length else maps.array[:, :memory]
     require_memory(5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.")
-    array = _recursion(array, maps.grid, verdict)
+    array = _recursion(array, maps.grid, verdict if may_drift(array) else None)
     return Tensors(array, maps.grid, maps.status, None, None, *(verdict or ()))
