@@ -176,7 +176,7 @@ def _impulse_response(
 def _as_stationary(
     cycle: Float[Array, "period n mn"],
 ) -> tuple[Float[Array, "pn lags pn"], Float[Array, "pn pn"] | None]:
-    """The kernel of a recursion whose step is a period, and what takes its state to the system's."""
+    """The kernel of a recursion whose step is a period, and the readout of that period."""
     period, n, size = cycle.shape
     if period == 1:
         return cycle.reshape(n, -1, n), None
