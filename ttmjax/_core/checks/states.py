@@ -1,7 +1,8 @@
 """Checks on states: errors for concrete input, and a status for traced input."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -44,11 +45,19 @@ def known_hermitian(matrix: Complex[Array, "... d d"]) -> bool:
     return bool(defect <= 100 * epsilon(array.dtype) * np.abs(array).max(initial=0))
 
 
+def lowest_eigenvalue(matrix: Complex[Array, "... d d"]) -> Float[Array, "..."]:
+    """Of Hermitian matrices, with no derivative."""
+    matrix = frozen(matrix)
+    if is_concrete(matrix):
+        return cast(Array, np.linalg.eigvalsh(matrix))[..., 0]
+    return factorise(jnp.linalg.eigvalsh, matrix)[..., 0]
+
+
 def _measure(matrix: Complex[Array, "... d d"]) -> tuple[Array, Array, Array]:
     """The Hermiticity defect, trace and lowest eigenvalue of each matrix."""
     xp = namespace(matrix)
     matrix = frozen(matrix)
-    lowest = factorise(xp.linalg.eigvalsh, (matrix + dagger(matrix)) / 2)[..., 0]
+    lowest = lowest_eigenvalue((matrix + dagger(matrix)) / 2)
     defect = xp.abs(matrix - dagger(matrix)).max(axis=(-2, -1))
     return defect, xp.trace(matrix, axis1=-2, axis2=-1), lowest
 

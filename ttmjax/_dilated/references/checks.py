@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from ..._core.checks.arguments import as_array
-from ..._core.checks.states import Start, as_density_matrix, state_tolerance
+from ..._core.checks.states import Start, as_density_matrix, lowest_eigenvalue, state_tolerance
 from ..._core.checks.tracing import is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.linalg import dagger, factorise
+from ..._core.linalg import dagger
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..lindblad.model import Model
@@ -93,7 +93,7 @@ def default_reference(start: Start, d: int) -> Complex[Array, "e e"]:
     factor = (system.conj()[:, None, :, None] * split).sum(axis=(0, 2))
     weight = factor.trace().real
     factor = (factor + dagger(factor)) / (2 * xp.where(weight > 0, weight, 1))
-    lowest = factorise(xp.linalg.eigvalsh, factor)[0]
+    lowest = lowest_eigenvalue(factor)
     usable = (weight > 0) & (lowest >= -state_tolerance(factor.dtype) / 2)
     factor = xp.where(usable, factor, np.eye(e, dtype=factor.dtype) / e)
     return xp.where(start.is_state, environment_state(start.matrix, d), factor)

@@ -10,9 +10,9 @@ from jaxtyping import Complex
 from ..._core.basis import to_real
 from ..._core.channels import reshuffle
 from ..._core.checks.arguments import require_choice
+from ..._core.checks.states import lowest_eigenvalue
 from ..._core.checks.tracing import frozen, is_concrete, namespace
 from ..._core.grid import Grid
-from ..._core.linalg import factorise
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray
 from .trace import Verdict, judge_trace
@@ -41,7 +41,7 @@ def decide_trace(
     lags = np.unique(np.geomspace(1, maps.shape[1], _EXAMINED).round().astype(int)) - 1
     choi = reshuffle(xp.nan_to_num(maps[0, lags]))
     with np.errstate(all="ignore"):
-        verdict = judge_trace(to_real(maps), -factorise(xp.linalg.eigvalsh, choi).min())
+        verdict = judge_trace(to_real(maps), -lowest_eigenvalue(choi).min())
     return Verdict(xp.asarray(verdict.kept), xp.nan_to_num(xp.asarray(verdict.doubtful_loss)))
 
 

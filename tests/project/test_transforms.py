@@ -1,0 +1,266 @@
+"""Every traceable entry point, with every kind of drive, under every transform.
+
+A case is an entry point, a kind of coefficient, a model that is built inside the transformed
+function or closed over, and the argument through which the traced number enters. Abstract
+evaluation runs all the Python of a case and compiles nothing.
+"""
+
+import functools
+import inspect
+import itertools
+import math
+import random
+from typing import NamedTuple
+
+import dynamiqs as dq
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+from numpy.testing import assert_allclose
+from plain import X, Y, Z
+
+import ttmjax as tj
+
+pytestmark = pytest.mark.filterwarnings("ignore:`cython`")
+
+AT, DT = np.float64(0.8), np.pi / 2
+STATIC, DRIVE = np.kron(X, X) / 2 + np.kron(Z, np.eye(2)), np.kron(X + Y, Z)
+JUMP = 2 * np.kron(np.eye(2), [[0, 1], [0, 0]])
+RHO0 = tj.models.two_qubits()[1]
+
+# Each gives the driven term, of period π, from its amplitude.
+KINDS = {
+    "number": lambda g: (DRIVE, g),
+    "Cosine": lambda g: (DRIVE, tj.Cosine(g, 2.0)),
+    "Pulse": lambda g: (DRIVE, tj.Pulse(g, 1.0, 0.4, period=np.pi)),
+    "PiecewiseConstant": lambda g: (DRIVE, tj.PiecewiseConstant([0, 1, 2], [g, -g], np.pi)),
+    "Sampled": lambda g: (DRIVE, tj.Sampled([0, 1, 2], [0 * g, g, -g], np.pi)),
+    "jax function": lambda g: (DRIVE, lambda t: g * jnp.cos(2 * t)),
+    "dynamiqs": lambda g: dq.modulated(lambda t: g * jnp.cos(2 * t), DRIVE),
+    "host function": lambda _: (DRIVE, lambda t: math.cos(2 * t)),
+    "QobjEvo": lambda _: qutip.QobjEvo([qutip.Qobj(DRIVE), "cos(w * t)"], args={"w": 2}),
+}
+TABULATED = {"host function", "QobjEvo"}
+
+
+@functools.cache
+def plan():
+    return tj.solve(build("Cosine"), RHO0, tj.Grid(DT, 2), 8).plan
+
+
+# The names of their parameters say which arguments can be traced. `time` is a grid.
+WITH_MODEL = {
+    "solve": lambda model, state, reference, time: (
+        tj.solve(model, state, time, 8, memory=2, reference=reference).states
+    ),
+    "solve with a plan": lambda model, state, time: (
+        tj.solve(model, state, time, 8, plan=plan()).states
+    ),
+    "exact": lambda model, state, time: tj.exact(model, state, time, 4).states,
+    "dynamical_maps": lambda model, reference, time: (
+        tj.dynamical_maps(model, reference, time, 2).array
+    ),
+    "model_tensors": lambda model, reference, time: (
+        tj.model_tensors(model, reference, time, 2).array
+    ),
+    "liouvillian": lambda model, time: tj.liouvillian(model, time.t0),
+    "propagator": lambda model, time: tj.propagator(model, time.time(1), time.t0),
+    "exact_kernel": lambda model, reference, time: tj.exact_kernel(
+        model, reference, time.time(1), time.t0
+    ),
+    "exact_master_equation": lambda model, state, reference, time: (
+        tj.exact_master_equation(model, reference, time, 2, rho0=state).solve(2).states
+    ),
+    "superchannel": lambda model, state, time: tj.superchannel(model, state, time, 2)(X),
+    "simulate_tomography": lambda model, state, time: (
+        tj.simulate_tomography(model, state, time, 2).maps.array
+    ),
+    "environment_reference": lambda model, state, time: (
+        tj.environment_reference(model, state, time).array
+    ),
+}
+# For these, what is built inside or closed over is maps, with their tensors.
+WITH_MAPS = {
+    "transfer_tensors": lambda model: tj.transfer_tensors(model.maps).array,
+    "Maps.repair": lambda model: model.maps.repair("channel").to_choi(),
+    "Maps.physicality": lambda model: model.maps.physicality().trace_defect,
+    "propagate": lambda model, reference: tj.propagate(model.tensors, reference, 50).states,
+    "diagnose": lambda model, reference: tj.diagnose(model.tensors, 3, history=reference).error,
+    "steady_state": lambda model, reference: tj.steady_state(model.tensors, reference),
+    "error_loss": lambda model: tj.error_loss(model.tensors, 3),
+    "tail_loss": lambda model: tj.tail_loss(model.tensors, 3),
+    "memory_kernel": lambda model: tj.memory_kernel(model.tensors).array,
+    "master_equation": lambda model, reference: (
+        tj.master_equation(model.tensors, reference).solve(9).states
+    ),
+    "correlation": lambda model, reference: tj.correlation(model.tensors, reference, 9, X, X),
+    "spectrum": lambda model, reference: tj.spectrum(model.tensors, reference, np.ones(2), X, X),
+    "prepare": lambda state: tj.prepare(state, X, dims=(2, 2)),
+    "product_decomposition": lambda state: tj.product_decomposition(state, dims=(2, 2))[2],
+}
+ENTRIES = WITH_MODEL | WITH_MAPS
+NOT_TRACEABLE = {"bootstrap", "fit_tensors", "load", "optimize_reference", "read_maps", "save"}
+NOT_TRACEABLE |= {"ttmsolve", "sweep"}  # a sweep is itself a transform
+
+TRANSFORMS = {
+    "jit": lambda f: jax.jit(f),
+    "vmap": lambda f: lambda g: jax.vmap(f)(jnp.stack([g, g / 2]))[0],
+    "grad": lambda f: jax.grad(f),
+    "jvp": lambda f: lambda g: jax.jvp(f, (g,), (jnp.ones_like(g),))[1],
+}
+
+
+class Data(NamedTuple):
+    maps: tj.Maps
+    tensors: tj.Tensors
+
+
+def build(kind, coefficient=AT, operator=AT):
+    if kind == "maps":
+        decays = [coefficient * 0.9**k + 0.1 * 0.5**k for k in range(1, 7)]
+        array = [np.diag([1, 0, 0, 1]) + decay * np.diag([0, 1, 1, 0]) for decay in decays]
+        maps = tj.Maps.from_superoperators(array, tj.Grid(0.1), stacking="column")
+        return Data(maps, tj.transfer_tensors(maps))
+    return tj.Model([operator * STATIC, KINDS[kind](coefficient)], [JUMP], dims=(2, 2))
+
+
+built_outside = functools.cache(build)
+
+
+class Case(NamedTuple):
+    entry: str
+    kind: str
+    inside: bool
+    traced: str
+
+    def __call__(self, g):
+        """A real number that depends on all of the result, and on `g`."""
+        value = lambda name: g if name == self.traced else AT
+        if self.inside:
+            model = build(self.kind, value("coefficient"), value("operator"))
+        else:
+            model = built_outside(self.kind)
+        if self.traced == "model":  # as if it were an argument
+            model = jax.tree.map(lambda x: x + 0 * g if x.dtype.kind in "fc" else x, model)
+        arguments = {
+            "model": model,
+            "state": value("state") * RHO0 + (1 - value("state")) * np.eye(4) / 4,
+            "reference": (np.eye(2) + value("reference") * X) / 2,
+            "time": tj.Grid(DT + 0 * value("time"), 2, t0=value("time")),
+        }
+        result = ENTRIES[self.entry](*(arguments[name] for name in parameters(self.entry)))
+        weights = np.exp(1j * np.arange(result.size)).reshape(result.shape)
+        return g * (result * weights).real.sum()
+
+    @property
+    def is_refused(self):
+        return self.kind in TABULATED and self.traced == "time"
+
+    def __str__(self):
+        return f"{self.entry}, {self.kind}, {'inside' if self.inside else 'outside'}, {self.traced}"
+
+
+def parameters(entry):
+    return list(inspect.signature(ENTRIES[entry]).parameters)
+
+
+def cases(entry, kind):
+    for inside in (True, False):
+        names = ["nothing", *parameters(entry)]
+        if inside and "model" in names:
+            names.remove("model")
+            names += ["coefficient"] * (kind not in TABULATED) + ["operator"] * (kind != "maps")
+        yield from (Case(entry, kind, inside, name) for name in names)
+
+
+def prepared(case):
+    """Do outside the transforms what a user would do there."""
+    built_outside(case.kind)
+    if "plan" in case.entry:
+        plan()
+    return case
+
+
+def check_abstractly(case, transform):
+    evaluate = lambda: jax.eval_shape(TRANSFORMS[transform](lambda g: case(g)), AT)
+    prepared(case)
+    if case.is_refused:
+        with pytest.raises(tj.TTMError, match="times of the run"):
+            evaluate()
+        return
+    try:
+        assert evaluate().shape == ()
+    except Exception as error:
+        error.add_note(f"In {transform} of: {case}")
+        raise
+
+
+GROUPS = [*itertools.product(WITH_MODEL, KINDS), *itertools.product(WITH_MAPS, ["maps"])]
+
+
+def test_no_public_function_is_left_out():
+    functions = {name for name in tj.__all__ if inspect.isfunction(getattr(tj, name))}
+    assert functions - NOT_TRACEABLE - set(ENTRIES) == set()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry, kind", GROUPS)
+def test_every_case(entry, kind):
+    for case, transform in itertools.product(cases(entry, kind), TRANSFORMS):
+        check_abstractly(case, transform)
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_a_plain_function_or_maps_under_jit(entry):
+    for case in cases(entry, "jax function" if entry in WITH_MODEL else "maps"):
+        check_abstractly(case, "jit")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_under_each_transform(kind):
+    for case, transform in itertools.product(cases("liouvillian", kind), TRANSFORMS):
+        check_abstractly(case, transform)
+
+
+def sample():
+    """A case of each entry point that takes a model. Kinds and transforms come round in turn."""
+    rng = random.Random(0)
+    kinds, transforms = (
+        itertools.cycle(rng.sample(list(KINDS), len(KINDS))),
+        itertools.cycle(TRANSFORMS),
+    )
+    for entry, kind, transform in zip(WITH_MODEL, kinds, transforms, strict=False):
+        case = rng.choice([case for case in cases(entry, kind) if not case.is_refused])
+        marks = (
+            []
+            if entry in ("dynamical_maps", "model_tensors", "liouvillian")
+            else [pytest.mark.slow]
+        )
+        yield pytest.param(case, transform, id=f"{transform} of {case}", marks=marks)
+
+
+def slope(function, at, step=1e-4):
+    return (function(at + step) - function(at - step)) / (2 * step)
+
+
+@pytest.mark.parametrize("case, transform", list(sample()))
+def test_values_agree_with_the_eager_call(case, transform):
+    found = TRANSFORMS[transform](lambda g: case(g))
+    prepared(case)
+    expected = case(AT) if transform in ("jit", "vmap") else slope(case, AT)
+    assert_allclose(found(AT), expected, rtol=1e-9 if transform in ("jit", "vmap") else 1e-5)
+
+
+def test_jit_of_grad_of_solve_with_a_plain_function():
+    """One drive closes over the traced number, and the other over nothing."""
+
+    def population(g):
+        H = [STATIC, (DRIVE, lambda t: g * jnp.sin(2 * t)), (STATIC, lambda t: jnp.cos(2 * t))]
+        result = tj.solve(tj.Model(H, [JUMP], dims=(2, 2)), RHO0, tj.Grid(DT, 2), 40, memory=6)
+        return result.states[-1, 0, 0].real
+
+    expected = slope(population, AT)
+    assert abs(expected) > 0.01
+    assert_allclose(jax.jit(jax.grad(population))(AT), expected, rtol=1e-6)
