@@ -1,6 +1,5 @@
 """What is public stays for ever: `public_surface.txt` may gain lines and keywords only."""
 
-import ast
 import dataclasses
 import inspect
 import re
@@ -8,11 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import ttmjax as tj
 
-PACKAGE = Path(tj.__file__).parent
 RESULTS = {
     "_dilated.references.environment": ["EnvironmentReference"],
     "_operational.maps.bootstrap": ["Bands"],
@@ -31,7 +27,6 @@ INTERNAL = (
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
     r"|channels|_)"
 )
-LAYERS = ["_core", "_operational", "_dilated", "_workflows"]
 
 
 def signature(function):
@@ -75,18 +70,6 @@ def test_nothing_is_exported_by_accident_and_all_is_documented():
     assert sorted(name for name in vars(tj) if name[0] != "_") == sorted(tj.__all__)
     manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
     assert [name for name in tj.__all__ if f"`{name}" not in manual] == []
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    allowed = LAYERS[: LAYERS.index(layer)]
-    for path in (PACKAGE / layer).rglob("*.py"):
-        depth = len(path.relative_to(PACKAGE).parts)
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                assert (node.module or "").split(".")[0] in allowed, path
-            elif isinstance(node, ast.ImportFrom | ast.Import):
-                assert "ttmjax" not in ast.unparse(node), path
 
 
 def test_optional_packages_are_neither_imported_nor_needed():

@@ -46,8 +46,20 @@ TABULATED = {"host function", "QobjEvo"}
 
 
 @functools.cache
-def plan():
-    return tj.solve(build("Cosine"), RHO0, tj.Grid(DT, 2), 8).plan
+def plans():
+    """Found once, outside all transforms."""
+    model, grid = build("Cosine"), tj.Grid(DT, 2)
+    state = tj.equilibrate(model, RHO0, grid)
+    return {
+        "solve": tj.solve(model, RHO0, grid, 8).plan,
+        "equilibrate": state.plan,
+        "correlation": tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True).plan,
+        "spectrum": tj.spectrum(model, state, [0.5], X, X, grid=grid, full_output=True).plan,
+    }
+
+
+def equilibrium(model, state, time):
+    return tj.equilibrate(model, state, time, plan=plans()["equilibrate"], throw=False)
 
 
 # The names of their parameters say which arguments can be traced. `time` is a grid.
@@ -56,7 +68,7 @@ WITH_MODEL = {
         tj.solve(model, state, time, 8, memory=2, reference=reference).states
     ),
     "solve with a plan": lambda model, state, time: (
-        tj.solve(model, state, time, 8, plan=plan()).states
+        tj.solve(model, state, time, 8, plan=plans()["solve"], throw=False).states
     ),
     "exact": lambda model, state, time: tj.exact(model, state, time, 4).states,
     "dynamical_maps": lambda model, reference, time: (
@@ -79,6 +91,13 @@ WITH_MODEL = {
     ),
     "environment_reference": lambda model, state, time: (
         tj.environment_reference(model, state, time).array
+    ),
+    "equilibrate with a plan": lambda model, state, time: equilibrium(model, state, time).states,
+    "correlation with a plan": lambda model, state, time: tj.correlation(
+        model, state, 8, X, X, grid=time, plan=plans()["correlation"]
+    ),
+    "spectrum with a plan": lambda model, state, time: tj.spectrum(
+        model, equilibrium(model, state, time), [0.5], X, X, grid=time, plan=plans()["spectrum"]
     ),
 }
 # For these, what is built inside or closed over is maps, with their tensors.
@@ -179,7 +198,7 @@ def prepared(case):
     """Do outside the transforms what a user would do there."""
     built_outside(case.kind)
     if "plan" in case.entry:
-        plan()
+        plans()
     return case
 
 
@@ -202,7 +221,7 @@ GROUPS = [*itertools.product(WITH_MODEL, KINDS), *itertools.product(WITH_MAPS, [
 
 def test_no_public_function_is_left_out():
     functions = {name for name in tj.__all__ if inspect.isfunction(getattr(tj, name))}
-    assert functions - NOT_TRACEABLE - set(ENTRIES) == set()
+    assert functions - NOT_TRACEABLE - {entry.split()[0] for entry in ENTRIES} == set()
 
 
 @pytest.mark.slow
@@ -256,11 +275,11 @@ def test_values_agree_with_the_eager_call(case, transform):
 def test_jit_of_grad_of_solve_with_a_plain_function():
     """One drive closes over the traced number, and the other over nothing."""
 
-    def population(g):
+    def populations(g):
         H = [STATIC, (DRIVE, lambda t: g * jnp.sin(2 * t)), (STATIC, lambda t: jnp.cos(2 * t))]
         result = tj.solve(tj.Model(H, [JUMP], dims=(2, 2)), RHO0, tj.Grid(DT, 2), 40, memory=6)
-        return result.states[-1, 0, 0].real
+        return result.states[:, 0, 0].real.sum()
 
-    expected = slope(population, AT)
+    expected = slope(populations, AT)
     assert abs(expected) > 0.01
-    assert_allclose(jax.jit(jax.grad(population))(AT), expected, rtol=1e-6)
+    assert_allclose(jax.jit(jax.grad(populations))(AT), expected, rtol=1e-6)
