@@ -89,7 +89,7 @@ def _as_maps(
             "one. For arrays, use Maps.from_superoperators and ttmjax.propagate."
         )
     matrices = as_array([declared_superoperator(entry) for entry in entries], "dynmaps")
-    family = as_family(matrices, grid, complex)
+    family = as_family(matrices, grid, np.dtype(complex))
     if not begins_with_identity(family):
         raise TTMError(
             "The first map in `dynmaps` is not the identity, so every map would be taken for one "
@@ -134,7 +134,7 @@ def _as_start(state0: StateLike, d: int) -> "Qobj":
     return state
 
 
-def _as_e_ops(e_ops: _Observables, start: "Qobj") -> _Observables:
+def _as_e_ops(e_ops: _Observables, start: "Qobj") -> object:
     """`e_ops` in its own layout, with arrays turned into `Qobj`."""
     if isinstance(e_ops, Mapping):
         return {key: _as_e_ops(item, start) for key, item in e_ops.items()}

@@ -13,12 +13,12 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import require_even
 from ..._core.precision import require_precision
-from ..maps.maps import Maps, require_maps
+from ..maps.maps import Maps, checked_maps, require_maps
 from ..tensors.checks import decide_trace
 from ..tensors.host_recursion import continued, multipliers_on_host, plain_tensors
 from ..tensors.modes import is_stable
 from ..tensors.tensors import FitReport, Tensors
-from ..tensors.trace import trace_changes
+from ..tensors.trace import largest, trace_changes
 from .evidence import run_errors, worst_case
 from .selection import Search
 
@@ -65,7 +65,7 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     with np.errstate(over="ignore", invalid="ignore"):
         search = Search(real, grid, bool(verdict.kept))
         fit = search.best()
-        removed = abs(trace_changes(real)).max() * verdict.kept
+        removed = largest(trace_changes(real)) * verdict.kept
         defect = float(removed + maps.dimension * np.asarray(maps.hermiticity_defect))
         drift = float(verdict.doubtful_loss * verdict.kept)
         errors = None if search.needs_no_fit else rounded(run_errors(search, fit, defect, drift))
@@ -79,19 +79,11 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
             "its period; otherwise the maps are too short or too noisy for long times.",
             stacklevel=2,
         )
-    cutoff, held_back, plain_held_back = map(
-        rounded, (fit.cutoff if fit else 0, error, plain_error)
-    )
+    figures: tuple = (*map(rounded, (fit.cutoff if fit else 0, error, plain_error)), errors)
     tensors = from_real(rounded(search.tensors(fit) if fit else plain))
     opening = from_real(rounded(search.maps[0])) if fit else None
-    return Tensors(
-        tensors,
-        grid,
-        maps.status,
-        FitReport(bool(fit), cutoff, held_back, plain_held_back, errors),
-        opening,
-        *verdict,
-    )
+    fields: tuple = (tensors, grid, maps.status, FitReport(bool(fit), *figures), opening, *verdict)
+    return Tensors(*fields)
 
 
 def with_run_errors(tensors: Tensors) -> Tensors:
@@ -109,13 +101,15 @@ def with_run_errors(tensors: Tensors) -> Tensors:
         return tensors
     known = tensors.opening[None]
     with warnings.catch_warnings(action="ignore"):
-        fresh = fit_tensors(Maps(known, grid, tensors.status, np.zeros(())))
+        fresh = fit_tensors(checked_maps(known, grid, identity=False))
     assert fresh.fit is not None
     if fresh.fit.run_errors is None:
         return tensors
     arrivals = np.array([known.shape[1] + 1])
     old, new = (
-        continued(to_real(array), grid, to_real(known), arrivals, _COMPARED_STEPS)
+        continued(
+            to_real(np.asarray(array)), grid, np.asarray(to_real(known)), arrivals, _COMPARED_STEPS
+        )
         for array in (tensors.array, fresh.array)
     )
     errors = fresh.fit.run_errors + 2 * worst_case(old - new).max()

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._core.basis import to_coordinates, to_real, vectorise
@@ -22,7 +21,7 @@ from ..._core.grid import require_even
 from ..._core.linalg import dagger
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag, raise_on_fault
-from ..._core.types import ArrayLike, OperatorLike, RealLike, StateLike
+from ..._core.types import ArrayLike, DTypeLike, OperatorLike, RealLike, StateLike
 from ..maps.maps import Maps
 from ..tensors.checks import CHOICE
 from ..tensors.tensors import (

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.basis import hermitian_basis, to_coordinates
@@ -17,7 +16,7 @@ from ..._core.checks.states import Start, known_hermitian
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import thin_product
-from ..._core.types import AnyArray, OperatorLike
+from ..._core.types import AnyArray, DTypeLike, OperatorLike
 from .plausibility import is_plausible
 from .solution import Solution
 from .steppers import Stepper
@@ -29,7 +28,7 @@ _WITNESSES = 256
 class Recording(eqx.Module):
     """What to keep of a run."""
 
-    observables: Complex[Array, "observables d d"]
+    observables: Complex[AnyArray, "observables d d"]
     hermitian: bool = eqx.field(static=True)
     store_states: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -75,7 +74,7 @@ def plan_recording(
     return recording
 
 
-def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
+def _contract(parts: Float[Array, "k parts n"], matrix: Complex[AnyArray, "n f"]) -> Array:
     """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
     if parts.shape[1] == 2:
         matrix = jnp.concatenate([matrix, 1j * matrix])

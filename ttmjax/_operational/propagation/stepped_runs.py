@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._core.grid import Grid
 from ..._core.precision import compiled
+from ..._core.types import AnyArray
 from ..tensors.comparison import Continuation, error_bound
 from ..tensors.recursion import absorb, as_weights, cycle_from
 from .steppers import fastest_stepper
@@ -20,8 +21,8 @@ def default_horizon(grid: Grid, lags: int) -> int:
 
 def run_for(run: Continuation, grid: Grid, steps: int) -> Float[Array, "steps c n"]:
     """Every state up to step `steps`."""
-    weights = as_weights(run.tensors)
-    pending, head = absorb(weights, grid, run.history)
+    weights = as_weights(jnp.asarray(run.tensors))
+    pending, head = absorb(weights, grid, jnp.asarray(run.history))
     remaining = steps + 1 - len(head)
     if remaining <= 0:
         return head[: steps + 1]
@@ -38,7 +39,7 @@ def stepped_distances(
     grid: Grid,
     steps: int,
     every_state: bool,
-    radius: Float[Array, ""],
+    radius: Float[AnyArray, ""],
 ) -> Float[Array, " others"]:
     """Each run's largest distance from the witness, whose spectral radius is `radius`."""
     horizon = min(steps, default_horizon(grid, witness.tensors.shape[1]))

@@ -191,7 +191,7 @@ def _error(
 
 @compiled
 def _traced_diagnosis(
-    tensors: Tensors, history: Float[Array, "known c n"] | None, memory: int, steps: int
+    tensors: Tensors, history: Float[AnyArray, "known c n"] | None, memory: int, steps: int
 ) -> Diagnosis:
     grid, real, kept = tensors.grid, real_tensors(tensors.array), verdict_of(tensors).kept
     norms, modes = spectral_norm(real), multipliers(real[:, :memory], grid, kept)
@@ -232,7 +232,11 @@ def _host_diagnosis(
     tensors: Tensors, history: Float[np.ndarray, "known c n"] | None, memory: int, steps: int
 ) -> Diagnosis:
     """The same in milliseconds, where compiling takes seconds."""
-    grid, real, kept = tensors.grid, real_on_host(tensors.array), bool(verdict_of(tensors).kept)
+    grid, real, kept = (
+        tensors.grid,
+        real_on_host(np.asarray(tensors.array)),
+        bool(verdict_of(tensors).kept),
+    )
     finite = np.isfinite(real).all(axis=(2, 3))
     norms = np.full(finite.shape, np.inf, real.dtype)
     norms[finite] = np.linalg.svd(real[finite], compute_uv=False)[:, 0]
@@ -242,7 +246,9 @@ def _host_diagnosis(
         if real.shape[1] * real.shape[2] <= _LARGEST_SQUARED:
             origin = max(len(witness.history), grid.transient)
             first, *rest = (
-                recursion_process(as_weights(run.tensors), grid, run.history, origin)
+                recursion_process(
+                    as_weights(np.asarray(run.tensors)), grid, np.asarray(run.history), origin
+                )
                 for run in (witness, *others)
             )
             return largest_distances(first, rest, steps, history is None)
@@ -257,7 +263,7 @@ def _host_diagnosis(
     radius, least = np.array(abs(modes[0])), np.finfo(real.dtype).tiny ** 0.25
     stable = is_stable(radius) | (steps <= grid.starts)
     exponents = np.log(np.where(abs(modes) < least, least, modes)[:-1]) / (grid.period * grid.dt)
-    return Diagnosis(
+    fields: tuple = (
         norms,
         np.where(tail.supported, tail.value, np.inf),
         norms[:, memory - 1].max(),
@@ -270,6 +276,7 @@ def _host_diagnosis(
         memory,
         tensors.opening is not None,
     )
+    return Diagnosis(*fields)
 
 
 def diagnose(

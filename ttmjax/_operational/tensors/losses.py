@@ -9,7 +9,7 @@ from ..._core.errors import TTMError
 from ..._core.norms import frobenius_norm
 from ..._core.precision import compiled
 from ..._core.status import poisoned
-from ..._core.types import StateLike
+from ..._core.types import AnyArray, StateLike
 from ..propagation.stepped_runs import default_horizon, run_for
 from .comparison import error_bound
 from .diagnose import cut_run, history_parts, sums_by_arrival
@@ -48,7 +48,7 @@ def tail_loss(tensors: Tensors, memory: int) -> Float[Array, ""]:
 
 @compiled
 def smooth_error(
-    tensors: Tensors, history: Float[Array, "known c n"] | None, memory: int, steps: int
+    tensors: Tensors, history: Float[AnyArray, "known c n"] | None, memory: int, steps: int
 ) -> Float[Array, ""]:
     """`error_loss` on checked arguments."""
     real = real_tensors(tensors.array)

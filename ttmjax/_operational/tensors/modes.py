@@ -1,6 +1,7 @@
 """The slowest modes of the recursion over one period, apart from the trace."""
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..._core.grid import Grid
 from ..._core.linalg import factorise
 from ..._core.precision import epsilon
-from ..._core.types import AnyArray
+from ..._core.types import AnyArray, ArrayT
 from .recursion import as_weights, cycle_from, push
 
 # Above this size, subspace iteration is quicker than finding every eigenvalue.
@@ -74,7 +75,7 @@ def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def multipliers(
-    tensors: Float[Array, "starts m n n"], grid: Grid, keeps_trace: Bool[Array, ""]
+    tensors: Float[Array, "starts m n n"], grid: Grid, keeps_trace: Bool[AnyArray, ""]
 ) -> Complex[Array, " n"]:
     """The d² largest factors by which a mode changes in one period, largest first.
 
@@ -88,6 +89,6 @@ def multipliers(
     )
 
 
-def is_stable(radius: Float[AnyArray, ""]) -> Bool[AnyArray, ""]:
+def is_stable(radius: Float[ArrayT, ""]) -> Bool[ArrayT, ""]:
     """Conserved quantities and undamped oscillations, of radius 1 up to rounding, are stable."""
-    return radius <= 1 + max(1e-8, 100 * epsilon(radius.dtype))
+    return cast(ArrayT, radius <= 1 + max(1e-8, 100 * epsilon(radius.dtype)))

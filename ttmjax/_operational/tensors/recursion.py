@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from ..._core.grid import Grid
 from ..._core.linalg import thin_product
-from ..._core.types import AnyArray
+from ..._core.types import ArrayT
 
 
-def as_weights(tensors: Float[AnyArray, "starts m n n"]) -> Float[AnyArray, "starts n mn"]:
+def as_weights(tensors: Float[ArrayT, "starts m n n"]) -> Float[ArrayT, "starts n mn"]:
     """Real tensors laid out so that `state @ weights[j]` is the contribution to each slot."""
     starts, memory, n, _ = tensors.shape
     return tensors.reshape(starts, memory * n, n).swapaxes(1, 2)
@@ -53,8 +53,8 @@ def run_periods(
 
 
 def cycle_from(
-    weights: Float[AnyArray, "starts ..."], grid: Grid, step: int
-) -> Float[AnyArray, "period ..."]:
+    weights: Float[ArrayT, "starts ..."], grid: Grid, step: int
+) -> Float[ArrayT, "period ..."]:
     """One period of weights, beginning at a `step` past the transient."""
     if grid.starts == 1:
         return weights

@@ -1,6 +1,7 @@
 """Transfer tensors, and the recursion that extracts them from maps."""
 
 import math
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid, within_grid
 from ..._core.precision import compiled, require_precision
 from ..._core.status import describe
-from ..._core.types import AnyArray
+from ..._core.types import AnyArray, ArrayT
 from ..maps.maps import Maps, require_maps
 from .checks import decide_trace, may_drift
 from .trace import Verdict, drift_of, guess_trace, ideal_trace, is_rounded, judge_trace
@@ -139,9 +140,11 @@ def real_tensors(array: Complex[Array, "starts m n n"]) -> Float[Array, "starts 
     return jnp.where(is_rounded(value), keeping_trace(value) + (real - value), real)
 
 
-def settled(tensors: Tensors, real: Float[AnyArray, "s m n n"]) -> Float[AnyArray, "s m n n"]:
+def settled(tensors: Tensors, real: Float[ArrayT, "s m n n"]) -> Float[ArrayT, "s m n n"]:
     """The real form of the tensors, or of their first lags, held to their decision on the trace."""
-    return real if tensors.keeps_trace is None else real - drift_of(real, verdict_of(tensors))
+    if tensors.keeps_trace is None:
+        return real
+    return cast(ArrayT, real - drift_of(real, verdict_of(tensors)))
 
 
 def real_recursion(maps: Float[Array, "starts m n n"], grid: Grid) -> Float[Array, "starts m n n"]:

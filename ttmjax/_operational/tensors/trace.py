@@ -4,14 +4,14 @@ This is plain arithmetic, the same for NumPy and JAX arrays.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._core.basis import hermitian_basis
 from ..._core.precision import epsilon
-from ..._core.types import AnyArray
+from ..._core.types import AnyArray, ArrayT
 
 # Changes of the trace over the whole maps that are taken for an error: any, one that turns back
 # or ceases, and one that raises the trace.
@@ -26,6 +26,11 @@ class Verdict(NamedTuple):
 
     kept: Bool[AnyArray, ""]
     doubtful_loss: Float[AnyArray, ""]
+
+
+def largest(values: Float[ArrayT, "..."]) -> Float[ArrayT, ""]:
+    """The largest magnitude."""
+    return cast(ArrayT, abs(cast(Array, values)).max())
 
 
 def trace_changes(maps: Float[AnyArray, "... n n"]) -> Float[AnyArray, "... probes"]:
@@ -51,8 +56,8 @@ def judge_trace(maps: Float[AnyArray, "starts m n n"], negativity: Float[AnyArra
     means = np.array(weights, maps.dtype)[None] @ changes
     later = np.tri(len(times), dtype=maps.dtype)[None, :, :, None]
     moves = later * (means[:, :, None] - means[:, None])
-    size, trend, middle = abs(changes).max(), abs(means).max(), len(blocks) // 2
-    late = abs(moves[:, -1, middle]).max()
+    size, trend, middle = largest(changes), largest(means), len(blocks) // 2
+    late = largest(moves[:, -1, middle])
     rate = late / (times[-1] - times[middle])
 
     one_way = (moves.max() <= trend / 4) | (moves.min() >= -trend / 4)
@@ -73,9 +78,9 @@ def net_change(tensors: Float[AnyArray, "starts m n n"]) -> Float[AnyArray, "sta
     return tensors.sum(axis=1) - np.eye(tensors.shape[-1], dtype=tensors.dtype)[None]
 
 
-def trace_defect(tensors: Float[AnyArray, "starts m n n"]) -> Float[AnyArray, ""]:
+def trace_defect(tensors: Float[ArrayT, "starts m n n"]) -> Float[ArrayT, ""]:
     """The most that a state of coordinate size 1 can add to the trace, over all lags."""
-    return abs(net_change(tensors)[:, 0]).max()
+    return cast(ArrayT, largest(net_change(tensors)[:, 0]))
 
 
 def guess_trace(tensors: Float[AnyArray, "starts m n n"]) -> Verdict:
@@ -84,9 +89,9 @@ def guess_trace(tensors: Float[AnyArray, "starts m n n"]) -> Verdict:
     rows, d, rounding = change[:, 0], math.isqrt(tensors.shape[-1]), 200 * epsilon(tensors.dtype)
     mean = rows.mean(axis=0)
     gain = mean[0] + ((mean[1:] ** 2).sum() / max(d - 1, 1)) ** 0.5
-    slow = defect <= 5e-3 * abs(change).max() + rounding
+    slow = defect <= 5e-3 * largest(change) + rounding
     kept = (defect <= 5e-3) & (slow | (gain > 0.25 * defect))
-    rate = (abs(rows[:, 0]) + ((d - 1) * (rows[:, 1:] ** 2).sum(axis=1)) ** 0.5).max()
+    rate = (abs(cast(Array, rows[:, 0])) + ((d - 1) * (rows[:, 1:] ** 2).sum(axis=1)) ** 0.5).max()
     return Verdict(kept, rate * (kept & (defect > rounding)))
 
 
@@ -99,8 +104,8 @@ def ideal_trace(tensors: AnyArray) -> tuple[Float[np.ndarray, "1 m n n"], Bool[n
 
 def is_rounded(tensors: Float[AnyArray, "starts m n n"]) -> Bool[AnyArray, ""]:
     """Whether rounding alone separates real tensors from ones that keep the trace."""
-    defect = abs(tensors - ideal_trace(tensors)[0])[:, :, 0].max() / (200 * epsilon(tensors.dtype))
-    return (defect <= 1) | (defect <= abs(tensors).max())
+    defect = largest((tensors - ideal_trace(tensors)[0])[:, :, 0]) / (200 * epsilon(tensors.dtype))
+    return (defect <= 1) | (defect <= largest(tensors))
 
 
 def drift_of(
