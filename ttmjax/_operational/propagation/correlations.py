@@ -26,6 +26,7 @@ from ..maps.maps import Maps
 from ..tensors.checks import CHOICE
 from ..tensors.tensors import (
     Tensors,
+    is_restored,
     real_tensors,
     require_tensors,
     settled,
@@ -219,8 +220,8 @@ def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
     """A trace that leaks slowly widens the elastic peak, which then passes for a narrow line."""
     if not is_concrete(tensors, kicked, rates) or rates.size == 0:
         return
-    leak = float(verdict_of(jax.device_get(tensors)).doubtful_loss)
-    kicked, rates = jax.device_get((kicked, rates))
+    tensors, kicked, rates = jax.device_get((tensors, kicked, rates))
+    leak = float(verdict_of(tensors).doubtful_loss * ~is_restored(tensors))
     elastic = abs(np.trace(kicked)) > 1e-6 * np.abs(kicked).max()
     near = (np.abs(rates).min() * tensors.grid.dt) ** 2 < 200 * leak
     if elastic and near and leak > _conservation_tolerance(kicked.dtype):

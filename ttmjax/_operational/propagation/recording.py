@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from ..._core.checks.states import Start, known_hermitian
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import thin_product
-from ..._core.types import AnyArray, DTypeLike, OperatorLike
+from ..._core.types import DTypeLike, OperatorLike
 from .plausibility import is_plausible
 from .solution import Solution
 from .steppers import Stepper
@@ -28,7 +29,7 @@ _WITNESSES = 256
 class Recording(eqx.Module):
     """What to keep of a run."""
 
-    observables: Complex[AnyArray, "observables d d"]
+    observables: Complex[Array, "observables d d"]
     hermitian: bool = eqx.field(static=True)
     store_states: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -49,7 +50,7 @@ def plan_recording(
     store_states: bool | None = None,
 ) -> Recording:
     """Check the arguments that every solver shares."""
-    operators: AnyArray = np.zeros((0, d, d), dtype)
+    operators = cast(Array, np.zeros((0, d, d), dtype))
     if observables is not None and not (isinstance(observables, list | tuple) and not observables):
         operators = as_array(observables, "observables", dtype)
         if operators.ndim not in (2, 3) or operators.shape[-2:] != (d, d):
@@ -74,7 +75,7 @@ def plan_recording(
     return recording
 
 
-def _contract(parts: Float[Array, "k parts n"], matrix: Complex[AnyArray, "n f"]) -> Array:
+def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -> Array:
     """`(parts[:, 0] + i parts[:, 1]) @ matrix`, in real arithmetic."""
     if parts.shape[1] == 2:
         matrix = jnp.concatenate([matrix, 1j * matrix])

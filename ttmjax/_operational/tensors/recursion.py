@@ -5,6 +5,8 @@ slot `i` is what the past has so far contributed to the state `i` steps ahead. A
 slots and adds the present state's contributions, so it reads only the tensors of its own start.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from ..._core.types import ArrayT
 def as_weights(tensors: Float[ArrayT, "starts m n n"]) -> Float[ArrayT, "starts n mn"]:
     """Real tensors laid out so that `state @ weights[j]` is the contribution to each slot."""
     starts, memory, n, _ = tensors.shape
-    return tensors.reshape(starts, memory * n, n).swapaxes(1, 2)
+    return cast(ArrayT, tensors.reshape(starts, memory * n, n).swapaxes(1, 2))
 
 
 def push(
@@ -58,7 +60,7 @@ def cycle_from(
     """One period of weights, beginning at a `step` past the transient."""
     if grid.starts == 1:
         return weights
-    return weights[grid.start(np.arange(step, step + grid.period))]
+    return cast(ArrayT, weights[grid.start(np.arange(step, step + grid.period))])
 
 
 def absorb(

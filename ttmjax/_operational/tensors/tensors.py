@@ -113,7 +113,7 @@ def verdict_of(tensors: Tensors) -> Verdict:
     none = tensors.array.real.dtype.type(0)
     if tensors.keeps_trace is not None:
         doubt = none if tensors.doubtful_loss is None else tensors.doubtful_loss
-        return Verdict(tensors.keeps_trace, doubt)
+        return Verdict(tensors.keeps_trace & np.array(True), doubt)  # a user may set a plain bool
     if tensors.opening is not None:
         return judge_trace(to_real(tensors.opening)[None], none)
     return guess_trace(to_real(tensors.array.sum(axis=1, keepdims=True)))
