@@ -1,10 +1,11 @@
 """The transfer tensor method in JAX."""
 
-from . import models, plot
+from . import densities, models, plot
 from ._core.errors import TTMError
 from ._core.grid import Grid
 from ._core.plan import Plan
 from ._core.status import Status
+from ._dilated.baths.bath import Bath
 from ._dilated.drives.coefficients import Cosine, PiecewiseConstant, Pulse, Sampled
 from ._dilated.evolution.exact import exact
 from ._dilated.evolution.extraction import dynamical_maps, model_tensors
@@ -36,6 +37,7 @@ from ._workflows.sweep.sweep import sweep
 from ._workflows.tomography import simulate_tomography
 
 __all__ = [
+    "Bath",
     "Cosine",
     "Grid",
     "Maps",
@@ -51,6 +53,7 @@ __all__ = [
     "TrainableReference",
     "bootstrap",
     "correlation",
+    "densities",
     "diagnose",
     "dynamical_maps",
     "environment_reference",

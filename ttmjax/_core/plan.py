@@ -8,6 +8,7 @@ import equinox as eqx
 
 from .checks.arguments import as_positive, require_type
 from .errors import TTMError
+from .hierarchy_plan import HierarchyPlan
 
 
 class Sampling(NamedTuple):
@@ -54,11 +55,11 @@ class Plan(eqx.Module):
     accuracy: float = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     probed: bool = eqx.field(static=True, default=False)
-    hierarchy: None = eqx.field(static=True, default=None)
+    hierarchy: HierarchyPlan | None = eqx.field(static=True, default=None)
     sampling: Sampling | None = eqx.field(static=True, default=None)
 
     def enlarged(self, factor: float = 2.0) -> "Plan":
-        """A plan for harder runs: `factor` times the rank, and a finer integrator."""
+        """A plan for harder runs: `factor` times the rank, a finer integrator, more depth."""
         factor = float(as_positive(factor, "factor"))
         if factor < 1:
             raise TTMError(f"`factor` is {factor}, but a plan can only grow. Give 1 or more.")
@@ -74,6 +75,7 @@ class Plan(eqx.Module):
             rank=math.ceil(factor * self.rank),
             accuracy=self.accuracy / factor**5,
             probed=True,
+            hierarchy=None if self.hierarchy is None else self.hierarchy.enlarged(factor),
         )
 
     def __repr__(self) -> str:

@@ -6,27 +6,33 @@ import numpy as np
 
 from .._core.errors import TTMError
 from .._core.grid import Grid
+from .._core.hierarchy_plan import BathPlan, FittedRates, HierarchyPlan, Rung
 from .._core.plan import Plan, Sampling
 from .._dilated.references.trainable import TrainableReference
 from .._operational.kernels.kernel import Kernel
 from .._operational.kernels.master_equation import InitialState, MasterEquation
 from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import Superchannel
-from .._operational.propagation.solution import Solution
+from .._operational.propagation.solution import ErrorShares, Solution
 from .._operational.tensors.tensors import FitReport, Tensors
 from .._workflows.optimize.optimize import OptimizedReference
 
 # The only classes that a file can ask for. Their names, and those of their fields, are part of
 # the format. A field that is added to one needs a default, which earlier files then get.
 CLASSES: dict[str, type] = {
+    "BathPlan": BathPlan,
+    "ErrorShares": ErrorShares,
     "FitReport": FitReport,
+    "FittedRates": FittedRates,
     "Grid": Grid,
+    "HierarchyPlan": HierarchyPlan,
     "InitialState": InitialState,
     "Kernel": Kernel,
     "Maps": Maps,
     "MasterEquation": MasterEquation,
     "OptimizedReference": OptimizedReference,
     "Plan": Plan,
+    "Rung": Rung,
     "Sampling": Sampling,
     "Solution": Solution,
     "Superchannel": Superchannel,

@@ -57,7 +57,7 @@ def _combined(weights: Float[np.ndarray, " stages"], slopes: Sequence[Array]) ->
 
 def _largest_error(slopes: Sequence[Array]) -> Float[Array, ""]:
     errors = jnp.stack([_combined(weights, slopes) for weights in _ERRORS])
-    fifth, third = jnp.sum(errors**2, axis=2).max(axis=1)
+    fifth, third = jnp.sum(errors**2, axis=tuple(range(2, errors.ndim))).max(axis=1)
     return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
 
 

@@ -9,9 +9,14 @@ from jaxtyping import Array, Float
 
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
+from ..._core.errors import TTMError
 from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
 from ..._core.precision import compiled, epsilon, real_dtype
 from ..._core.types import AnyArray, RealLike
+from ..hierarchy.building import build_hierarchy
+from ..hierarchy.equations import Hierarchy, HierarchyField
+from ..hierarchy.process import HierarchyProcess
 from ..lindblad.generators import (
     Generator,
     MatrixGenerator,
@@ -19,7 +24,7 @@ from ..lindblad.generators import (
     build_generator,
     find_structure,
 )
-from ..lindblad.model import Model
+from ..lindblad.model import Model, refuse_baths
 from .continuous import ContinuousProcess
 from .integrator import as_accuracy, exponential, integrate
 from .lindblad_processes import MatrixFreeProcess, StoredProcess
@@ -32,11 +37,12 @@ _COPIES = 32
 
 
 class Scheme(NamedTuple):
-    """How a model is to be evolved. Only `accuracy` is traced."""
+    """How a model is to be evolved. Only `accuracy` and `hierarchy` are traced."""
 
     dense: bool
     structure: Structure | None
     accuracy: Float[Array, ""]
+    hierarchy: Hierarchy | None = None
 
 
 def _dense_bytes(model: Model, starts: int) -> int:
@@ -50,11 +56,37 @@ def dense_fits(model: Model, starts: int) -> bool:
     return _dense_bytes(model, starts) < capacity() / 4
 
 
-def choose_scheme(
-    model: Model, starts: int, uses: float, method: str = "auto", accuracy: RealLike | None = None
+def _hierarchy_scheme(
+    model: Model, method: str, accuracy: RealLike | None, rung: Rung, rows: int
 ) -> Scheme:
-    """Choose a path for evolving `uses` states through each of `starts` distinct steps."""
+    if method == "dense":
+        raise TTMError(
+            'method="dense" cannot take a model with baths, whose hierarchy is never stored as a '
+            'matrix. Use "auto".'
+        )
+    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
+    structure = None if small else find_structure(model)
+    accuracy = as_accuracy(accuracy, model.dtype)
+    return Scheme(False, structure, accuracy, build_hierarchy(model, rung, rows))
+
+
+def choose_scheme(
+    model: Model,
+    starts: int,
+    uses: float,
+    method: str = "auto",
+    accuracy: RealLike | None = None,
+    hierarchy: Rung | None = None,
+    rows: int = 1,
+) -> Scheme:
+    """Choose a path for evolving `uses` states through each of `starts` distinct steps.
+
+    A model with baths needs a `hierarchy`, and room for so many `rows` of it at once.
+    """
     require_choice(method, "method", ("auto", "dense", "matrix_free"))
+    if hierarchy is not None:
+        return _hierarchy_scheme(model, method, accuracy, hierarchy, rows)
+    refuse_baths(model, "This function", "ttmjax.solve and ttmjax.dynamical_maps can.")
     d, e = model.dims
     size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize
     # A driven propagator costs as much as `size` states; an exponential, some matrix products.
@@ -94,8 +126,12 @@ def propagators_between(
     return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
 
 
-def choose_continuous_scheme(model: Model, accuracy: RealLike | None) -> Scheme:
+def choose_continuous_scheme(
+    model: Model, accuracy: RealLike | None, hierarchy: Rung | None = None
+) -> Scheme:
     """The scheme for `build_continuous`, when a few states are evolved and nothing is stored."""
+    if hierarchy is not None:
+        return _hierarchy_scheme(model, "auto", accuracy, hierarchy, model.dims[0] ** 2)
     small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
     return choose_scheme(model, 1, 1, "dense" if small else "matrix_free", accuracy)
 
@@ -103,6 +139,9 @@ def choose_continuous_scheme(model: Model, accuracy: RealLike | None) -> Scheme:
 def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProcess:
     """The process as a differential equation, whether or not the scheme stores propagators."""
     generator = build_generator(model, scheme.structure)
+    if scheme.hierarchy is not None:
+        field = HierarchyField(generator, scheme.hierarchy)
+        return HierarchyProcess(grid, model.dims, field, scheme.accuracy)
     return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
 
 

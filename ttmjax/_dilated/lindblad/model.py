@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..._core.checks.arguments import require_type
+from ..._core.checks.arguments import as_count, require_type
 from ..._core.errors import TTMError
 from ..._core.precision import complex_dtype, real_dtype, require_precision
 from ..._core.types import TermsLike
+from ..baths.bath import Bath, BathsLike, as_baths, require_suited
 from ..drives.coefficients import Coefficient
 from ..drives.parsing import parse_equation
 from ..drives.terms import Dissipator, Jump, Term
@@ -30,6 +31,9 @@ class Model(eqx.Module):
         dims: the dimensions `(d, e)` of system and environment. It may be left out for a `Qobj`
             with two tensor factors, or with one, which is then the system.
         args: values for the other names in functions and strings, as in QuTiP.
+        baths: thermal baths, each a `Bath` or QuTiP's `(environment, coupling)`. They start in
+            equilibrium, uncorrelated with the rest. With baths, `dims` is `(len(H), 1)` by default.
+        depth: the depth of the baths' hierarchy; by default it holds what `tol` needs.
         precision: `"double"`, or `"single"` for all that is computed from this model.
 
     >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
@@ -42,6 +46,8 @@ class Model(eqx.Module):
     channels: tuple[Jump, ...]
     dims: tuple[int, int] = eqx.field(static=True)
     rounding: float = eqx.field(static=True)
+    baths: tuple[Bath, ...]
+    depth: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,10 +56,16 @@ class Model(eqx.Module):
         *,
         dims: tuple[int, int] | None = None,
         args: Mapping[str, object] | None = None,
+        baths: BathsLike = (),
+        depth: int | None = None,
         precision: str = "double",
     ) -> None:
-        equation = parse_equation(H, jumps, dims, complex_dtype(precision), args=args)
+        self.baths = as_baths(baths)
+        self.depth = None if depth is None else as_count(depth, "depth", 1)
+        dtype = complex_dtype(precision)
+        equation = parse_equation(H, jumps, dims, dtype, bool(self.baths), args=args)
         self.terms, self.channels, self.dims, self.rounding = equation
+        require_suited(self.baths, self.dims, self.depth, precision)
 
     @property
     def jumps(self) -> list[Dissipator]:
@@ -72,7 +84,7 @@ class Model(eqx.Module):
     def __repr__(self) -> str:
         return (
             f"Model(dims={self.dims}, terms={len(self.terms)}, jumps={len(self.channels)}, "
-            f"driven={self.driven})"
+            f"{f'baths={len(self.baths)}, ' * bool(self.baths)}driven={self.driven})"
         )
 
 
@@ -81,6 +93,16 @@ def require_model(model: Model) -> None:
     require_precision(model.dtype)
     if model.terms[0].operator.ndim != 2:
         raise TTMError("`model` holds a batch. Apply the function to it with jax.vmap.")
+
+
+def without_baths(model: Model) -> Model:
+    """The rest of the model. Compiled code that gets this serves every spectral density."""
+    return eqx.tree_at(lambda model: model.baths, model, ()) if model.baths else model
+
+
+def refuse_baths(model: Model, what: str, remedy: str) -> None:
+    if model.baths:
+        raise TTMError(f"{what} cannot take a model with baths. {remedy}")
 
 
 def hamiltonian_parts(model: Model) -> list[Complex[Array, "D D"]]:

@@ -1,7 +1,7 @@
 """The result of a run."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -10,6 +10,14 @@ from ..._core.checks.peers import to_qobj
 from ..._core.errors import TTMError
 from ..._core.plan import Plan
 from ..._core.status import Status, describe, poisoned
+
+
+class ErrorShares(NamedTuple):
+    """The parts of the error of a run with baths. That of the projector holds the integrator's."""
+
+    fit: Float[Array, ""]
+    hierarchy: Float[Array, ""]
+    projector: Float[Array, ""]
 
 
 class Solution(eqx.Module):
@@ -26,6 +34,7 @@ class Solution(eqx.Module):
         fitted: whether `memory` is the order of a fit or the rank of a projector, and so far too
             short to be passed as `memory=`.
         plan: the sizes that `solve` chose, to be passed as `plan=`; None from other solvers.
+        shares: with baths, the `fit`, `hierarchy` and `projector` parts of `error`.
     """
 
     times: Float[Array, " times"]
@@ -36,6 +45,7 @@ class Solution(eqx.Module):
     error: Float[Array, ""]
     fitted: bool = eqx.field(static=True, default=False)
     plan: Plan | None = None
+    shares: ErrorShares | None = None
 
     def to_qobj(self, dims: Any = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.

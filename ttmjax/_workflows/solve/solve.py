@@ -22,12 +22,14 @@ from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.joint_state import accurate_for
 from ..._dilated.evolution.scheme import build_process, choose_scheme
-from ..._dilated.lindblad.model import Model, require_model
+from ..._dilated.hierarchy.ladder import DEFAULT_TOL
+from ..._dilated.lindblad.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
 from ..._dilated.projection.run import Keep
 from ..._dilated.references.checks import as_references, default_reference
 from ..._operational.propagation.recording import Recording, plan_recording
 from ..._operational.propagation.solution import Solution
+from ..baths.solve import to_tolerance, with_plan
 from .memory import Rank, shortest_memory, solve_with_memory
 from .planned import keep_for, solution_of, solve_with_plan
 from .tolerance import Request, needed_accuracy, search, why_not
@@ -111,7 +113,8 @@ def solve(
         grid: the times; every drive must repeat with its period.
         steps: the last step.
         tol: meet this trace-norm error at every step, by projecting onto the run's own joint
-            states; 1e-6 by default (1e-3 in single precision). This form chooses sizes, so it
+            states; 1e-6 by default, 1e-4 with baths and 1e-3 in single precision.
+            This form chooses sizes, so it
             cannot be traced.
         plan: the `plan` of an earlier result. This form works under `jit`, `vmap`, `grad` and
             `sweep`, and each run reports its own `error` and `status`.
@@ -150,7 +153,7 @@ def solve(
             "a `plan` holds them with its tol, and `memory` is the paper's scheme."
         )
     d = model.dims[0]
-    default = 1e-6 if model.dtype == np.complex128 else 1e-3
+    default = DEFAULT_TOL if model.baths else 1e-6 if model.dtype == np.complex128 else 1e-3
     if memory is None and plan is None:
         rho0 = accurate_for(rho0, default if tol is None else tol)
     start = as_joint_start(rho0, model, operator)
@@ -177,6 +180,8 @@ def solve(
             model, start, references, grid, scheme, recording, status, needed
         )
         solution = dataclasses.replace(solution, memory=int(memory))
+    elif plan is not None and model.baths:
+        solution = with_plan(model, start, grid, recording, status, plan, method, accuracy)
     elif plan is not None:
         require_plan(plan)
         if method == "auto":
@@ -203,7 +208,11 @@ def solve(
             method,
             progress,
         )
-        solution = _to_tolerance(model, start, grid, recording, request, throw)
+        if not fit:
+            refuse_baths(model, "fit=False", "Pass the result's `plan` in place of a memory.")
+        solution = (to_tolerance if model.baths else _to_tolerance)(
+            model, start, grid, recording, request, throw
+        )
         if not fit and solution.status == Status.OK:
             solution = _with_reusable_memory(
                 solution, model, start, grid, references, request, throw

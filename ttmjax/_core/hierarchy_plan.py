@@ -1,0 +1,101 @@
+"""The sizes and fits that a tolerance chose for a model's baths, as plain numbers."""
+
+import dataclasses
+import math
+
+Numbers = tuple[float, ...]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class FittedRates:
+    """A fit of one bath's correlation function, and the problem that it solved.
+
+    Tables are flattened, and complex numbers have their two parts side by side.
+    """
+
+    decays: Numbers
+    frequencies: Numbers
+    amplitudes: Numbers
+    ridge: Numbers
+    chained: int  # how many of the last modes are slow, and are rearranged as a chain
+    points: Numbers
+    weights: Numbers
+    targets: Numbers
+    edges: Numbers
+    rate: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BathPlan:
+    """A bath's fit, unless it has exponents of its own, and how important each mode is.
+
+    `sines` weighs a mode's sine where that is counted apart from its cosine, and is 0 elsewhere.
+    A reach is the most that a quantum changes the system's state, and scales the operators.
+    Without a fit there is an entry for each exponent.
+    """
+
+    fit: FittedRates | None
+    terms: int
+    weights: Numbers
+    speeds: Numbers
+    sines: Numbers
+    reaches: Numbers
+    sine_reaches: Numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Rung:
+    """One hierarchy: the operators up to `depth` whose importance is `least` or more."""
+
+    baths: tuple[BathPlan, ...]
+    least: float
+    depth: int | None = None
+
+    def deeper(self, rungs: int = 1) -> "Rung":
+        depth = None if self.depth is None else self.depth + rungs
+        return Rung(self.baths, self.least / 10**rungs, depth)
+
+    def __repr__(self) -> str:
+        limit = f"importance={self.least:.0e}" if self.depth is None else f"depth={self.depth}"
+        return f"Rung(terms={tuple(bath.terms for bath in self.baths)}, {limit})"
+
+
+@dataclasses.dataclass(frozen=True)
+class HierarchyPlan:
+    """The hierarchy that gives a result, and the two whose distances estimate its error.
+
+    `shallower` has the same fits and fewer operators. `refitted` is `shallower` with other fits,
+    and None where there is no fit to doubt. Each distance is multiplied by its caution.
+    `operators` and `depth` are those of `rung`, or None in a plan that was enlarged.
+    """
+
+    rung: Rung
+    shallower: Rung
+    refitted: Rung | None
+    depth_caution: float
+    fit_caution: float
+    operators: int | None
+    depth: int | None
+
+    @property
+    def terms(self) -> tuple[int, ...]:
+        """How many terms each bath's correlation function has."""
+        return tuple(bath.terms for bath in self.rung.baths)
+
+    def enlarged(self, factor: float) -> "HierarchyPlan":
+        """One rung deeper for each doubling."""
+        rungs = math.ceil(math.log2(factor))
+        if rungs == 0:
+            return self
+        rung, shallower = self.rung.deeper(rungs), self.shallower.deeper(rungs)
+        refitted = None if self.refitted is None else self.refitted.deeper(rungs)
+        cautions = self.depth_caution, self.fit_caution
+        return HierarchyPlan(rung, shallower, refitted, *cautions, None, None)
+
+    def __repr__(self) -> str:
+        size = (
+            "enlarged"
+            if self.operators is None
+            else f"operators={self.operators}, depth={self.depth}"
+        )
+        return f"HierarchyPlan(terms={self.terms}, {size})"

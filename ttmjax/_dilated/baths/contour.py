@@ -1,0 +1,220 @@
+"""Where a bath's correlation function is fitted, and the quadrature that gives it there.
+
+The fit is of the Laplace transforms of Re C and Im C. They exist even where C(0) does not, their
+integrals over J do not oscillate, and at z = Γ - iω they are the rates that the system feels.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.polynomial import legendre
+
+from ..._core.errors import TTMError
+from .checks import require_nonnegative
+from .densities import Density, sample
+from .sensitivity import Probe, decay_rate, error_weights
+
+ORDER = 12
+_CELL = 0.4  # in ln ω
+_MOST_CELLS, _MOST_PANELS = 300, 1500
+# Panels in ln ω beyond the samples. The low ones reach far, for the noise of a sub-Ohmic bath.
+_BELOW, _ABOVE = np.cumsum([1, 1, 1, 2, 2, 2, 2, 4, 8, 16, 32, 64]), np.cumsum([1, 1, 2, 4, 8, 16])
+
+Noise = Callable[[Float[np.ndarray, "..."]], Float[np.ndarray, "..."]]
+
+
+class Contour(NamedTuple):
+    """Points z with their `error_weights`, the edges in ln ω of the quadrature's panels, and the
+    rate at which the bath makes the system decay. The first point is the run's slowest rate."""
+
+    points: Complex[np.ndarray, " m"]
+    weights: Float[np.ndarray, "2 m"]
+    edges: Float[np.ndarray, " panels+1"]
+    own_rate: float
+
+    @property
+    def rate(self) -> float:
+        """One over the time for which errors add up."""
+        return max(self.own_rate, self.points[0].real)
+
+
+_gauss = functools.cache(legendre.leggauss)
+
+
+def quadrature(
+    lower: Float[np.ndarray, " panels"], upper: Float[np.ndarray, " panels"], order: int
+) -> tuple[Float[np.ndarray, "panels order"], Float[np.ndarray, "panels order"]]:
+    """Nodes and weights in ω, for panels in ln ω."""
+    nodes, weights = _gauss(order)
+    half = (upper - lower)[:, None] / 2
+    frequencies = np.exp(lower[:, None] + half * (1 + nodes))
+    return frequencies, frequencies * half * weights
+
+
+def _coth(frequencies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
+    return (
+        1 / np.tanh(frequencies / (2 * temperature)) if temperature else np.ones_like(frequencies)
+    )
+
+
+def _bisected(
+    edges: Float[np.ndarray, " k"],
+    excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    most: int,
+) -> Float[np.ndarray, " more"]:
+    """Halve the panels whose `excess` is above 1, the worst first, until there are `most`."""
+    scores = excess(edges[:-1], edges[1:])
+    while scores.max() > 1 and len(scores) < most:
+        worst = np.flatnonzero(scores > max(1, scores.max() / 100))[: most - len(scores)]
+        lower, upper = edges[worst], edges[worst + 1]
+        middle = (lower + upper) / 2
+        halves = excess(np.concatenate([lower, middle]), np.concatenate([middle, upper]))
+        scores[worst] = halves[: len(worst)]
+        scores = np.insert(scores, worst + 1, halves[len(worst) :])
+        edges = np.insert(edges, worst + 1, middle)
+    return edges
+
+
+@functools.cache
+def _beyond_degree(degree: int, order: int) -> Float[np.ndarray, "order order"]:
+    """The projector off polynomials, for values at Gauss's nodes."""
+    nodes, weights = _gauss(order)
+    basis = legendre.legvander(nodes, degree)
+    return np.eye(order) - (weights[:, None] * basis * (np.arange(degree + 1) + 0.5)) @ basis.T
+
+
+def _weight_on_axis(
+    probe: Probe, rate: float, frequencies: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """The weight of noise in cells of `widths`, which is greatest on a line."""
+    distances = np.maximum(np.abs(frequencies[:, None] - probe.lines) - probe.blur, 0)
+    near = distances <= widths[:, None]
+    on_line = (near * probe.strengths / rate).max(axis=1, initial=0)
+    return np.maximum(on_line, error_weights(probe, rate, frequencies + 0j)[0])
+
+
+def _cells(
+    noise: Noise, probe: Probe, rate: float, span: tuple[float, float], floor: float
+) -> np.ndarray:
+    """Cells in ln ω across which the noise is smooth, as far as the system can tell."""
+
+    def roughness(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        frequencies, measure = quadrature(lower, upper, 96)
+        centres, widths = np.exp((lower + upper) / 2), measure.sum(axis=1)
+        area = (np.abs(noise(frequencies) @ _beyond_degree(6, 96)) * measure).sum(axis=1)
+        effect = area / np.maximum(widths, rate) * _weight_on_axis(probe, rate, centres, widths)
+        return np.where(widths > max(span[0], rate / 4), effect / floor, 0)
+
+    low, high = np.log(span)
+    return _bisected(np.linspace(low, high, int((high - low) / _CELL) + 2), roughness, _MOST_CELLS)
+
+
+def _panels(
+    noise: Noise, probe: Probe, rate: float, cells: np.ndarray, points: np.ndarray, floor: float
+) -> np.ndarray:
+    """Panels that resolve the noise, and keep the poles at ω = iz beyond their own length."""
+    poles = np.log(1j * points)
+
+    def excess(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        middle, half = (lower + upper) / 2, (upper - lower) / 2
+        rules = quadrature(lower, upper, ORDER), quadrature(lower, upper, 63)
+        values = noise(np.concatenate([nodes for nodes, _ in rules], axis=1))
+        rough, fine = values[:, :ORDER] * rules[0][1], values[:, ORDER:] * rules[1][1]
+        centres, widths = np.exp(middle), rules[0][1].sum(axis=1)
+        distances = np.abs(middle[:, None] - poles).min(axis=1)
+        missed = np.abs(rough.sum(axis=1) - fine.sum(axis=1)) / (centres * distances + rate)
+        unresolved = missed * _weight_on_axis(probe, rate, centres, widths) / (floor / 100)
+        return np.where(half > 1.1 * distances, 1e30, np.where(half > 1e-12, unresolved, 0))
+
+    return _bisected(cells, excess, _MOST_PANELS)
+
+
+def _tail(
+    density: Density, temperature: float, edges: np.ndarray, scale: float, low: bool
+) -> np.ndarray:
+    """The outer panels that matter, of `edges` that run outward. Refuse a tail without end."""
+    bounds = np.sort([edges[:-1], edges[1:]], axis=0)
+    frequencies, measure = quadrature(bounds[0], bounds[1], ORDER)
+    factor = _coth(frequencies, temperature) / scale if low else 1 / frequencies
+    areas = np.abs(sample(density, frequencies) * factor * measure).sum(axis=1)
+    # A formula may overflow where it has long been negligible.
+    count = np.append(np.isfinite(areas), False).argmin()
+    if count > 0 and areas[count - 1] <= 1e-4 * areas[:count].sum() + 1e-12 * scale:
+        return edges[1 : count + 1]
+    if count < len(areas) and (count < 3 or areas[count - 1] < areas[count - 2]):
+        raise _not_finite(frequencies[count, 0])
+    if low:
+        raise TTMError(
+            "The correlation function C(t) of this `density` does not exist: J(ω) coth(ω/2T) "
+            "cannot be integrated at ω → 0. Above zero temperature, J must vanish there as a "
+            "power of ω, of 0.15 or more; give 1/f noise a lower cut-off."
+        )
+    raise TTMError(
+        "The correlation function C(t) of this `density` does not exist, or shifts the energies "
+        "without limit: J(ω) does not fall off at high frequencies. Give it a cut-off, such as "
+        "exp(-ω/ω_c)."
+    )
+
+
+def _not_finite(frequency: float) -> TTMError:
+    return TTMError(
+        f"`density` is NaN or infinite at ω = {frequency:.4g}. It must be finite at every "
+        "positive frequency; return 0 where there is no coupling."
+    )
+
+
+def _scan(
+    density: Density, temperature: float, span: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    frequencies = np.geomspace(*span, 4096)
+    values = sample(density, frequencies)
+    require_nonnegative(frequencies, values)
+    return frequencies, np.where(np.isfinite(values), values, 0) * _coth(frequencies, temperature)
+
+
+def choose_contour(
+    density: Density, temperature: float, probe: Probe, duration: float, step: float, floor: float
+) -> Contour:
+    """The contour for a run of some `duration`. Effects on the state below `floor` are ignored."""
+
+    def noise(frequencies: np.ndarray) -> np.ndarray:
+        values = sample(density, frequencies)
+        if not np.isfinite(values).all():
+            raise _not_finite(frequencies[~np.isfinite(values)].min())
+        return values * _coth(frequencies, temperature)
+
+    slowest, scale = 0.5 / duration, max(probe.reach, 1 / step)
+    frequencies, scanned = _scan(density, temperature, (1e-3 * slowest, 1e8 * scale))
+    _tail(density, temperature, np.log(1e6 * scale) + np.append(0, _ABOVE), scale, low=False)
+    own_rate = decay_rate(probe, frequencies, scanned)
+    rate = max(slowest, own_rate)
+    # What modes above each frequency add to the decoherence.
+    dressing = np.cumsum((scanned * np.gradient(frequencies) / frequencies**2)[::-1])[::-1]
+    felt = frequencies[probe.strength * dressing > floor].max(initial=0)
+    cells = _cells(noise, probe, rate, (slowest, 2 * max(felt, probe.reach, 10 * rate)), floor)
+    # Each point is as far from the real frequencies as from its neighbours, so nothing hides.
+    bounds, spans = np.exp(cells), np.diff(cells)
+    points = np.diff(bounds) / 2 - 1j * (bounds[1:] + bounds[:-1]) / 2
+    weights = error_weights(probe, rate, points) * np.sqrt(spans)
+    on_lines = max(rate, probe.blur) - 1j * probe.lines
+    points = np.concatenate([[slowest + 0j], points, on_lines])
+    first = error_weights(probe, rate, points[:1])
+    weights = np.concatenate([first, weights, np.tile(probe.strengths / rate, (2, 1))], axis=1)
+    below = _tail(density, temperature, cells[0] - np.append(0, _BELOW), rate, low=True)
+    above = _tail(density, temperature, cells[-1] + np.append(0, _ABOVE), scale, low=False)
+    inner = _panels(noise, probe, rate, cells, points, floor)
+    return Contour(points, weights, np.concatenate([below[::-1], inner, above]), own_rate)
+
+
+def transforms(
+    density: Density, temperature: float, contour: Contour, order: int = ORDER
+) -> Complex[np.ndarray, "2 m"]:
+    """The Laplace transforms of Re C and Im C at the contour's points."""
+    frequencies, measure = quadrature(contour.edges[:-1], contour.edges[1:], order)
+    frequencies, z = frequencies.ravel(), contour.points
+    masses = sample(density, frequencies) * measure.ravel() / np.pi
+    sources = np.stack([masses * _coth(frequencies, temperature), -masses * frequencies])
+    return sources @ (1 / (z**2 + frequencies[:, None] ** 2)) * [z, np.ones_like(z)]

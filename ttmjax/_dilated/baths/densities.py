@@ -1,0 +1,163 @@
+"""Spectral densities J(ω) with differentiable parameters."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.checks.arguments import as_positive, as_real
+from ..._core.checks.tracing import at_once
+from ..._core.precision import compiled
+from ..._core.types import AnyArray, ArrayLike, RealLike
+from ..drives.functions import TracedFunction
+from .checks import as_nonnegative, as_table
+
+# Samples are taken in blocks of one size, so that a density compiles once.
+_BLOCK = 4096
+
+
+class Density(eqx.Module):
+    """A spectral density. Call it for J(ω), and add two for their sum."""
+
+    @abc.abstractmethod
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        """J at frequencies above zero."""
+
+    def __call__(self, frequencies: ArrayLike) -> Float[Array, "..."]:
+        frequencies = jnp.asarray(frequencies, float)
+        above = frequencies > 0
+        return jnp.where(above, self.positive_side(jnp.where(above, frequencies, 1)), 0)
+
+    def __add__(self, other: "Density") -> "Density":
+        return Sum((self, other)) if isinstance(other, Density) else NotImplemented
+
+    def __radd__(self, other: int) -> "Density":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+
+class DrudeLorentz(Density):
+    """`J(ω) = 2 λ γ ω / (γ² + ω²)`, for a `reorganization` energy λ and a `cutoff` γ.
+
+    >>> float(tj.densities.DrudeLorentz(0.1, 0.5)(0.5))
+    0.1
+    """
+
+    reorganization: Float[AnyArray, ""]
+    cutoff: Float[AnyArray, ""]
+
+    def __init__(self, reorganization: RealLike, cutoff: RealLike) -> None:
+        self.reorganization = as_nonnegative(reorganization, "reorganization")
+        self.cutoff = as_positive(cutoff, "cutoff")
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        x = frequencies / self.cutoff
+        return 2 * self.reorganization * x / (1 + x**2)
+
+
+class Ohmic(Density):
+    """`J(ω) = α ω_c (ω/ω_c)^s exp(-ω/ω_c)`, for a `strength` α, a `cutoff` ω_c and a `power` s.
+
+    >>> round(float(tj.densities.Ohmic(0.1, 5.0, power=3)(5.0)), 4)
+    0.1839
+    """
+
+    strength: Float[AnyArray, ""]
+    cutoff: Float[AnyArray, ""]
+    power: Float[AnyArray, ""]
+
+    def __init__(self, strength: RealLike, cutoff: RealLike, power: RealLike = 1.0) -> None:
+        self.strength = as_nonnegative(strength, "strength")
+        self.cutoff = as_positive(cutoff, "cutoff")
+        self.power = as_positive(power, "power")
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        x = frequencies / self.cutoff
+        return self.strength * self.cutoff * jnp.exp(self.power * jnp.log(x) - x)
+
+
+class Underdamped(Density):
+    """`J(ω) = λ² Γ ω / ((ω² - ω₀²)² + Γ² ω²)`, for a `strength` λ, `width` Γ and `frequency` ω₀.
+
+    >>> float(tj.densities.Underdamped(0.5, 0.25, 2.0)(2.0))
+    0.5
+    """
+
+    strength: Float[AnyArray, ""]
+    width: Float[AnyArray, ""]
+    frequency: Float[AnyArray, ""]
+
+    def __init__(self, strength: RealLike, width: RealLike, frequency: RealLike) -> None:
+        self.strength = as_real(strength, "strength")
+        self.width = as_positive(width, "width")
+        self.frequency = as_positive(frequency, "frequency")
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        loss = self.width * frequencies
+        return self.strength**2 * loss / ((frequencies**2 - self.frequency**2) ** 2 + loss**2)
+
+
+class Table(Density):
+    """A smooth curve through `values` at `frequencies`, which is never negative.
+
+    It falls in a straight line from the first sample to J(0) = 0, and is zero beyond the last.
+
+    >>> float(tj.densities.Table([1, 2, 3, 4], [1, 4, 9, 16])(2.5))
+    6.25
+    """
+
+    frequencies: Float[AnyArray, " k"]
+    values: Float[AnyArray, " k"]
+
+    def __init__(self, frequencies: ArrayLike, values: ArrayLike) -> None:
+        self.frequencies, self.values = as_table(frequencies, values)
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        knots, values = jnp.asarray(self.frequencies), jnp.asarray(self.values)
+        widths = jnp.diff(knots)
+        chords = jnp.diff(values) / widths
+        # Each knot's slope is that of the parabola through it and its neighbours.
+        inner = (widths[1:] * chords[:-1] + widths[:-1] * chords[1:]) / (widths[1:] + widths[:-1])
+        slopes = jnp.concatenate([2 * chords[:1] - inner[:1], inner, 2 * chords[-1:] - inner[-1:]])
+        inside = jnp.clip(frequencies, knots[0], knots[-1])
+        k = jnp.clip(jnp.searchsorted(knots, inside) - 1, 0, len(widths) - 1)
+        x = (inside - knots[k]) / widths[k]
+        bend = (1 - x) * ((1 - x) * (slopes[k] - chords[k]) - x * (slopes[k + 1] - chords[k]))
+        curve = values[k] + (inside - knots[k]) * (chords[k] + bend)
+        return jnp.where(
+            (frequencies <= knots[-1]) & (curve >= 0),
+            curve * jnp.minimum(frequencies / inside, 1),
+            0,
+        )
+
+
+class Sum(Density):
+    """Several densities on one coupling."""
+
+    parts: tuple[Density, ...]
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.stack([part.positive_side(frequencies) for part in self.parts]).sum(axis=0)
+
+
+class Function(Density):
+    """A snapshot of a JAX-traceable function of ω."""
+
+    function: TracedFunction
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.asarray(self.function.traced(frequencies))
+
+
+@compiled
+def _block(density: Density, frequencies: Float[Array, " block"]) -> Float[Array, " block"]:
+    return density.positive_side(frequencies)
+
+
+def sample(density: Density, frequencies: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """A concrete density at positive frequencies, on the host."""
+    flat = frequencies.ravel()
+    blocks = np.concatenate([flat, np.ones(-len(flat) % _BLOCK)]).reshape(-1, _BLOCK)
+    values = np.concatenate([at_once(_block, density, block) for block in blocks])
+    return values[: len(flat)].reshape(frequencies.shape)

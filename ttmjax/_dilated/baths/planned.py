@@ -1,0 +1,144 @@
+"""A fit as a plan stores it, and its return for the same bath or another."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.checks.tracing import at_once, is_concrete
+from ..._core.errors import TTMError
+from ..._core.hierarchy_plan import FittedRates, Numbers
+from ..._core.precision import compiled
+from ..._core.types import AnyArray
+from . import contour as host
+from .bath import Bath
+from .checks import NEGATIVE_BY_ROUNDING
+from .contour import ORDER, Contour, quadrature
+from .exponents import Exponents
+from .rates import Fit
+from .refit import Problem, misfits, refit, transforms
+
+# Modes that decay less than this many times as fast as the system form a chain.
+_SLOW = 6.0
+
+
+def _flat(array: np.ndarray) -> Numbers:
+    return tuple(np.ascontiguousarray(array).view(float).ravel().tolist())
+
+
+def record_fit(fit: Fit, contour: Contour, targets: Complex[np.ndarray, "2 m"]) -> FittedRates:
+    """The fit for a plan, with its plain modes from the fastest to the slowest."""
+    decays, pairs = np.asarray(fit.exponents.decays), len(fit.exponents.frequencies)
+    order = np.concatenate([np.arange(pairs), pairs + np.argsort(-decays[pairs:])])
+    columns = np.concatenate([order, np.arange(len(decays), len(fit.ridge))])
+    plain = decays[order][pairs:]
+    # A chain needs distinct rates.
+    usable = (plain < _SLOW * contour.rate) & (np.append(plain[1:], 0) < 0.99 * plain)
+    return FittedRates(
+        _flat(decays[order]),
+        _flat(np.asarray(fit.exponents.frequencies)),
+        _flat(np.asarray(fit.exponents.amplitudes)[:, columns]),
+        _flat(fit.ridge[columns]),
+        int(np.cumprod(usable[::-1]).sum()),
+        _flat(contour.points),
+        _flat(contour.weights),
+        _flat(targets),
+        _flat(contour.edges),
+        contour.own_rate,
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def unpacked(fit: FittedRates) -> tuple[Problem, Contour]:
+    points, weights = np.array(fit.points).view(complex), np.reshape(fit.weights, (2, -1))
+    amplitudes = np.reshape(fit.amplitudes, (2, -1))
+    exponents = Exponents(np.array(fit.decays), np.array(fit.frequencies), amplitudes)
+    targets = np.array(fit.targets).view(complex).reshape(2, -1)
+    problem = Problem(points, weights, targets, exponents, np.array(fit.ridge))
+    return problem, Contour(points, weights, np.array(fit.edges), fit.rate)
+
+
+class _Rule(NamedTuple):
+    frequencies: Float[AnyArray, " q"]
+    weights: Float[AnyArray, " q"]
+
+
+def _rule(contour: Contour, order: int) -> _Rule:
+    return _Rule(
+        *(part.ravel() for part in quadrature(contour.edges[:-1], contour.edges[1:], order))
+    )
+
+
+def _masses(
+    baths: list[Bath], rule: _Rule
+) -> tuple[Float[Array, "baths q"], Float[Array, " baths"]]:
+    values = jnp.stack([bath.density(rule.frequencies) for bath in baths])  # type: ignore[operator]
+    return values * rule.weights[None], jnp.stack([jnp.asarray(bath.temperature) for bath in baths])
+
+
+@compiled
+def _refitted(baths: list[Bath], problem: Problem, rule: _Rule) -> list[Exponents]:
+    def one(bath: tuple[Array, Array]) -> Exponents:
+        return refit(problem, transforms(bath[0], rule.frequencies, bath[1], problem.points))
+
+    stacked = jax.lax.map(one, _masses(baths, rule))
+    return [jax.tree.map(lambda part, k=k: part[k], stacked) for k in range(len(baths))]
+
+
+def _is_planned(bath: Bath, fit: FittedRates) -> bool:
+    """Whether this is known to be the bath that was fitted."""
+    if not is_concrete(bath.density, bath.temperature):
+        return False
+    problem, contour = unpacked(fit)
+    targets = host.transforms(bath.density, float(bath.temperature), contour)  # type: ignore[arg-type]
+    return np.allclose(targets, problem.targets, rtol=1e-11, atol=0)
+
+
+def exponents_for(baths: list[Bath], fit: FittedRates) -> list[Exponents]:
+    """The exponents of baths that share a plan's fit."""
+    problem, contour = unpacked(fit)
+    if all(_is_planned(bath, fit) for bath in baths):
+        return [problem.exponents] * len(baths)
+    if not problem.targets.any():
+        raise TTMError(
+            "This plan was made for a bath with J = 0, and knows nothing of its shape. Make the "
+            "plan with the strongest coupling that you will use."
+        )
+    return at_once(_refitted, baths, problem, _rule(contour, ORDER))
+
+
+@compiled
+def _judged(
+    baths: list[Bath], exponents: list[Exponents], contour: Contour, rule: _Rule, duration: Array
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    # A run that is longer than the plan's feels a slower part of the bath.
+    planned = contour.points[0].real
+    slowest = jnp.minimum(planned, 0.5 / duration)
+    rates = jnp.maximum(contour.own_rate, jnp.stack([planned, slowest]))
+    weight = contour.weights[1, 0] * (planned + rates[0]) / (slowest + rates[1])
+    first = weight * jnp.stack([slowest / (slowest + rates[1]), 1])
+    points, weights = contour.points.at[0].set(slowest), contour.weights.at[:, 0].set(first)
+
+    def one(item: tuple[Array, Array, Exponents]) -> Array:
+        targets = transforms(item[0], rule.frequencies, item[1], points)
+        return jnp.linalg.norm(weights * misfits(item[2], targets, points))
+
+    masses, temperatures = _masses(baths, rule)
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *exponents)
+    values = masses / rule.weights[None]
+    valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
+    total = jnp.linalg.norm(jax.lax.map(one, (masses, temperatures, stacked)))
+    return total, valid.all() & jnp.isfinite(masses).all()
+
+
+def judge_fit(
+    baths: list[Bath], fit: FittedRates, duration: Float[AnyArray, ""]
+) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
+    """The weighted misfit, by another quadrature than the fit's, and whether the baths are valid."""
+    contour = unpacked(fit)[1]
+    contour = contour._replace(own_rate=np.array(contour.own_rate))
+    arguments = baths, exponents_for(baths, fit), contour, _rule(contour, ORDER + 1), duration
+    return at_once(_judged, *arguments)

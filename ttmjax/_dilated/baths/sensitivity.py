@@ -1,0 +1,79 @@
+"""Which frequencies of a bath the system feels, and how strongly. Host code."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+_MOST_LINES = 16
+
+
+class Probe(NamedTuple):
+    """The system as a spectrometer of one bath.
+
+    Strengths are squared spreads of the coupling's eigenvalues: that of the whole coupling, of
+    its part that the Hamiltonian conserves, and of each transition.
+    """
+
+    strength: float
+    static: float
+    lines: Float[np.ndarray, " lines"]
+    strengths: Float[np.ndarray, " lines"]
+    blur: float  # how far a line may be from the true transition
+
+    @property
+    def reach(self) -> float:
+        return float(self.lines.max(initial=0))
+
+
+def probe_of(
+    hamiltonians: Complex[np.ndarray, "times D D"],
+    couplings: Complex[np.ndarray, "baths D D"],
+    drive_frequency: float | None,
+) -> Probe:
+    """The probe of baths that share a fit. Under a drive the lines fill a band."""
+    strength = float(np.ptp(np.linalg.eigvalsh(couplings), axis=1).max() ** 2)
+    strength = strength or 1.0  # a multiple of the identity has no effect, whatever its fit
+    energies, states = np.linalg.eigh(hamiltonians)
+    rotated = states.conj().swapaxes(1, 2)[:, None] @ couplings @ states[:, None]
+    upper, lower = np.tril_indices(energies.shape[1], -1)
+    gaps = (energies[:, upper] - energies[:, lower]).ravel()
+    weights = 4 * (np.abs(rotated[..., upper, lower]) ** 2).max(axis=1).ravel()
+    felt = weights > 1e-8 * strength
+    gaps, weights = gaps[felt], weights[felt]
+    if drive_frequency is not None and len(gaps):
+        spacing = (gaps[weights >= 1e-4 * weights.max()].max() + drive_frequency) / _MOST_LINES
+        lines = spacing * np.arange(1, _MOST_LINES + 1)
+        # Of the whole band, the system feels a few lines.
+        share = np.full(_MOST_LINES, min(strength, weights.max()) / _MOST_LINES**0.5)
+        return Probe(strength, strength, lines, share, spacing / 2)
+    static = np.ptp(np.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2
+    kept = np.argsort(-weights)[:_MOST_LINES]
+    return Probe(strength, float(static), gaps[kept], np.minimum(weights[kept], strength), 0.0)
+
+
+def decay_rate(
+    probe: Probe, frequencies: Float[np.ndarray, " k"], noise: Float[np.ndarray, " k"]
+) -> float:
+    """Half the golden-rule rate, with each line as wide as its own decay, for a `noise` J coth."""
+    pieces = np.diff(frequencies) * (noise[1:] + noise[:-1]) / 2
+    area = noise[0] * frequencies[0] + np.concatenate([[0], np.cumsum(pieces)])
+    below = lambda edge: np.sign(edge) * np.interp(np.abs(edge), frequencies, area)
+    widths, lines = frequencies[::8], np.append(probe.lines, 0)[:, None]
+    mean = (below(lines + widths) - below(lines - widths)) / (2 * widths)
+    rates = np.append(probe.strengths / 2, probe.static)[:, None] * mean / 2
+    return float(np.where(rates >= widths, widths, 0).max() / 2)
+
+
+def error_weights(
+    probe: Probe, rate: float, z: Complex[np.ndarray, " m"]
+) -> Float[np.ndarray, "2 m"]:
+    """The state's error for a unit error in the transforms of Re C and Im C, over an e-fold of z.
+
+    An error in a rate acts until the system has decayed. Noise that is slower than that decay
+    acts only through its variance, whereas a slow response shifts the equilibrium.
+    """
+    size = np.abs(z)
+    passing = probe.strength / (size + rate + probe.reach)
+    slow = probe.static / (size + rate)
+    return np.stack([np.maximum(passing, slow) * size / (size + rate), np.maximum(passing, slow)])

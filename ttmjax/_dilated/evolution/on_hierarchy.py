@@ -1,0 +1,117 @@
+"""Any computation with a model, on a hierarchy that has converged if the model has baths."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int, PyTree
+
+from ..._core.checks.arguments import as_positive
+from ..._core.checks.tracing import is_concrete, is_staging
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
+from ..._core.plan import Plan
+from ..._core.precision import compiled
+from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray, RealLike, ReferenceLike
+from ..hierarchy.ladder import DEFAULT_TOL, Converged, Distance, Result, converge, why_not
+from ..hierarchy.replay import hierarchy_of, on_plan
+from ..lindblad.model import Model, without_baths
+from .scheme import Scheme, choose_scheme
+
+
+class Options(NamedTuple):
+    """What the user asked of the evolution."""
+
+    method: str = "auto"
+    accuracy: RealLike | None = None
+    tol: float | None = None
+    plan: Plan | None = None
+    throw: bool = True
+
+
+class Work(NamedTuple):
+    """What is evolved: so many `rows` at once, over `steps` steps, and `uses` through each step."""
+
+    steps: int
+    uses: float
+    rows: int = 1
+    horizon: int = 1  # how many times longer than `steps` the result will be relied on
+
+
+class Evaluated(NamedTuple, Generic[Result]):
+    """A result, the status of its hierarchy, and with baths that hierarchy and a plan for it."""
+
+    result: Result
+    status: Int[AnyArray, ""]
+    found: Converged[Result] | None = None
+    plan: Plan | None = None
+
+
+def duration_of(grid: Grid, steps: int) -> Float[AnyArray, ""]:
+    return grid.time(np.array(max(1, steps))) - grid.time(np.array(0))
+
+
+def with_default(reference: ReferenceLike | None, model: Model) -> ReferenceLike:
+    """Baths are in equilibrium in any reference, so one is needed only for an environment."""
+    if reference is None and model.dims[1] > 1:
+        raise TTMError(
+            f"`reference` is None, but dims={model.dims} has an environment. Give its state; any "
+            "baths are in equilibrium."
+        )
+    return np.ones((1, 1)) if reference is None else reference
+
+
+@compiled
+def largest_gap(
+    one: Complex[Array, "... a b"], other: Complex[Array, "... a b"], d: int
+) -> Float[Array, ""]:
+    """A bound on the trace norm of the difference of two states, or of two maps' outputs."""
+    return d**0.5 * jnp.linalg.norm(one - other, axis=(-2, -1)).max()
+
+
+def evaluate(
+    model: Model,
+    grid: Grid,
+    work: Work,
+    options: Options,
+    compute: Callable[[Model, Scheme, Rung | None], Result],
+    distance: Distance[Result],
+    inputs: PyTree = None,
+) -> Evaluated[Result]:
+    """Call `compute` once, or with baths until its results agree. It closes over `inputs`."""
+    method, accuracy, tol, plan, throw = options
+    if not model.baths:
+        scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy)
+        return Evaluated(compute(model, scheme, None), np.int32(Status.OK))
+    if tol is not None and plan is not None:
+        raise TTMError("Both `tol` and `plan` were given. Give one: a plan holds its tol.")
+    hierarchy = None if plan is None else hierarchy_of(plan, model)
+    if plan is None and (not is_concrete(model, grid, inputs, tol) or is_staging()):
+        raise TTMError(
+            "With baths this call chooses the hierarchy's size, so it cannot run under jit, vmap "
+            "or grad. Outside them, take the `plan` of ttmjax.solve for one case, and pass "
+            "plan=... inside."
+        )
+    tol = plan.tol if plan else float(as_positive(DEFAULT_TOL if tol is None else tol, "tol"))
+    finest = max(1e-14, min(1e-7, tol / (32 * max(1, work.steps))))
+    accuracy = finest if accuracy is None else accuracy
+
+    def on_rung(model: Model, rung: Rung) -> Result:
+        scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy, rung, work.rows)
+        return compute(without_baths(model), scheme, rung)
+
+    duration, valid = duration_of(grid, work.steps), np.int32(Status.OK)
+    if hierarchy is None:
+        found = converge(
+            model, grid, work.horizon * float(duration), tol, on_rung, distance, rows=work.rows
+        )
+        plan = Plan(tol, work.steps, grid.period, 0, finest, False, hierarchy=found.plan)
+        if throw and not found.error <= tol:
+            raise TTMError(f"tol={tol:g} was not met. {why_not(found, model)}")
+    else:
+        found, valid = on_plan(model, hierarchy, duration, on_rung, distance)
+    status = first_fault(valid, flag(found.error > tol, Status.TOLERANCE_NOT_MET))
+    return Evaluated(found.result, status, found, plan)

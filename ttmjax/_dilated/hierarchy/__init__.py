@@ -1,0 +1,1 @@
+"""The hierarchical equations of motion, and the choice of their size."""

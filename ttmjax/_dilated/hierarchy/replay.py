@@ -1,0 +1,72 @@
+"""A result on the hierarchy of a plan, with its own error. This works under any transform."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._core.checks.tracing import at_once, frozen
+from ..._core.errors import TTMError
+from ..._core.hierarchy_plan import HierarchyPlan
+from ..._core.plan import Plan, require_plan
+from ..._core.precision import compiled
+from ..._core.status import Status, flag
+from ..._core.types import RealLike
+from ..baths.bath import Explicit
+from ..baths.planned import judge_fit
+from ..lindblad.model import Model
+from .building import require_same_baths, sharing
+from .ladder import Compute, Converged, Distance, Result
+
+
+def hierarchy_of(plan: Plan, model: Model) -> HierarchyPlan:
+    """The part of a user's plan that a model with baths needs."""
+    require_plan(plan)
+    if plan.hierarchy is None:
+        raise TTMError(
+            "`plan` was made for a model without baths. Take it from a run of a model with baths."
+        )
+    require_same_baths(model, plan.hierarchy.rung)
+    return plan.hierarchy
+
+
+@compiled
+def _shares(
+    gaps: list[Array], cautions: Float[Array, " 2"], judged: list[tuple[Array, Array]], parts: list
+) -> tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]:
+    valid = jnp.stack([jnp.bool_(True), *(valid for _, valid in judged)]).all()
+    for coupling, decays in parts:
+        defect = jnp.abs(coupling - coupling.conj().T).max()
+        valid &= (defect <= 1e-6 * jnp.abs(coupling).max()) & (decays >= 0).all()
+    misfit = jnp.sqrt(sum(misfit**2 for misfit, _ in judged) + jnp.zeros(()))
+    shares = jnp.maximum(cautions[1] * gaps[1] - cautions[0] * gaps[0], misfit), cautions[0] * gaps[0]
+    fit, hierarchy = (jnp.where(jnp.isnan(share), jnp.inf, share) for share in shares)
+    return fit, hierarchy, flag(~valid, Status.INVALID_INPUT)
+
+
+def on_plan(
+    model: Model,
+    plan: HierarchyPlan,
+    duration: RealLike,
+    compute: Compute[Result],
+    distance: Distance[Result],
+) -> tuple[Converged[Result], Int[Array, ""]]:
+    """As `converge`, for a plan, with a status that tells whether the baths are valid."""
+    result, fixed = compute(model, plan.rung), frozen(model)
+    shallower = frozen(compute(fixed, plan.shallower))
+    gaps = [distance(frozen(result), shallower), np.zeros(())]
+    if plan.refitted is not None:
+        gaps[1] = distance(shallower, frozen(compute(fixed, plan.refitted)))
+    judged = [
+        judge_fit([fixed.baths[k] for k in members], fit, frozen(duration) + np.zeros(()))
+        for fit, members in sharing(model, plan.rung).items()
+    ]
+    parts = [
+        (
+            bath.coupling,
+            bath.density.exponents.decays if isinstance(bath.density, Explicit) else np.zeros(1),
+        )
+        for bath in fixed.baths
+    ]
+    cautions = np.array([plan.depth_caution, plan.fit_caution])
+    fit, hierarchy, status = at_once(_shares, gaps, cautions, judged, parts)
+    return Converged(result, plan, fit, hierarchy), status

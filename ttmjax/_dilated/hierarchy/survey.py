@@ -1,0 +1,171 @@
+"""What a model's system feels of its baths, and their fits to any accuracy. Host code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Complex, Float
+
+from ..._core.checks.tracing import to_host
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import BathPlan
+from ..._core.precision import compiled
+from ..baths.bath import Bath, Explicit
+from ..baths.contour import ORDER, choose_contour, transforms
+from ..baths.densities import Density
+from ..baths.exponents import Exponents
+from ..baths.planned import record_fit, unpacked
+from ..baths.rates import Fit, Fitter
+from ..baths.realisation import realise
+from ..baths.sensitivity import Probe, decay_rate, probe_of
+from ..lindblad.model import Model, all_weights, hamiltonian_parts, without_baths
+from .indices import term_room
+
+_TIMES = 64
+# A coarser fit's misfit is at least this many times the finer one's.
+FIT_GAIN = 4.0
+
+
+@compiled
+def _weights_at(model: Model, times: Float[Array, " k"]) -> Float[Array, "k weights"]:
+    return jax.vmap(lambda t: all_weights(model, t))(jnp.asarray(times))
+
+
+def _hamiltonians(model: Model, grid: Grid) -> tuple[Complex[np.ndarray, "k D D"], float | None]:
+    """H at the times when it differs most, and how fast it changes, if it does."""
+    times = np.linspace(grid.time(np.array(0)), grid.time(np.array(grid.starts)), _TIMES)
+    parts = np.array(hamiltonian_parts(model))
+    weights = np.nan_to_num(np.asarray(_weights_at(without_baths(model), times))[:, : len(parts)])
+    chosen = np.unique([0, *weights.argmin(axis=0), *weights.argmax(axis=0)])
+    matrices = np.tensordot(weights[chosen], parts, 1)
+    if len(chosen) == 1:
+        return matrices, None
+    swings = np.maximum(np.ptp(weights, axis=0), 1e-300)
+    return matrices, float(
+        2 * (np.abs(np.diff(weights, axis=0)) / swings).max() / (times[1] - times[0])
+    )
+
+
+def _importance(
+    exponents: Exponents, chained: int, probe: Probe, rate: float
+) -> Float[np.ndarray, "5 modes"]:
+    """The lists of a `BathPlan`."""
+    terms, modes, pairs = exponents.terms, len(exponents.decays), len(exponents.frequencies)
+    flow, upward, downward, _ = to_host(realise(exponents, chained, term_room(terms)))
+    decaying = flow[:terms, :terms] + rate * np.eye(terms)
+    # How much each term is excited, and how much it is felt, until the system has decayed.
+    gramian = lambda flow, ends: scipy.linalg.solve_continuous_lyapunov(flow, ends.T @ ends)
+    excited, felt = gramian(decaying, downward[:, :terms]), gramian(decaying.T, upward[None, :terms])
+    rates = np.diagonal(decaying)
+    sizes = 2 * rates * np.sqrt(np.abs(np.diagonal(excited * felt)))
+    sizes, sines, rates = sizes[:modes], np.pad(sizes[modes:], (0, modes - pairs)), rates[:modes]
+    # A mode that turns before it decays counts as one, and acts while in step with a transition.
+    turning = np.abs(np.pad(exponents.frequencies, (0, modes - pairs)))
+    whole = turning > rates
+    detuning = np.abs(turning[:, None] - np.append(probe.lines, 0)).min(axis=1)
+    rates = np.hypot(rates, whole * np.maximum(detuning - probe.blur, 0))
+    scale = probe.strength / rates**2
+    own = np.diagonal(decaying)
+    reaches = np.clip(np.sqrt(2 * probe.strength * np.abs(np.diagonal(felt)) / own), 1e-3, 1)
+    reaches = np.array([reaches[:modes], np.pad(reaches[modes:], (0, modes - pairs))])
+    reaches = np.where(whole, reaches.max(axis=0), reaches)
+    return np.array([scale * (sizes + whole * sines), rates / rate, scale * sines * ~whole, *reaches])
+
+
+class ExplicitSurvey:
+    """Baths that bring their exponents."""
+
+    fixed, exact, misfit = True, True, 0.0
+
+    def __init__(self, density: Explicit, probe: Probe, duration: float) -> None:
+        amplitudes, rates = density.exponents.as_complex()
+        frequencies = np.geomspace(
+            1e-3 / duration, 1e3 * max(np.abs(rates).max(), probe.reach, 1 / duration), 4096
+        )
+        z = frequencies * (0.02 - 1j)
+        noise = ((1 / (z[:, None] + rates) + 1 / (z.conj()[:, None] + rates)) @ amplitudes).real
+        rate = max(0.5 / duration, decay_rate(probe, frequencies, np.abs(noise)))
+        importance = _importance(density.exponents, 0, probe, rate)
+        parts = map(tuple, importance[:, list(density.modes)].tolist())
+        self.plan = self.other = BathPlan(None, density.exponents.terms, *parts)
+        self.caution = 1.0
+
+    def aim_at(self, misfit: float) -> None:
+        """There is nothing to choose."""
+
+
+class FittedSurvey:
+    """Baths with one density and temperature. `plan` is their fit, and `other` its check."""
+
+    def __init__(self, bath: Bath, probe: Probe, duration: float, step: float, tol: float) -> None:
+        assert isinstance(bath.density, Density) and bath.temperature is not None
+        problem = bath.density, float(bath.temperature)
+        self.contour = choose_contour(*problem, probe, duration, step, tol / 100)
+        self.targets, self.probe, self.terms = transforms(*problem, self.contour), probe, bath.terms
+        self.fitter = Fitter(self.contour, self.targets, probe.strength)
+        doubt = transforms(*problem, self.contour, ORDER + 1) - self.targets
+        self.quadrature_error = float(np.linalg.norm(self.contour.weights * doubt))
+        self.fixed = bath.terms is not None
+
+    def _planned(self, fit: Fit) -> BathPlan:
+        recorded = record_fit(fit, self.contour, self.targets)
+        exponents = unpacked(recorded)[0].exponents
+        importance = _importance(exponents, recorded.chained, self.probe, self.contour.rate)
+        return BathPlan(recorded, exponents.terms, *map(tuple, importance.tolist()))
+
+    def aim_at(self, misfit: float) -> None:
+        """Fit to about this `misfit`, unless the terms are fixed."""
+        fitter = self.fitter
+        first = (
+            fitter.reaching(FIT_GAIN * misfit)
+            if self.terms is None
+            else fitter.with_terms(self.terms)
+        )
+        self.exact = first.residual < 1e-4 * misfit
+        second = (
+            first
+            if self.exact
+            else fitter.reaching(first.residual / FIT_GAIN, first.exponents.terms + 1)
+        )
+        fit, other = (
+            (first, second) if self.fixed or second.residual > first.residual else (second, first)
+        )
+        # If errors follow the misfits, this turns the distance of two results into twice the error.
+        self.caution = float(
+            np.clip(2 * fit.residual / max(abs(fit.residual - other.residual), 1e-300), 1, 4)
+        )
+        self.misfit = fit.residual + self.quadrature_error
+        self.plan = self._planned(fit)
+        self.other = self.plan if self.exact else self._planned(other)
+
+
+Survey = ExplicitSurvey | FittedSurvey
+
+
+def _alike(one: Bath, other: Bath) -> bool:
+    leaves, forms = zip(
+        *(jax.tree.flatten((b.density, b.temperature)) for b in (one, other)), strict=True
+    )
+    return one.terms == other.terms and forms[0] == forms[1] and all(map(np.array_equal, *leaves))
+
+
+def survey_baths(model: Model, grid: Grid, duration: float, tol: float) -> list[Survey]:
+    """A survey for each bath. Baths that differ only in their coupling share one."""
+    model, grid = to_host((model, grid))
+    hamiltonians, frequency = _hamiltonians(model, grid)
+    size, baths = hamiltonians.shape[1], model.baths
+    surveys: dict[int, Survey] = {}
+    for k, bath in enumerate(baths):
+        if k in surveys:
+            continue
+        members = [j for j in range(k, len(baths)) if _alike(bath, baths[j])]
+        couplings = [
+            np.kron(baths[j].coupling, np.eye(size // len(baths[j].coupling))) for j in members
+        ]
+        probe = probe_of(hamiltonians, np.array(couplings), frequency)
+        if isinstance(bath.density, Explicit):
+            survey: Survey = ExplicitSurvey(bath.density, probe, duration)
+        else:
+            survey = FittedSurvey(bath, probe, duration, float(grid.dt), tol)
+        surveys |= dict.fromkeys(members, survey)
+    return [surveys[k] for k in range(len(baths))]

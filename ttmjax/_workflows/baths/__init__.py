@@ -1,0 +1,1 @@
+"""Long runs of models with baths, in which one tolerance chooses every size."""

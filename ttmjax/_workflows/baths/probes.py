@@ -1,0 +1,85 @@
+"""Runs on different hierarchies, compared at a few steps that span them. Traced code."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._core.precision import compiled
+from ..._dilated.projection.reduced import Reduced
+from ..._dilated.projection.run import Keep, Run
+
+_PROBES = 768
+
+
+class Probed(NamedTuple):
+    """A run that kept every step, its states at the probes, and its error within its hierarchy."""
+
+    run: Run
+    states: Float[Array, "probes parts n"]
+    error: Float[Array, ""]
+
+
+@functools.cache
+def probe_steps(steps: int) -> Int[np.ndarray, " probes"]:
+    """The first and last steps, and between them ever more distant ones, at no fixed phase."""
+    if steps < _PROBES:
+        return np.arange(steps + 1)
+    first, last = _PROBES // 3, _PROBES // 12
+    between = np.geomspace(first, steps - last, _PROBES - first - last).astype(np.int64)
+    between += np.random.default_rng(0).integers(-last, last, len(between))
+    return np.concatenate([np.arange(first), between, steps - np.arange(last)])
+
+
+def _coordinates(reduced: Reduced, strides: Int[np.ndarray, " k"]) -> Float[Array, "k c rank"]:
+    """The projector's coordinates after so many strides."""
+    bits = (strides >> np.arange(int(strides.max()).bit_length())[:, None]) & 1
+
+    def digit(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
+        states, power = carry
+        return (jnp.where(bit[:, None, None], states @ power, states), power @ power), None
+
+    states = jnp.broadcast_to(reduced.state, (len(strides), *reduced.state.shape))
+    return jax.lax.scan(digit, (states, jnp.asarray(reduced.matrix)), bits.astype(bool))[0][0]
+
+
+@compiled
+def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[Array, ""]]:
+    """The states at the probes, and the run's error with the gain that its hierarchy showed."""
+    wanted, head = probe_steps(steps), jax.lax.stop_gradient(jnp.asarray(run.head))
+    states, gain = head[np.minimum(wanted, run.lead)], 1.0
+    if run.reduced is not None:
+        reduced = jax.lax.stop_gradient(run.reduced)
+        strides, phases = np.divmod(np.maximum(wanted - run.lead, 0), reduced.readout.shape[1])
+        strides, places = np.unique(strides, return_inverse=True)
+        coordinates = _coordinates(reduced, strides)
+        later = jnp.einsum("kcr,rkgn->kcgn", coordinates[places], reduced.readout[:, phases])
+        states = jnp.where((wanted > run.lead)[:, None, None], later.reshape(states.shape), states)
+        # The basis is orthonormal, so these tell how much the hierarchy enlarges a row.
+        gains = (
+            jnp.linalg.norm(reduced.readout[1:], axis=-1),
+            jnp.linalg.norm(coordinates[..., 1:], axis=-1),
+        )
+        size = jnp.maximum(1, jnp.linalg.norm(head[0]))
+        gain = jnp.maximum(gains[0].max(initial=1), gains[1].max() / (2 * size))
+    return states, gain * run.error
+
+
+@compiled
+def _distance(one: Array, other: Array, error: Array) -> Float[Array, ""]:
+    # This bounds the trace norm, and equals it for a qubit.
+    return one.shape[-1] ** 0.25 * jnp.linalg.norm(one - other, axis=-1).sum(axis=-1).max() + error
+
+
+def distance(one: Probed, other: Probed) -> Float[Array, ""]:
+    """At most how far apart two runs are, beyond the error of the first."""
+    return _distance(one.states, other.states, other.error)
+
+
+def thinned(run: Run, keep: Keep) -> Run:
+    """A run that kept every step, with only what `keep` asks for."""
+    head = run.head[:: keep.every]
+    return run._replace(head=head if keep.features is None else head @ keep.features)

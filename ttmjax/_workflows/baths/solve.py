@@ -1,0 +1,179 @@
+"""`solve` with baths: a projector on each hierarchy that the ladder or a plan asks for."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._core.checks.states import Start
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
+from ..._core.plan import Plan
+from ..._core.precision import compiled, epsilon
+from ..._core.progress import progress_bar
+from ..._core.status import Status, first_fault
+from ..._core.types import RealLike
+from ..._dilated.evolution.exact import largest_error, start_rows
+from ..._dilated.evolution.on_hierarchy import duration_of
+from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_scheme
+from ..._dilated.hierarchy import ladder
+from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
+from ..._dilated.lindblad.model import Model, without_baths
+from ..._dilated.projection.certify import Effort, Report, certify
+from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
+from ..._dilated.projection.run import Keep
+from ..._operational.propagation.recording import Recording
+from ..._operational.propagation.solution import ErrorShares, Solution
+from ..solve.memory import Rank
+from ..solve.planned import keep_for, solution_of
+from ..solve.tolerance import Certified, Request, why_not
+from .probes import Probed, distance, probe, thinned
+
+# Each projector may spend this much of the tolerance.
+PROJECTOR_SHARE = 1 / 16
+# Seconds for each number of a row, and to begin, in a stage of the integrator.
+_STAGE, _LAUNCH = 1.5e-8, 1e-5
+
+
+@compiled
+def _prepare(model: Model, start: Start, grid: Grid, scheme: Scheme) -> tuple:
+    """The process, the start's rows, and the fastest rate times dt."""
+    process = build_continuous(model, grid, scheme)
+    steps = np.linspace(0, grid.starts, 16).astype(int)
+    times = grid.time(jnp.asarray(steps)) + grid.dt * np.linspace(0, 1, 16)
+    span = grid.time(jnp.asarray(grid.starts)) - grid.time(jnp.asarray(0))
+    sweep = jax.vmap(process.generator.rate)(times).max() * span / grid.starts
+    return process, start_rows(process, start), sweep
+
+
+def search_hierarchy(
+    model: Model,
+    start: Start,
+    grid: Grid,
+    request: Request,
+    keep: Keep,
+    rung: Rung,
+    report: Report | None = None,
+) -> Certified:
+    """The best run on one hierarchy. Its error, which is the projector's, may exceed `tol`."""
+    scheme = choose_scheme(model, grid.starts, 1, request.method, None, rung, 2)
+    process, rows, sweep = _prepare(without_baths(model), start, grid, scheme)
+    rows, sweep = np.asarray(rows), float(np.nan_to_num(sweep, posinf=0))
+    seconds = 12 * (1 + sweep / 5) * (_STAGE * rows.size + _LAUNCH)
+    finest = 1e-8
+    coarsest = max(finest, min(request.accuracy or math.inf, 1e-6))
+    effort = Effort(sweep, seconds, finest, coarsest, False, request.max_memory)
+    build = lambda accuracy: dataclasses.replace(process, accuracy=np.array(accuracy))
+    outcome = certify(build, rows, request.steps, request.tol, effort, keep, report)
+    return Certified(outcome, scheme, request.steps * seconds)
+
+
+@compiled
+def _solution(
+    probed: Probed,
+    shares: tuple[Array, Array],
+    recording: Recording,
+    grid: Grid,
+    start: Start,
+    tol: Array,
+    status: Int[Array, ""],
+) -> Solution:
+    projector = jnp.where(jnp.isinf(sum(shares)) & jnp.isnan(probed.error), 0, probed.error)
+    run = thinned(probed.run, keep_for(recording))._replace(bound=projector, drift=sum(shares))
+    solution = solution_of(run, recording, grid, start, tol, status)
+    shown = (jnp.minimum(share, largest_error(start)) for share in (*shares, projector))
+    return dataclasses.replace(solution, shares=ErrorShares(*shown))
+
+
+def _concluded(
+    found: ladder.Converged[Probed],
+    recording: Recording,
+    grid: Grid,
+    start: Start,
+    plan: Plan,
+    status: Int[Array, ""],
+) -> Solution:
+    shares = found.fit + np.zeros(()), found.hierarchy + np.zeros(())
+    solution = _solution(found.result, shares, recording, grid, start, np.array(plan.tol), status)
+    return dataclasses.replace(solution, memory=Rank(plan.rank), fitted=True, plan=plan)
+
+
+def to_tolerance(
+    model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
+) -> Solution:
+    tol, searches = request.tol, {}
+    with progress_bar(request.progress, desc="solve", unit=" joint steps") as bar:
+
+        def compute(model: Model, rung: Rung) -> Probed:
+            bar.set_postfix_str(f"hierarchy {len(searches) + 1}", refresh=False)
+            wanted = PROJECTOR_SHARE * tol
+            for _ in range(2):
+                arguments = grid, request._replace(tol=wanted), Keep(), rung
+                searches[rung] = search_hierarchy(
+                    model, start, *arguments, lambda steps, _: bar.update(steps)
+                )
+                run = searches[rung].outcome.run
+                probed = Probed(run, *probe(run, request.steps))
+                gain = float(probed.error) / max(float(run.error), 1e-300)
+                if not (
+                    run.error <= wanted and gain < 1e3 and probed.error > 2 * PROJECTOR_SHARE * tol
+                ):
+                    break
+                wanted /= gain
+            return probed
+
+        found = ladder.converge(
+            model, grid, float(duration_of(grid, request.steps)), tol, compute, distance
+        )
+    search, error = searches[found.plan.rung], float(found.result.error)
+    if throw and not found.error + error <= tol:
+        stalled = search.outcome.exhausted or tol / 4 < error < math.inf and found.error < 4 * error
+        cause = why_not(search, request) if stalled else ladder.why_not(found, model)
+        raise TTMError(f"tol={tol:g} was not met. {cause}")
+    used = [
+        searches[rung].outcome.plan for rung in (found.plan.shallower, found.plan.refitted) if rung
+    ]
+    plan = search.outcome.plan
+    plan = dataclasses.replace(
+        plan,
+        tol=tol,
+        rank=max(other.rank for other in [plan, *used]) if plan.rank else 0,
+        hierarchy=found.plan,
+    )
+    solution = _concluded(found, recording, grid, start, plan, np.int32(Status.OK))
+    return dataclasses.replace(solution, memory=Rank(search.outcome.rank))
+
+
+@compiled
+def _replayed(
+    model: Model, start: Start, grid: Grid, scheme: Scheme, sizes: Sizes, tol: Array
+) -> Probed:
+    process = build_continuous(model, grid, scheme)
+    run = replay(process, start_rows(process, start), sizes, tol, Keep())
+    return Probed(run, *probe(run, sizes.steps))
+
+
+def with_plan(
+    model: Model,
+    start: Start,
+    grid: Grid,
+    recording: Recording,
+    status: Int[Array, ""],
+    plan: Plan,
+    method: str,
+    accuracy: RealLike | None,
+) -> Solution:
+    sizes, tol = fitted_sizes(plan, grid, recording.steps), np.array(PROJECTOR_SHARE * plan.tol)
+    accuracy = max(20 * epsilon(model.dtype), min(plan.accuracy, accuracy or plan.accuracy))
+
+    def compute(model: Model, rung: Rung) -> Probed:
+        scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, 2)
+        return _replayed(without_baths(model), start, grid, scheme, sizes, tol)
+
+    duration = duration_of(grid, recording.steps)
+    found, valid = on_plan(model, hierarchy_of(plan, model), duration, compute, distance)
+    return _concluded(found, recording, grid, start, plan, first_fault(status, valid))

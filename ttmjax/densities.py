@@ -1,0 +1,8 @@
+"""Spectral densities J(ω) for a `Bath`, in QuTiP's conventions.
+
+Every parameter may be traced. Call a density for its values, and add two for their sum.
+"""
+
+from ._dilated.baths.densities import DrudeLorentz, Ohmic, Table, Underdamped
+
+__all__ = ["DrudeLorentz", "Ohmic", "Table", "Underdamped"]
