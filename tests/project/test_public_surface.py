@@ -25,7 +25,7 @@ RESULTS = {
 }
 INTERNAL = (
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
-    r"|channels|_)"
+    r"|channels|positive_side|_)"
 )
 
 

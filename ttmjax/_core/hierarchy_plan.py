@@ -36,6 +36,7 @@ class BathPlan:
 
     fit: FittedRates | None
     terms: int
+    rate: float  # at which the bath makes the system decay
     weights: Numbers
     speeds: Numbers
     sines: Numbers

@@ -15,11 +15,13 @@ from .._core.checks.states import as_density_matrix, state_tolerance
 from .._core.checks.tracing import frozen, is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, within_grid
+from .._core.plan import Plan
 from .._core.precision import compiled, real_dtype
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._core.types import AnyArray, OperatorLike, StateLike
-from .._dilated.evolution.extraction import accuracy_status, extraction_scheme, march
+from .._dilated.evolution.extraction import accuracy_status, checked_for_maps, march
 from .._dilated.evolution.initial_correlations import as_joint_state
+from .._dilated.evolution.on_hierarchy import Options, evaluate, largest_gap
 from .._dilated.evolution.scheme import Scheme, build_process
 from .._dilated.lindblad.model import Model
 from .._dilated.lindblad.real_forms import to_joint
@@ -125,7 +127,6 @@ def _simulate(
     scheme: Scheme,
     status: Array,
     length: int,
-    sampling: tuple[AnyArray, PRNGKeyArray] | None,
 ) -> Tomography:
     d, evolution = model.dims[0], build_process(model, grid, scheme)
 
@@ -143,10 +144,13 @@ def _simulate(
     _, real = march(evolution, inputs, inputs, jnp.arange(length), project=False)
     array, reference = within_grid(from_real(real), grid), environment_of(evolution, rows)
     status = first_fault(status, accuracy_status(array))
-    if sampling is not None:
-        noise = _shot_noise(jax.lax.stop_gradient(to_real(array)), d, *sampling)
-        array = within_grid(array + from_real(noise), grid)
     return Tomography(Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype))), reference)
+
+
+@compiled
+def _sampled(maps: Maps, shots: AnyArray, key: PRNGKeyArray) -> Array:
+    noise = _shot_noise(jax.lax.stop_gradient(to_real(maps.array)), maps.dimension, shots, key)
+    return within_grid(maps.array + from_real(noise), maps.grid)
 
 
 def simulate_tomography(
@@ -160,6 +164,8 @@ def simulate_tomography(
     stacking: str | None = None,
     shots: int | None = None,
     key: int | PRNGKeyArray | None = None,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -168,7 +174,8 @@ def simulate_tomography(
 
     For each start `j`, the run begins in `rho0`, and the system undergoes an operation `E` at
     each step before `j`. At step `j` it is replaced by each of d² pure states, and measured up to
-    `length` steps later. So `τ_j = tr_S[U E … U E ρ₀]`.
+    `length` steps later. So `τ_j = tr_S[U E … U E ρ₀]`. Baths keep their state too, though
+    `reference` cannot show it.
 
     Args:
         model: the system and its environment.
@@ -183,14 +190,14 @@ def simulate_tomography(
             observables are the d² - 1 Gell-Mann matrices, and the inversion is linear, so the
             maps keep the trace but need not be positive. Derivatives ignore the noise.
         key: an integer seed or a JAX key, for `shots`.
-        accuracy, method, throw: as for `dynamical_maps`.
+        tol, plan, accuracy, method, throw: as for `dynamical_maps`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> tj.simulate_tomography(model, rho0, tj.Grid(np.pi / 5, 5), 8, reset=[1, 0]).reference.shape
     (5, 2, 2)
     """
     length = as_count(length, "length", 1)
-    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
+    model, work, status = checked_for_maps(model, grid, length, accuracy)
     state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
     sampling = None
@@ -200,6 +207,17 @@ def simulate_tomography(
             128 * grid.starts * length * d**5, "Sampling the outcomes", "Use shorter maps."
         )
     status = first_fault(valid, allowed, status)
-    result = _simulate(model, state, channels, grid, scheme, status, length, sampling)
+    result, converged, *_ = evaluate(
+        model,
+        grid,
+        work,
+        Options(method, accuracy, tol, plan, throw),
+        lambda model, scheme, _: _simulate(model, state, channels, grid, scheme, status, length),
+        lambda one, other: largest_gap(one.maps.array, other.maps.array, d),
+        (state, channels),
+    )
+    array = result.maps.array if sampling is None else _sampled(result.maps, *sampling)
+    status = jnp.asarray(first_fault(status, converged, result.maps.status))
+    result = eqx.tree_at(lambda r: (r.maps.array, r.maps.status), result, (array, status))
     raise_on_fault(result.maps.status, throw)
     return result

@@ -159,7 +159,7 @@ class Bath(eqx.Module):
             own = getattr(density, "T", None)
             if own is not None and temperature is not None:
                 raise TTMError(
-                    f"The QuTiP environment has its own temperature, {own}. Leave `temperature` out."
+                    f"The environment has its own temperature, {own}. Leave `temperature` out."
                 )
             if temperature is None and not hasattr(density, "exponents"):
                 temperature = own
@@ -243,6 +243,4 @@ def require_suited(
     if depth is not None and not baths:
         raise TTMError("`depth` is that of the baths' hierarchy, but there are no `baths`.")
     if baths and precision != "double":
-        raise TTMError(
-            'Baths need precision="double": single precision cannot fit their correlation functions.'
-        )
+        raise TTMError('Baths need precision="double": C(t) cannot be fitted in single precision.')

@@ -137,7 +137,7 @@ def _judged(
 def judge_fit(
     baths: list[Bath], fit: FittedRates, duration: Float[AnyArray, ""]
 ) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
-    """The weighted misfit, by another quadrature than the fit's, and whether the baths are valid."""
+    """The weighted misfit, by a second quadrature, and whether the baths are valid."""
     contour = unpacked(fit)[1]
     contour = contour._replace(own_rate=np.array(contour.own_rate))
     arguments = baths, exponents_for(baths, fit), contour, _rule(contour, ORDER + 1), duration

@@ -55,7 +55,9 @@ def _solve(triangle: np.ndarray) -> np.ndarray:
 class Fitter:
     """Fits of one pair of transforms, with any number of terms."""
 
-    def __init__(self, contour: Contour, targets: Complex[np.ndarray, "2 m"], strength: float):
+    def __init__(
+        self, contour: Contour, targets: Complex[np.ndarray, "2 m"], strength: float
+    ) -> None:
         self.contour, self.targets, self.strength = contour, targets, strength
         self.sizes = np.abs(contour.points)
         self.whole = float(np.linalg.norm(contour.weights * targets))

@@ -9,6 +9,7 @@ from ..._core.checks.peers import require_joint_space
 from ..._core.checks.states import Start, as_start
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
+from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import OperatorLike, StateLike
@@ -19,8 +20,9 @@ from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
 from ..lindblad.real_forms import to_joint_parts
 from .joint_state import JointState
+from .on_hierarchy import Options, Work, evolve
 from .process import JointProcess
-from .scheme import Scheme, build_process, choose_scheme
+from .scheme import Scheme, build_process
 
 
 def as_joint_start(rho0: StateLike, model: Model, operator: bool = False) -> Start:
@@ -95,6 +97,8 @@ def exact(
     save_every: int = 1,
     store_states: bool | None = None,
     operator: bool = False,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -102,7 +106,8 @@ def exact(
     """`ρ_k = tr_E[U(k ← 0) ρ₀]`, by evolving system and environment together at every step.
 
     The arguments are those of `solve`. The result's `error` is `accuracy · steps`, the worst
-    that the integrator's errors could add up to.
+    that the integrator's errors could add up to. `tol` and `plan` concern only baths, whose
+    hierarchy adds its own error.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> states = tj.exact(model, rho0, tj.Grid(np.pi / 5, period=5), 8).states
@@ -116,7 +121,14 @@ def exact(
         grid, model.dims[0], model.dtype, steps, observables, save_every, store_states
     )
     model, status = checked_model(model, grid, recording.steps, accuracy)
-    scheme = choose_scheme(model, grid.starts, recording.steps / grid.starts, method, accuracy)
-    solution = _exact(model, start, grid, scheme, recording, status)
+    solution = evolve(
+        model,
+        start,
+        grid,
+        recording,
+        Work(recording.steps, recording.steps / grid.starts, 2),
+        Options(method, accuracy, tol, plan, throw),
+        lambda model, start, scheme, kept: _exact(model, start, grid, scheme, kept, status),
+    )
     raise_on_fault(solution.status, throw)
     return solution

@@ -9,6 +9,7 @@ from ..._core.basis import from_real
 from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
 from ..._core.grid import Grid, require_grid, within_grid
+from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import RealLike, ReferenceLike
@@ -17,11 +18,14 @@ from ..._operational.tensors.tensors import Tensors
 from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
 from ..references.checks import as_references
+from .on_hierarchy import Options, Work, evaluate, largest_gap, with_default
 from .process import JointProcess
 from .scheme import Scheme, build_process, choose_scheme
 
 # Maps exist to be extended, so their drives are checked this many periods past their end.
 PERIODS_CHECKED = 1000
+# For the same reason, baths are fitted for this many times their length.
+_EXTENDED = 30
 
 
 def march(
@@ -90,39 +94,60 @@ def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
     )
 
 
-def extraction_scheme(
-    model: Model, grid: Grid, length: int, method: str, accuracy: RealLike | None
-) -> tuple[Model, Scheme, Int[Array, ""]]:
-    """The model, scheme and status for evolving d² states over `length` steps from each start."""
+def checked_for_maps(
+    model: Model, grid: Grid, length: int, accuracy: RealLike | None
+) -> tuple[Model, Work, Int[Array, ""]]:
+    """The model, work and status for evolving d² states over `length` steps from each start."""
     require_model(model)
     require_grid(grid)
     require_room_for_maps(model, grid, length)
     beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
     model, status = checked_model(model, grid, grid.starts + beyond, accuracy)
-    uses = length * model.dims[0] ** 2
-    return model, choose_scheme(model, grid.starts, uses, method, accuracy), status
+    n = model.dims[0] ** 2
+    return model, Work(length, length * n, grid.starts * n, _EXTENDED), status
+
+
+def extraction_scheme(
+    model: Model, grid: Grid, length: int, method: str, accuracy: RealLike | None
+) -> tuple[Model, Scheme, Int[Array, ""]]:
+    """`checked_for_maps` with a scheme, for a model without baths."""
+    model, work, status = checked_for_maps(model, grid, length, accuracy)
+    return model, choose_scheme(model, grid.starts, work.uses or 1, method, accuracy), status
 
 
 def _checked(
     model: Model,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None,
     grid: Grid,
     length: int,
     project: bool,
-    method: str,
-    accuracy: RealLike | None,
+    options: Options,
 ) -> tuple[Array, Array]:
-    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
-    references, valid = as_references(reference, model, grid)
-    return _from_model(model, references, grid, scheme, first_fault(status, valid), length, project)
+    model, work, status = checked_for_maps(model, grid, length, options.accuracy)
+    references, valid = as_references(with_default(reference, model), model, grid)
+    status = first_fault(status, valid)
+
+    def compute(model: Model, scheme: Scheme, _: object) -> tuple[Array, Array]:
+        return _from_model(model, references, grid, scheme, status, length, project)
+
+    def distance(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
+        # The errors of a start's tensors all enter one state.
+        return largest_gap(one[0], other[0], model.dims[0], summed=project)
+
+    (array, own), converged, *_ = evaluate(
+        model, grid, work, options, compute, distance, references
+    )
+    return array, first_fault(status, converged, own)
 
 
 def dynamical_maps(
     model: Model,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None,
     grid: Grid,
     length: int,
     *,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -131,9 +156,12 @@ def dynamical_maps(
 
     Args:
         model: the system and its environment.
-        reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time.
+        reference: τ, as `(e, e)`, `(starts, e, e)` or a function of time. Baths are in
+            equilibrium, so without an environment this may be None.
         grid: the times; every drive must repeat with its period.
         length: the largest lag `l`.
+        tol, plan: with baths, the trace-norm error that their hierarchy may cause, 1e-4 by default,
+            or the `plan` of a solution, which is needed under tracing.
         accuracy: the error allowed in each step of the grid; 1e-9 by default.
         method: `"dense"` stores step propagators, `"matrix_free"` evolves only d² states from
             each start, and `"auto"` takes the cheaper.
@@ -144,17 +172,21 @@ def dynamical_maps(
     (5, 8, 4, 4)
     """
     length = as_count(length, "length", 1)
-    array, status = _checked(model, reference, grid, length, False, method, accuracy)
+    array, status = _checked(
+        model, reference, grid, length, False, Options(method, accuracy, tol, plan, throw)
+    )
     raise_on_fault(status, throw)
     return Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype)))
 
 
 def model_tensors(
     model: Model,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None,
     grid: Grid,
     memory: int,
     *,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -169,6 +201,8 @@ def model_tensors(
     8
     """
     memory = as_count(memory, "memory", 1)
-    array, status = _checked(model, reference, grid, memory, True, method, accuracy)
+    array, status = _checked(
+        model, reference, grid, memory, True, Options(method, accuracy, tol, plan, throw)
+    )
     raise_on_fault(status, throw)
     return Tensors(array, grid, status)

@@ -1,5 +1,6 @@
 """Initial correlations: preparations on a joint state, its superchannel and its product terms."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -14,6 +15,7 @@ from ..._core.checks.peers import require_joint_space
 from ..._core.checks.states import as_density_matrix
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, require_grid
+from ..._core.plan import Plan
 from ..._core.precision import compiled, complex_dtype
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, DTypeLike, OperatorLike, StateLike
@@ -28,7 +30,8 @@ from ..drives.parsing import as_dims
 from ..lindblad.model import Model, require_model
 from .extraction import accuracy_status
 from .joint_state import JointState
-from .scheme import Scheme, build_process, choose_scheme
+from .on_hierarchy import Options, Work, evaluate, largest_gap
+from .scheme import Scheme, build_process
 
 
 def as_joint_state(
@@ -154,14 +157,17 @@ def superchannel(
     preparations: Sequence[OperatorLike] | None = None,
     states: ArrayLike | None = None,
     stacking: str | None = None,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
 ) -> Superchannel:
     """The map `M_k[A] = tr_E[U(k ← 0) (A ⊗ 1) ρ₀]` from preparations to states, at each step.
 
-    From a model, call `superchannel(model, rho0, grid, steps)`; `accuracy`, `method` and `throw`
-    are those of `exact`. From an experiment, call `superchannel(preparations=, states=, grid=)`:
+    From a model, call `superchannel(model, rho0, grid, steps)`; `tol`, `plan`, `accuracy`, `method`
+    and `throw` are those of `exact`.
+    From an experiment, call `superchannel(preparations=, states=, grid=)`:
 
     Args:
         preparations: d⁴ or more operations that span all others, each as for `prepare`.
@@ -197,7 +203,18 @@ def superchannel(
         "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
     )
     model, status = checked_model(model, grid, steps, accuracy)
-    scheme = choose_scheme(model, grid.starts, d**4 * steps / grid.starts, method, accuracy)
-    channel = _from_model(model, state, grid, scheme, first_fault(valid, status), steps)
+    status = first_fault(valid, status)
+    channel, converged, *_ = evaluate(
+        model,
+        grid,
+        Work(steps, d**4 * steps / grid.starts, d**4),
+        Options(method, accuracy, tol, plan, throw),
+        lambda model, scheme, _: _from_model(model, state, grid, scheme, status, steps),
+        lambda one, other: largest_gap(
+            *(c.array.reshape(steps + 1, d * d, -1) for c in (one, other)), d
+        ),
+        state,
+    )
+    channel = dataclasses.replace(channel, status=first_fault(status, converged, channel.status))
     raise_on_fault(channel.status, throw)
     return channel

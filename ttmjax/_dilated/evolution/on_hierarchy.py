@@ -1,5 +1,6 @@
 """Any computation with a model, on a hierarchy that has converged if the model has baths."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int, PyTree
 
 from ..._core.checks.arguments import as_positive
+from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
@@ -16,10 +18,13 @@ from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, RealLike, ReferenceLike
+from ..._operational.propagation.recording import Recording
+from ..._operational.propagation.solution import ErrorShares, Solution, concluded
 from ..hierarchy.ladder import DEFAULT_TOL, Converged, Distance, Result, converge, why_not
 from ..hierarchy.replay import hierarchy_of, on_plan
 from ..lindblad.model import Model, without_baths
-from .scheme import Scheme, choose_scheme
+from .joint_state import start_on
+from .scheme import Scheme, choose_continuous_scheme, choose_scheme
 
 
 class Options(NamedTuple):
@@ -30,13 +35,14 @@ class Options(NamedTuple):
     tol: float | None = None
     plan: Plan | None = None
     throw: bool = True
+    slack: float = 1.0  # how many times the default or planned tolerance suffices
 
 
 class Work(NamedTuple):
     """What is evolved: so many `rows` at once, over `steps` steps, and `uses` through each step."""
 
     steps: int
-    uses: float
+    uses: float | None  # None where the process is needed between steps
     rows: int = 1
     horizon: int = 1  # how many times longer than `steps` the result will be relied on
 
@@ -66,10 +72,11 @@ def with_default(reference: ReferenceLike | None, model: Model) -> ReferenceLike
 
 @compiled
 def largest_gap(
-    one: Complex[Array, "... a b"], other: Complex[Array, "... a b"], d: int
+    one: Complex[Array, "... a b"], other: Complex[Array, "... a b"], d: int, summed: bool = False
 ) -> Float[Array, ""]:
     """A bound on the trace norm of the difference of two states, or of two maps' outputs."""
-    return d**0.5 * jnp.linalg.norm(one - other, axis=(-2, -1)).max()
+    gaps = jnp.linalg.norm(one - other, axis=(-2, -1))
+    return d**0.5 * (gaps.sum(axis=-1) if summed else gaps).max()
 
 
 def evaluate(
@@ -82,9 +89,12 @@ def evaluate(
     inputs: PyTree = None,
 ) -> Evaluated[Result]:
     """Call `compute` once, or with baths until its results agree. It closes over `inputs`."""
-    method, accuracy, tol, plan, throw = options
+    method, accuracy, tol, plan, throw, slack = options
     if not model.baths:
-        scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy)
+        if work.uses is None:
+            scheme = choose_continuous_scheme(model, accuracy)
+        else:
+            scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy)
         return Evaluated(compute(model, scheme, None), np.int32(Status.OK))
     if tol is not None and plan is not None:
         raise TTMError("Both `tol` and `plan` were given. Give one: a plan holds its tol.")
@@ -95,12 +105,14 @@ def evaluate(
             "or grad. Outside them, take the `plan` of ttmjax.solve for one case, and pass "
             "plan=... inside."
         )
-    tol = plan.tol if plan else float(as_positive(DEFAULT_TOL if tol is None else tol, "tol"))
+    if tol is None:
+        tol = slack * (plan.tol if plan else DEFAULT_TOL)
+    tol = float(as_positive(tol, "tol"))
     finest = max(1e-14, min(1e-7, tol / (32 * max(1, work.steps))))
     accuracy = finest if accuracy is None else accuracy
 
     def on_rung(model: Model, rung: Rung) -> Result:
-        scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy, rung, work.rows)
+        scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, work.rows)
         return compute(without_baths(model), scheme, rung)
 
     duration, valid = duration_of(grid, work.steps), np.int32(Status.OK)
@@ -115,3 +127,38 @@ def evaluate(
         found, valid = on_plan(model, hierarchy, duration, on_rung, distance)
     status = first_fault(valid, flag(found.error > tol, Status.TOLERANCE_NOT_MET))
     return Evaluated(found.result, status, found, plan)
+
+
+def evolve(
+    model: Model,
+    start: Start,
+    grid: Grid,
+    recording: Recording,
+    work: Work,
+    options: Options,
+    compute: Callable[[Model, Start, Scheme, Recording], Solution],
+    inputs: PyTree = None,
+) -> Solution:
+    """`evaluate` for a solution, whose error then includes that of the baths."""
+    # Hierarchies are compared by their states.
+    kept = dataclasses.replace(recording, store_states=True) if model.baths else recording
+    solution, status, found, plan = evaluate(
+        model,
+        grid,
+        work,
+        options,
+        lambda model, scheme, rung: compute(model, start_on(start, rung), scheme, kept),
+        lambda one, other: largest_gap(one.states, other.states, model.dims[0]),
+        (start, recording, inputs),
+    )
+    if found is None:
+        return solution
+    # A hierarchy that has not converged is the cause of whatever else went wrong.
+    refused = (solution.status == Status.INVALID_INPUT) | (solution.status == Status.NOT_PERIODIC)
+    return concluded(
+        dataclasses.replace(solution, states=solution.states if recording.store_states else None),
+        first_fault(solution.status * refused, status, solution.status),
+        error=solution.error + found.error,
+        plan=plan,
+        shares=ErrorShares(jnp.asarray(found.fit), jnp.asarray(found.hierarchy), solution.error),
+    )

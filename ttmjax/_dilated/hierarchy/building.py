@@ -106,9 +106,10 @@ def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
     else:
         counted = census(truncation, capacity() // each)
         count = capacity() // each + 1 if counted is None else counted.operators
+    count = min(count, 10**200)
     require_memory(
-        min(count, 10**200) * each,
-        f"A hierarchy of {min(count, 10**200):.3g} operators on {model.dims[0] * model.dims[1]} levels",
+        count * each,
+        f"A hierarchy of {count:.3g} operators on {model.dims[0] * model.dims[1]} levels",
         "Use a smaller depth, fewer terms, or a larger tol.",
     )
     return count
@@ -136,5 +137,7 @@ def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
     couplings = [bath.coupling for bath in model.baths]
     tables = padded(tables, (model.dims[0] * model.dims[1]) ** 2)
     diagonal = model.dims[0] * model.dims[1] > FEW_LEVELS and all(map(_is_diagonal, couplings))
-    reaches = np.array([_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)])
+    reaches = np.array(
+        [_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)]
+    )
     return assemble(tables, realisations, reaches, couplings, model.dims, diagonal)

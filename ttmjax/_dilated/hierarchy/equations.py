@@ -71,7 +71,9 @@ def assemble(
     sources = 2 * count * lower.others + owners
     lifted = downward * reaches[:, None]
     weights = [lower.factors * lifted[:, part].ravel()[lower.terms] for part in range(2)]
-    turned = -turning.factors * (reaches[..., None] * flow / reaches[:, None]).ravel()[turning.terms]
+    turned = (
+        -turning.factors * (reaches[..., None] * flow / reaches[:, None]).ravel()[turning.terms]
+    )
     decays = jnp.diagonal(flow, axis1=1, axis2=2).ravel()
     centres = jnp.diagonal(joint, axis1=1, axis2=2).real
     radii = jnp.abs(joint).sum(axis=2) - jnp.abs(centres)
@@ -79,7 +81,9 @@ def assemble(
     pulls = spreads[:, None] ** 2 * jnp.abs(upward) * jnp.hypot(downward[:, 0], downward[:, 1])
     turns = jnp.abs(flow).sum(axis=2).ravel() - decays
     quanta = lower.factors**2
-    swiftness = jnp.sqrt((quanta * pulls.ravel()[lower.terms]).sum(axis=0)) + (quanta * turns[lower.terms]).sum(axis=0)
+    swiftness = jnp.sqrt((quanta * pulls.ravel()[lower.terms]).sum(axis=0)) + (
+        quanta * turns[lower.terms]
+    ).sum(axis=0)
     return Hierarchy(
         joint,
         markovian.T,

@@ -38,7 +38,10 @@ def _shares(
         defect = jnp.abs(coupling - coupling.conj().T).max()
         valid &= (defect <= 1e-6 * jnp.abs(coupling).max()) & (decays >= 0).all()
     misfit = jnp.sqrt(sum(misfit**2 for misfit, _ in judged) + jnp.zeros(()))
-    shares = jnp.maximum(cautions[1] * gaps[1] - cautions[0] * gaps[0], misfit), cautions[0] * gaps[0]
+    shares = (
+        jnp.maximum(cautions[1] * gaps[1] - cautions[0] * gaps[0], misfit),
+        cautions[0] * gaps[0],
+    )
     fit, hierarchy = (jnp.where(jnp.isnan(share), jnp.inf, share) for share in shares)
     return fit, hierarchy, flag(~valid, Status.INVALID_INPUT)
 

@@ -55,7 +55,10 @@ def _importance(
     decaying = flow[:terms, :terms] + rate * np.eye(terms)
     # How much each term is excited, and how much it is felt, until the system has decayed.
     gramian = lambda flow, ends: scipy.linalg.solve_continuous_lyapunov(flow, ends.T @ ends)
-    excited, felt = gramian(decaying, downward[:, :terms]), gramian(decaying.T, upward[None, :terms])
+    excited, felt = (
+        gramian(decaying, downward[:, :terms]),
+        gramian(decaying.T, upward[None, :terms]),
+    )
     rates = np.diagonal(decaying)
     sizes = 2 * rates * np.sqrt(np.abs(np.diagonal(excited * felt)))
     sizes, sines, rates = sizes[:modes], np.pad(sizes[modes:], (0, modes - pairs)), rates[:modes]
@@ -69,7 +72,9 @@ def _importance(
     reaches = np.clip(np.sqrt(2 * probe.strength * np.abs(np.diagonal(felt)) / own), 1e-3, 1)
     reaches = np.array([reaches[:modes], np.pad(reaches[modes:], (0, modes - pairs))])
     reaches = np.where(whole, reaches.max(axis=0), reaches)
-    return np.array([scale * (sizes + whole * sines), rates / rate, scale * sines * ~whole, *reaches])
+    return np.array(
+        [scale * (sizes + whole * sines), rates / rate, scale * sines * ~whole, *reaches]
+    )
 
 
 class ExplicitSurvey:
@@ -87,7 +92,7 @@ class ExplicitSurvey:
         rate = max(0.5 / duration, decay_rate(probe, frequencies, np.abs(noise)))
         importance = _importance(density.exponents, 0, probe, rate)
         parts = map(tuple, importance[:, list(density.modes)].tolist())
-        self.plan = self.other = BathPlan(None, density.exponents.terms, *parts)
+        self.plan = self.other = BathPlan(None, density.exponents.terms, float(rate), *parts)
         self.caution = 1.0
 
     def aim_at(self, misfit: float) -> None:
@@ -111,7 +116,9 @@ class FittedSurvey:
         recorded = record_fit(fit, self.contour, self.targets)
         exponents = unpacked(recorded)[0].exponents
         importance = _importance(exponents, recorded.chained, self.probe, self.contour.rate)
-        return BathPlan(recorded, exponents.terms, *map(tuple, importance.tolist()))
+        return BathPlan(
+            recorded, exponents.terms, float(self.contour.rate), *map(tuple, importance.tolist())
+        )
 
     def aim_at(self, misfit: float) -> None:
         """Fit to about this `misfit`, unless the terms are fixed."""

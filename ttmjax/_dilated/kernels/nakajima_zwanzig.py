@@ -1,5 +1,6 @@
 """The terms of the Nakajima-Zwanzig equation, straight from a model."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start
 from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
+from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import ArrayLike, ReferenceLike, StateLike
@@ -17,13 +20,16 @@ from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
 from ..drives.checks import checked_between
 from ..evolution.exact import as_joint_start, start_rows
-from ..evolution.extraction import accuracy_status, extraction_scheme
+from ..evolution.extraction import accuracy_status, checked_for_maps
 from ..evolution.integrator import integrate
+from ..evolution.joint_state import start_on
 from ..evolution.lindblad_processes import MatrixFreeProcess, StoredProcess
+from ..evolution.on_hierarchy import Options, Work, evaluate, with_default
 from ..evolution.process import JointProcess
-from ..evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
+from ..evolution.scheme import Scheme, build_continuous
 from ..lindblad.model import Model, require_model
 from .checks import as_path, as_times, samples_at, samples_on
+from .convergence import equations_gap, for_kernels, lag_weights, relative_gap
 from .moving_projector import Path, ProjectedField, Samples, blocks_at
 
 
@@ -58,10 +64,12 @@ def _kernels(
 
 def exact_kernel(
     model: Model,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None,
     t: ArrayLike,
     s: ArrayLike,
     *,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
 ) -> Complex[Array, "... n n"]:
     """The column-stacked memory kernel `K(t, s) ρ = tr_E[L_t G(t, s) (Q_s L_s P_s - Ṗ_s) ρ ⊗ τ]`.
@@ -70,9 +78,12 @@ def exact_kernel(
 
     Args:
         model: the system and its environment.
-        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`.
+        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`. Baths
+            are in equilibrium, so without an environment this may be None.
         t, s: times with `t ≥ s`, for a `(d², d²)` result. Arrays broadcast and add leading axes;
             each pair is integrated anew, so `exact_master_equation` is faster for a whole grid.
+        tol, plan: with baths, the error that their hierarchy may cause, as a part of the largest
+            kernel and 1e-3 by default, or a plan from `solve`, which is needed under tracing.
         accuracy: the integrator's relative error; 1e-9 by default. Missing it raises, or under
             tracing gives NaN.
 
@@ -89,13 +100,22 @@ def exact_kernel(
         f"The kernel at {t.size:,} pairs of times",
         "Ask for fewer.",
     )
-    path = as_path(reference, model)
+    path = as_path(with_default(reference, model), model)
     model, status = checked_between(model, s.min(), t.max(), accuracy)
-    scheme = choose_continuous_scheme(model, accuracy)
     samples, valid = samples_at(path, s, t.max())
-    array, status = _kernels(model, path, scheme, t, s, samples, first_fault(status, valid))
-    raise_on_fault(status)
-    return array
+    status, span = first_fault(status, valid), t.max() - s.min()
+    lags = lag_weights(model, t - s)
+    (array, own), converged, *_ = evaluate(
+        model,
+        Grid(span + (span == 0), t0=s.min()),
+        Work(1, None, d * d),
+        for_kernels(Options("auto", accuracy, tol, plan)),
+        lambda model, scheme, _: _kernels(model, path, scheme, t, s, samples, status),
+        lambda one, other: relative_gap(one[0], other[0], lags),
+        (path, t, s),
+    )
+    raise_on_fault(first_fault(status, converged, own))
+    return poisoned(array, converged) if model.baths else array
 
 
 def _projected_evolution(
@@ -156,12 +176,14 @@ def _equation(
 
 def exact_master_equation(
     model: Model,
-    reference: ReferenceLike,
+    reference: ReferenceLike | None,
     grid: Grid,
     memory: int,
     *,
     rho0: StateLike | None = None,
     operator: bool = False,
+    tol: float | None = None,
+    plan: Plan | None = None,
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
@@ -172,11 +194,13 @@ def exact_master_equation(
 
     Args:
         model: the system and its environment.
-        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`.
+        reference: τ, as `(e, e)` or a smooth function of time written with `jax.numpy`. Baths
+            are in equilibrium, so without an environment this may be None.
         grid: the times. Drives and reference must repeat with its period; `Grid.from_times`
             serves for those that do not.
         memory: the number of steps that `K` and `J` reach.
         rho0: the joint state at `t0`. Without it there is no `J`.
+        tol, plan: as for `exact_kernel`.
         operator, accuracy, method, throw: as for `solve`.
 
     >>> model, rho0 = tj.models.two_qubits()
@@ -191,11 +215,28 @@ def exact_master_equation(
     # G has no cheap exponential even without a drive, so storing it pays only if it is small.
     if method == "auto" and (d * e) ** 2 > max(64, 1.5 * memory * d * d):
         method = "matrix_free"
-    model, scheme, status = extraction_scheme(model, grid, memory, method, accuracy)
+    model, work, status = checked_for_maps(model, grid, memory, accuracy)
     start = None if rho0 is None else as_joint_start(rho0, model, operator)
-    path = as_path(reference, model)
+    path = as_path(with_default(reference, model), model)
     samples, valid = samples_on(path, grid)
     status = first_fault(0 if start is None else start.status, status, valid)
-    equation = _equation(model, path, samples, start, grid, scheme, status, memory)
+    lags = lag_weights(model, np.arange(memory + 1.0))
+
+    def compute(model: Model, scheme: Scheme, rung: Rung | None) -> MasterEquation:
+        placed = None if start is None else start_on(start, rung)
+        return _equation(model, path, samples, placed, grid, scheme, status, memory)
+
+    equation, converged, *_ = evaluate(
+        model,
+        grid,
+        work,
+        for_kernels(Options(method, accuracy, tol, plan, throw)),
+        compute,
+        lambda one, other: equations_gap(one.kernel, other.kernel, lags),
+        (path, start),
+    )
+    if model.baths:
+        status = first_fault(status, converged, equation.status)
+        equation = eqx.tree_at(lambda e: e.kernel.status, equation, jnp.asarray(status))
     raise_on_fault(equation.status, throw)
     return equation

@@ -15,8 +15,10 @@ from ..drives.checks import checked_between
 from ..evolution.extraction import accuracy_status
 from ..evolution.scheme import Scheme, choose_scheme, propagators_between
 from .generators import build_generator, superoperator_parts
-from .model import Model, all_weights, require_model
+from .model import Model, all_weights, refuse_baths, require_model
 from .real_forms import from_joint_superoperator
+
+_NO_MATRIX = "Baths have no joint state of finite size; use ttmjax.dynamical_maps."
 
 
 @compiled
@@ -32,6 +34,7 @@ def liouvillian(model: Model, t: RealLike = 0.0) -> Complex[Array, "DD DD"]:
     (16, 16)
     """
     require_model(model)
+    refuse_baths(model, "liouvillian", _NO_MATRIX)
     t = as_real(t, "t")
     copies = 2 + 2 * len(model.terms) + len(model.jumps)
     require_memory(
@@ -66,6 +69,7 @@ def propagator(
     True
     """
     require_model(model)
+    refuse_baths(model, "propagator", _NO_MATRIX)
     t, s = as_real(t, "t"), as_real(s, "s")
     if is_concrete(t, s) and t < s:
         raise TTMError(f"`t` is {t}, before `s` = {s}. The later time comes first.")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._core.checks.states import Start
 from ..._core.precision import compiled
 from ..._dilated.projection.reduced import Reduced
 from ..._dilated.projection.run import Keep, Run
@@ -19,6 +20,7 @@ class Probed(NamedTuple):
     """A run that kept every step, its states at the probes, and its error within its hierarchy."""
 
     run: Run
+    start: Start
     states: Float[Array, "probes parts n"]
     error: Float[Array, ""]
 

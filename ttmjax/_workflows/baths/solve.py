@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core.checks.states import Start
 from ..._core.errors import TTMError
@@ -18,9 +19,11 @@ from ..._core.progress import progress_bar
 from ..._core.status import Status, first_fault
 from ..._core.types import RealLike
 from ..._dilated.evolution.exact import largest_error, start_rows
+from ..._dilated.evolution.joint_state import start_on
 from ..._dilated.evolution.on_hierarchy import duration_of
 from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_scheme
 from ..._dilated.hierarchy import ladder
+from ..._dilated.hierarchy.process import HierarchyProcess
 from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
 from ..._dilated.lindblad.model import Model, without_baths
 from ..._dilated.projection.certify import Effort, Report, certify
@@ -35,19 +38,21 @@ from .probes import Probed, distance, probe, thinned
 
 # Each projector may spend this much of the tolerance.
 PROJECTOR_SHARE = 1 / 16
+# Errors are first taken to add up over this many decay times.
+_LIFETIMES = 16
 # Seconds for each number of a row, and to begin, in a stage of the integrator.
 _STAGE, _LAUNCH = 1.5e-8, 1e-5
 
 
 @compiled
-def _prepare(model: Model, start: Start, grid: Grid, scheme: Scheme) -> tuple:
+def _prepare(
+    model: Model, start: Start, grid: Grid, scheme: Scheme
+) -> tuple[HierarchyProcess, Float[Array, "parts size"], Float[Array, ""]]:
     """The process, the start's rows, and the fastest rate times dt."""
-    process = build_continuous(model, grid, scheme)
-    steps = np.linspace(0, grid.starts, 16).astype(int)
-    times = grid.time(jnp.asarray(steps)) + grid.dt * np.linspace(0, 1, 16)
-    span = grid.time(jnp.asarray(grid.starts)) - grid.time(jnp.asarray(0))
-    sweep = jax.vmap(process.generator.rate)(times).max() * span / grid.starts
-    return process, start_rows(process, start), sweep
+    process = cast(HierarchyProcess, build_continuous(model, grid, scheme))
+    first, last = grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts))
+    rates = jax.vmap(process.generator.rate)(jnp.linspace(first, last, 16))
+    return process, start_rows(process, start), rates.max() * (last - first) / grid.starts
 
 
 def search_hierarchy(
@@ -59,17 +64,31 @@ def search_hierarchy(
     rung: Rung,
     report: Report | None = None,
 ) -> Certified:
-    """The best run on one hierarchy. Its error, which is the projector's, may exceed `tol`."""
+    """The best run on one hierarchy, from a start in it. Its error may exceed the tolerance."""
     scheme = choose_scheme(model, grid.starts, 1, request.method, None, rung, 2)
     process, rows, sweep = _prepare(without_baths(model), start, grid, scheme)
     rows, sweep = np.asarray(rows), float(np.nan_to_num(sweep, posinf=0))
     seconds = 12 * (1 + sweep / 5) * (_STAGE * rows.size + _LAUNCH)
-    finest = 1e-8
+    finest = 20 * epsilon(model.dtype)
     coarsest = max(finest, min(request.accuracy or math.inf, 1e-6))
-    effort = Effort(sweep, seconds, finest, coarsest, False, request.max_memory)
     build = lambda accuracy: dataclasses.replace(process, accuracy=np.array(accuracy))
-    outcome = certify(build, rows, request.steps, request.tol, effort, keep, report)
-    return Certified(outcome, scheme, request.steps * seconds)
+    # A hierarchy is stiff, so a fine integrator is dear. First trust the baths' own decay rate.
+    rate = min((bath.rate for bath in rung.baths), default=0) * float(grid.dt)
+    lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
+    accuracy = float(np.clip(request.tol / (4 * max(1, lifetime)), finest, coarsest))
+    while True:
+        effort = Effort(sweep, seconds, accuracy, accuracy, False, request.max_memory)
+        if request.endless:
+            effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
+        outcome = certify(build, rows, request.steps, request.tol, effort, keep, report)
+        drift = float(outcome.run.drift)
+        if not outcome.run.error > request.tol or drift < request.tol / 2 or accuracy == finest:
+            break
+        if outcome.exhausted:
+            break
+        accuracy = max(finest, accuracy * request.tol / (4 * drift))
+    plan = dataclasses.replace(outcome.plan, accuracy=max(finest, accuracy / 2))
+    return Certified(outcome._replace(plan=plan), scheme, request.steps * seconds)
 
 
 @compiled
@@ -78,14 +97,14 @@ def _solution(
     shares: tuple[Array, Array],
     recording: Recording,
     grid: Grid,
-    start: Start,
     tol: Array,
     status: Int[Array, ""],
 ) -> Solution:
+    status = first_fault(status, probed.start.status)
     projector = jnp.where(jnp.isinf(sum(shares)) & jnp.isnan(probed.error), 0, probed.error)
     run = thinned(probed.run, keep_for(recording))._replace(bound=projector, drift=sum(shares))
-    solution = solution_of(run, recording, grid, start, tol, status)
-    shown = (jnp.minimum(share, largest_error(start)) for share in (*shares, projector))
+    solution = solution_of(run, recording, grid, probed.start, tol, status)
+    shown = (jnp.minimum(share, largest_error(probed.start)) for share in (*shares, projector))
     return dataclasses.replace(solution, shares=ErrorShares(*shown))
 
 
@@ -93,12 +112,11 @@ def _concluded(
     found: ladder.Converged[Probed],
     recording: Recording,
     grid: Grid,
-    start: Start,
     plan: Plan,
     status: Int[Array, ""],
 ) -> Solution:
     shares = found.fit + np.zeros(()), found.hierarchy + np.zeros(())
-    solution = _solution(found.result, shares, recording, grid, start, np.array(plan.tol), status)
+    solution = _solution(found.result, shares, recording, grid, np.array(plan.tol), status)
     return dataclasses.replace(solution, memory=Rank(plan.rank), fitted=True, plan=plan)
 
 
@@ -110,14 +128,14 @@ def to_tolerance(
 
         def compute(model: Model, rung: Rung) -> Probed:
             bar.set_postfix_str(f"hierarchy {len(searches) + 1}", refresh=False)
-            wanted = PROJECTOR_SHARE * tol
+            wanted, placed = PROJECTOR_SHARE * tol, start_on(start, rung)
             for _ in range(2):
                 arguments = grid, request._replace(tol=wanted), Keep(), rung
                 searches[rung] = search_hierarchy(
-                    model, start, *arguments, lambda steps, _: bar.update(steps)
+                    model, placed, *arguments, lambda steps, _: bar.update(steps)
                 )
                 run = searches[rung].outcome.run
-                probed = Probed(run, *probe(run, request.steps))
+                probed = Probed(run, placed, *probe(run, request.steps))
                 gain = float(probed.error) / max(float(run.error), 1e-300)
                 if not (
                     run.error <= wanted and gain < 1e3 and probed.error > 2 * PROJECTOR_SHARE * tol
@@ -144,7 +162,7 @@ def to_tolerance(
         rank=max(other.rank for other in [plan, *used]) if plan.rank else 0,
         hierarchy=found.plan,
     )
-    solution = _concluded(found, recording, grid, start, plan, np.int32(Status.OK))
+    solution = _concluded(found, recording, grid, plan, np.int32(Status.OK))
     return dataclasses.replace(solution, memory=Rank(search.outcome.rank))
 
 
@@ -154,7 +172,7 @@ def _replayed(
 ) -> Probed:
     process = build_continuous(model, grid, scheme)
     run = replay(process, start_rows(process, start), sizes, tol, Keep())
-    return Probed(run, *probe(run, sizes.steps))
+    return Probed(run, start, *probe(run, sizes.steps))
 
 
 def with_plan(
@@ -172,8 +190,8 @@ def with_plan(
 
     def compute(model: Model, rung: Rung) -> Probed:
         scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, 2)
-        return _replayed(without_baths(model), start, grid, scheme, sizes, tol)
+        return _replayed(without_baths(model), start_on(start, rung), grid, scheme, sizes, tol)
 
     duration = duration_of(grid, recording.steps)
     found, valid = on_plan(model, hierarchy_of(plan, model), duration, compute, distance)
-    return _concluded(found, recording, grid, start, plan, first_fault(status, valid))
+    return _concluded(found, recording, grid, plan, first_fault(status, valid))

@@ -21,6 +21,7 @@ from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.joint_state import accurate_for
+from ..._dilated.evolution.on_hierarchy import Options, Work, evolve
 from ..._dilated.evolution.scheme import build_process, choose_scheme
 from ..._dilated.hierarchy.ladder import DEFAULT_TOL
 from ..._dilated.lindblad.model import Model, refuse_baths, require_model
@@ -105,7 +106,8 @@ def solve(
 ) -> Solution:
     """The system's state at steps 0 to `steps`, from a short joint evolution.
 
-    Give at most one of `tol`, `plan` and `memory`.
+    Give at most one of `tol`, `plan` and `memory`. With baths, `memory` may come with one of the
+    others, which then sizes their hierarchy.
 
     Args:
         model: the system and its environment.
@@ -147,7 +149,7 @@ def solve(
     require_grid(grid)
     require_choice(method, "method", ("auto", "dense", "matrix_free"))
     given = [k for k, v in dict(memory=memory, tol=tol, plan=plan).items() if v is not None]
-    if len(given) > 1:
+    if len(given) > 1 and not (model.baths and len(given) == 2 and memory is not None):
         raise TTMError(
             f"Both `{given[0]}` and `{given[1]}` were given. Give one: `tol` chooses the sizes, "
             "a `plan` holds them with its tol, and `memory` is the paper's scheme."
@@ -175,9 +177,17 @@ def solve(
         memory = as_count(memory, "memory", 1)
         needed = max(1, min(memory, recording.steps))
         require_room_for_maps(model, grid, needed)
-        scheme = choose_scheme(model, grid.starts, needed * d * d, method, accuracy)
-        solution = solve_with_memory(
-            model, start, references, grid, scheme, recording, status, needed
+        solution = evolve(
+            model,
+            start,
+            grid,
+            recording,
+            Work(needed, needed * d * d, grid.starts * d * d, max(1, recording.steps // needed)),
+            Options(method, accuracy, tol, plan, throw),
+            lambda model, start, scheme, kept: solve_with_memory(
+                model, start, references, grid, scheme, kept, status, needed
+            ),
+            references,
         )
         solution = dataclasses.replace(solution, memory=int(memory))
     elif plan is not None and model.baths:
