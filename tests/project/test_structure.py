@@ -25,7 +25,7 @@ ROOMS = {
     "_dilated/evolution": "drives lindblad hierarchy references projection",
     "_dilated/projection": "evolution",
     "_dilated/references": "drives lindblad evolution projection",
-    "_dilated/kernels": "drives lindblad evolution references",
+    "_dilated/kernels": "drives baths lindblad evolution references",
     "_workflows/baths": "solve",
     "_workflows/solve": "baths",
     "_workflows/equilibrium": "solve baths",
