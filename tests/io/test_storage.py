@@ -267,3 +267,18 @@ def test_any_listed_class_is_stored_and_a_later_field_takes_its_default(file, mo
         root.attrs["kind"] = "gain"
     with pytest.raises(tj.TTMError, match="'kind' .* wrong type"):
         tj.load(file)
+
+
+def test_a_baths_plan_and_error_shares_survive_and_serve_a_sweep(file):
+    def run(strength, **options):
+        bath = tj.Bath(np.diag([1, -1]), tj.densities.DrudeLorentz(strength, 1.0), 2.0)
+        model = tj.Model(np.array([[0.2, 0.5], [0.5, -0.2]]), baths=[bath])
+        return tj.solve(model, [1, 0], tj.Grid(0.5), 20, **options)
+
+    tj.save(file, first := run(0.02, tol=1e-2))
+    loaded = tj.load(file)
+    assert loaded.plan.hierarchy is not None and hash(loaded.plan) == hash(first.plan)
+    assert_identical(loaded, jax.tree.map(np.asarray, first))
+    tj.save(file, batch := tj.sweep(lambda x: run(x, plan=loaded.plan), np.array([0.015, 0.02])))
+    assert_identical(tj.load(file), batch)
+    np.testing.assert_allclose(batch.states[1], first.states, atol=1e-2)
