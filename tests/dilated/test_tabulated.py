@@ -134,6 +134,17 @@ def test_functions_that_give_whole_operators(kind):
     assert_allclose(tj.propagator(model, 1.0), expected, atol=1e-9)
 
 
+def test_a_list_of_an_operator_and_such_a_function_is_no_pair():
+    model = tj.Model([rotating, X], [LOWER, leaking], dims=(2, 1))
+    expected = plain.liouvillian(X + rotating(0.4), [LOWER, leaking(0.4)])
+    assert_allclose(tj.liouvillian(model, 0.4), expected, atol=1e-11)
+
+
+def test_a_narrow_pulse_before_time_zero():
+    pulse = lambda t: 1e7 * math.exp(-(((t + 3) * 1e7) ** 2))
+    assert float(area(pulse, s=-5.0)) == pytest.approx(math.sqrt(math.pi), abs=1e-7)
+
+
 def test_dynamiqs_arrays():
     steps = dq.pwc([0, 0.4, 1], [1.0, -2.0], X)
     wave = dq.modulated(lambda t: jnp.cos(2 * t), Y)
@@ -161,7 +172,7 @@ def test_a_function_is_read_when_the_model_is_built():
     found = [np.angle(tj.propagator(model, 1.0)[1, 1]) for model in models]
     assert_allclose(found, [math.sin(1), math.sin(2) / 2], atol=1e-9)
     settings = {"w": 1.0}
-    model = qubit(lambda t: math.cos(settings["w"] * t))
+    model = qubit(lambda t: settings["w"] if 0.7 < t < 0.8 else 0)
     settings["w"] = 2.0
     with pytest.raises(tj.TTMError, match="other values than when the model was built"):
         tj.propagator(model, 1.0)
@@ -190,6 +201,7 @@ REFUSALS = {
     "it is random": lambda: run(qubit(lambda t: math.cos(t) * np.random.default_rng().normal())),
     "not Hermitian.*at t": lambda: run(tj.Model([(LOWER, "cos(2 * t)")], dims=(2, 1))),
     "not Hermitian: `H` differs": lambda: tj.liouvillian(tj.Model(leaking, dims=(2, 1))),
+    "must return one number": lambda: tj.Model([X, rotating], dims=(2, 1)),
     "feedback": lambda: tj.Model(qutip.QobjEvo([qutip.sigmax(), lambda t, e: e], args=FEEDBACK)),
     "batch of operators": lambda: tj.Model(dq.pwc([0, 1], np.ones((3, 1)), X)),
     "times of the run.*no derivative": lambda: jax.jit(lambda t: area(math.cos, t))(1.0),

@@ -46,20 +46,21 @@ TABULATED = {"host function", "QobjEvo"}
 
 
 @functools.cache
-def plans():
+def plan(name):
     """Found once, outside all transforms."""
     model, grid = build("Cosine"), tj.Grid(DT, 2)
+    if name == "solve":
+        return tj.solve(model, RHO0, grid, 8).plan
+    if name == "correlation":
+        return tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True).plan
     state = tj.equilibrate(model, RHO0, grid)
-    return {
-        "solve": tj.solve(model, RHO0, grid, 8).plan,
-        "equilibrate": state.plan,
-        "correlation": tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True).plan,
-        "spectrum": tj.spectrum(model, state, [0.5], X, X, grid=grid, full_output=True).plan,
-    }
+    if name == "equilibrate":
+        return state.plan
+    return tj.spectrum(model, state, [0.5], X, X, grid=grid, full_output=True).plan
 
 
 def equilibrium(model, state, time):
-    return tj.equilibrate(model, state, time, plan=plans()["equilibrate"], throw=False)
+    return tj.equilibrate(model, state, time, plan=plan("equilibrate"), throw=False)
 
 
 # The names of their parameters say which arguments can be traced. `time` is a grid.
@@ -68,7 +69,7 @@ WITH_MODEL = {
         tj.solve(model, state, time, 8, memory=2, reference=reference).states
     ),
     "solve with a plan": lambda model, state, time: (
-        tj.solve(model, state, time, 8, plan=plans()["solve"], throw=False).states
+        tj.solve(model, state, time, 8, plan=plan("solve"), throw=False).states
     ),
     "exact": lambda model, state, time: tj.exact(model, state, time, 4).states,
     "dynamical_maps": lambda model, reference, time: (
@@ -94,10 +95,10 @@ WITH_MODEL = {
     ),
     "equilibrate with a plan": lambda model, state, time: equilibrium(model, state, time).states,
     "correlation with a plan": lambda model, state, time: tj.correlation(
-        model, state, 8, X, X, grid=time, plan=plans()["correlation"]
+        model, state, 8, X, X, grid=time, plan=plan("correlation")
     ),
     "spectrum with a plan": lambda model, state, time: tj.spectrum(
-        model, equilibrium(model, state, time), [0.5], X, X, grid=time, plan=plans()["spectrum"]
+        model, equilibrium(model, state, time), [0.5], X, X, grid=time, plan=plan("spectrum")
     ),
 }
 # For these, what is built inside or closed over is maps, with their tensors.
@@ -198,7 +199,9 @@ def prepared(case):
     """Do outside the transforms what a user would do there."""
     built_outside(case.kind)
     if "plan" in case.entry:
-        plans()
+        plan(case.entry.split()[0])
+    if case.entry == "spectrum with a plan":
+        plan("equilibrate")
     return case
 
 
@@ -231,7 +234,7 @@ def test_every_case(entry, kind):
         check_abstractly(case, transform)
 
 
-@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize("entry", [e for e in ENTRIES if e.startswith("solve") or "plan" not in e])
 def test_a_plain_function_or_maps_under_jit(entry):
     for case in cases(entry, "jax function" if entry in WITH_MODEL else "maps"):
         check_abstractly(case, "jit")

@@ -67,7 +67,9 @@ def _landmarks(coefficient: Coefficient) -> Float[AnyArray, " landmarks"]:
     else:
         return coefficient.landmarks()
     xp = namespace(numbers)
-    named = xp.abs(xp.concatenate([np.zeros(1), *numbers]))
+    named = xp.concatenate([np.zeros(1), *numbers])
+    if isinstance(coefficient, TracedFunction):
+        named = xp.concatenate([named, -named])
     offset = 1e3 * _time_rounding()
     return xp.nan_to_num(xp.concatenate([named * (1 - offset), named * (1 + offset)]))
 
@@ -137,7 +139,7 @@ def _own_period(coefficient: Coefficient, grid: Grid) -> float | None:
     if not _is_plain(coefficient):
         declared = coefficient.natural_period()
         return None if declared is None else float(declared)
-    count = 12 if isinstance(coefficient, HostFunction) else 128
+    count = 2 + 10 // _thrift(coefficient) if isinstance(coefficient, HostFunction) else 128
     times = grid.time(grid.transient + 512 * _scattered(count))
     shifts = grid.dt * np.geomspace(0.02, 512, 8192)
     errors = _shift_error(coefficient, times, shifts)
@@ -157,7 +159,10 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
     coefficients = coefficients_of(model).values()
     slow = any(isinstance(coefficient, HostFunction) for coefficient in coefficients)
     reach = max(steps, grid.starts + 4 * _LONGEST_PERIOD)
-    late = grid.time(2 * reach + _LONGEST_PERIOD * _scattered(8 if slow else 64))
+    late = grid.time(
+        2 * reach
+        + _LONGEST_PERIOD * _scattered(1 + 8 // max(map(_thrift, coefficients)) if slow else 64)
+    )
     periods = np.arange(1, _LONGEST_PERIOD + 1)
     fits = np.ones(len(periods), bool)
     sizes = [(c, np.abs(c(_sample_times(c, grid, reach))).max()) for c in coefficients]

@@ -113,10 +113,13 @@ class Source:
         self.function, self.name, self.at_times = function, name, at_times
         self.example = self._example()
         self.shape = np.shape(unwrap(self.example))
-        self.first_values = self.sample(_FIRST_TIMES)
         # Pulses and switches lie at times that the function's own numbers name.
         numbers = np.concatenate([np.zeros(0), *_numbers_in(function, {})])
-        self.named_times = np.unique(abs(numbers[np.isfinite(numbers)]))
+        sizes = np.unique(abs(numbers[np.isfinite(numbers)]))
+        self.named_times = np.unique([-sizes, sizes])
+        # Values to tell later whether the function has changed. Late times might be slow.
+        self.witnesses = np.append(_FIRST_TIMES, (1 + 1e-9) * sizes[sizes < 1e4][-32:])
+        self.first_values = self.sample(self.witnesses)
 
     @contextlib.contextmanager
     def _calling(self) -> Iterator[None]:
@@ -195,7 +198,7 @@ class HostFunction(Coefficient):
                 "and have no derivative. Close over the grid and the times, or write the drive as "
                 "a pair (operator, f) with jax.numpy."
             )
-        if not np.array_equal(source.sample(_FIRST_TIMES), source.first_values, equal_nan=True):
+        if not np.array_equal(source.sample(source.witnesses), source.first_values, equal_nan=True):
             raise TTMError(
                 f"`{source.name}` gives other values than when the model was built: it is random, "
                 "or reads something that has changed. Build the model again after each change, "

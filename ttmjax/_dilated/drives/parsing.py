@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..._core.checks.arguments import as_array, as_count
-from ..._core.checks.peers import declares_form, require_joint_space, tensor_factors
+from ..._core.checks.peers import require_joint_space, tensor_factors
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.linalg import dagger
@@ -75,16 +75,27 @@ def _is_pair(value: object) -> bool:
     )
 
 
+def _gives_operators(value: object, name: str, args: Arguments | None) -> bool:
+    if not _is_function(value) or isinstance(value, Coefficient):
+        return False
+    function = bound(value, args, name)
+    traced = _traced(function)
+    return len((Source(function, name) if traced is None else traced.result).shape) == 2
+
+
 def _items(value: Any, name: str) -> list[tuple[str, Any]]:
     """The members of a list with their labels, or `value` alone if it is one term."""
-    if (
-        _is_operator(value)
-        or _is_pair(value)
-        or is_time_dependent(value)
-        or not hasattr(value, "__iter__")
-    ):
+    is_term = _is_operator(value) or _is_pair(value) or is_time_dependent(value)
+    if is_term or not hasattr(value, "__iter__"):
         return [(name, value)]
     return [(f"{name}[{index}]", item) for index, item in enumerate(value)]
+
+
+def _jump_items(jumps: Any, args: Arguments | None) -> list[tuple[str, Any]]:
+    """As in QuTiP, the list `[A, f]` is two jumps if f gives operators."""
+    if isinstance(jumps, list) and _is_pair(jumps) and _gives_operators(jumps[1], "jumps[1]", args):
+        return [(f"jumps[{index}]", jump) for index, jump in enumerate(jumps)]
+    return _items(jumps, "jumps")
 
 
 def _refuse_batch(value: object, name: str) -> None:
@@ -122,7 +133,8 @@ def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) 
     if shape != ():
         raise TTMError(
             f"The coefficient of `{label}` must return one number, but gives shape {shape}. "
-            "Write the term as a pair (operator, function)."
+            "Write the term as a pair (operator, function), or put a function that gives a whole "
+            "operator first in its list."
         )
     return coefficient
 
@@ -176,8 +188,9 @@ def _entries(value: Any, name: str, args: Arguments | None) -> Iterator[_Entry]:
 
 def _declared_dims(entries: list[_Entry]) -> tuple[int, int]:
     """`(d, e)` from the operators' tensor factors: two are system and environment."""
-    plain = (entry.operator for entry in entries if not declares_form(entry.operator))
-    declared = {tuple(factors) for factors in map(tensor_factors, plain) if factors}
+    for entry in entries:
+        require_joint_space(entry.operator, entry.label, (1, 1))  # refuses only superoperators
+    declared = {tuple(tensor_factors(entry.operator) or ()) for entry in entries} - {()}
     splits = {factors for factors in declared if len(factors) > 1} or declared
     if len(splits) == 1 and len(factors := min(splits)) <= 2:
         return factors[0], math.prod(factors[1:])
@@ -252,7 +265,7 @@ def parse_equation(
     if not hamiltonian:
         raise TTMError("`H` is empty. For no Hamiltonian, give a matrix of zeros.")
     sums = []
-    for label, jump in _items(() if jumps is None else jumps, "jumps"):
+    for label, jump in _jump_items(() if jumps is None else jumps, args):
         sums.append(list(_entries(jump, label, args)))
         if not sums[-1]:
             raise TTMError(f"`{label}` is empty. Give an operator, or leave it out.")
