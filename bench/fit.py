@@ -39,7 +39,7 @@ def measure(sample: heom_maps.Sample) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true")
-    parser.add_argument("--repeat", type=int, default=1)
+    parser.add_argument("--repeat", type=int, default=3)
     parser.add_argument("--verbose", action="store_true")
     args, rows = parser.parse_args(), []
     for seed in range(not args.tuning, MODELS, 2):

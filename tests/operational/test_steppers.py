@@ -41,7 +41,7 @@ def drawn(seed):
 
 
 MAPS = {
-    "qubit": lambda: finite(2, 1, 12),
+    "qubit": lambda: finite(2, 1, 8),
     "qubit, periodic": lambda: finite(2, 3, 12),
     "qubit, HEOM": lambda: drawn(36),
     "qubit, noisy HEOM": lambda: drawn(18),
@@ -84,7 +84,7 @@ def case(name, fitted):
 @pytest.mark.parametrize("name, fitted", CASES)
 def test_every_stepper(name, fitted):
     tensors, _, expected = case(name, fitted)
-    grid, known = tensors.grid, tensors.memory + 1
+    grid, known = tensors.grid, 1 + (len(tensors.opening) if fitted else tensors.memory)
     variants = [steppers.scan_stepper, steppers.matrix_stepper, steppers.balanced_stepper]
     variants.append(steppers.fft_stepper)
 
@@ -128,6 +128,7 @@ def test_a_fit_of_fmo_maps_holds_for_long_times(length):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_other_functions_of_a_fit_of_fmo_maps():
     true, site, a = fmo(), np.diag([1.0, 0, 0]), np.eye(3, k=1)
     tensors = tj.fit_tensors(wrap(true[:80], tj.Grid(0.01)))

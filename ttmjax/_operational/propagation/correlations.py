@@ -90,7 +90,12 @@ def _steady_move(tensors: Tensors, rho0: Complex[np.ndarray, "d d"]) -> float:
     while len(states) <= min(len(array), 256):
         states.append(np.einsum("lab,lb->a", array[: len(states)], states[::-1]))
     move = float(np.linalg.norm(np.array(states) - state, axis=1).max())
-    drift = len(states) * np.linalg.norm(array.sum(axis=0) @ state - state)
+    change = array.sum(axis=0) - np.eye(len(state))
+    # A fit nearly annuls any constant, so only the distance from its null space tells.
+    scale = (
+        len(states) * change if tensors.opening is None else np.linalg.pinv(change, 1e-10) @ change
+    )
+    drift = np.linalg.norm(scale @ state)
     return move if move > 10 * drift else 0.0
 
 
