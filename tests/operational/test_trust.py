@@ -60,6 +60,14 @@ def test_subspace_iteration_finds_the_slowest_modes(monkeypatch):
     assert tj.diagnose(tensors).spectral_radius == pytest.approx(expected, abs=1e-5)
 
 
+def test_a_traced_diagnosis_is_the_eager_one():
+    tensors = paper_tensors(5, 16)
+    eager, traced = (f(lambda t: tj.diagnose(t, 8))(tensors) for f in (lambda g: g, jax.jit))
+    for name in ("norms", "tail", "spectral_radius", "rates", "trace_defect"):
+        assert_allclose(getattr(traced, name), getattr(eager, name), rtol=1e-8, atol=1e-14)
+    assert traced.error == pytest.approx(float(eager.error), rel=0.01)
+
+
 def check_estimates(seeds):
     """Ratios of the estimate to the true error of plain truncation."""
     ratios = []
