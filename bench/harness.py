@@ -1,13 +1,19 @@
 """Times jobs, each in a process of its own so that its compilation and peak memory are its own."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+if "TTMJAX_BENCH_FOLDER" not in os.environ:
+    _FOLDER = tempfile.TemporaryDirectory()
+    os.environ["TTMJAX_BENCH_FOLDER"] = _FOLDER.name
 
 
 class Job(NamedTuple):

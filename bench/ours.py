@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import peers
 import problems
 from harness import Job
 
@@ -28,35 +27,45 @@ def paper(steps: int, solver: str = "solve") -> Job:
     return Job(run, lambda states: problems.distance(states, problems.paper_states(steps)))
 
 
-def _member(coupling: Any) -> Any:
-    model, rho0 = tj.models.two_qubits(coupling=coupling)
-    options = dict(memory=40, reference=np.eye(2) / 2, accuracy=1e-5)
-    return tj.solve(model, rho0, PAPER_GRID, 1000, **options).states
-
-
 def batch() -> Job:
-    def error(states: Any) -> float:
+    plan = tj.solve(*tj.models.two_qubits(), PAPER_GRID, 1000).plan
+
+    def member(coupling: Any) -> tj.Solution:
+        return tj.solve(*tj.models.two_qubits(coupling=coupling), PAPER_GRID, 1000, plan=plan)
+
+    def error(results: tj.Solution) -> float:
+        assert (results.status == tj.Status.OK).all()
         truths = {k: problems.paper_states(1000, problems.COUPLINGS[k]) for k in range(0, 1024, 93)}
-        return max(problems.distance(states[k], truth) for k, truth in truths.items())
+        return max(problems.distance(results.states[k], truth) for k, truth in truths.items())
 
-    return Job(lambda: tj.sweep(_member, problems.COUPLINGS, progress=False), error)
+    return Job(lambda: tj.sweep(member, problems.COUPLINGS, progress=False), error)
 
 
-def mode() -> Job:
+def mode(coupling: float, levels: int = problems.MODE_LEVELS) -> Job:
     period = problems.MODE_PERIOD
 
     def run() -> Any:
-        model, rho0 = tj.models.qubit_and_mode(problems.MODE_LEVELS, drive_amplitude=1.5)
-        grid = tj.Grid(problems.MODE_DT, period)
-        return tj.solve(model, rho0, grid, period * problems.MODE_PERIODS, tol=1e-4).states
+        model, rho0 = tj.models.qubit_and_mode(levels, coupling=coupling, drive_amplitude=1.5)
+        grid, steps = tj.Grid(problems.MODE_DT, period), period * problems.MODE_PERIODS
+        return tj.solve(model, rho0, grid, steps, tol=1e-4, progress=False).states
 
     def error(states: Any) -> float:
-        # After 100 periods the true state is on its limit cycle.
-        truth = peers.mode_truth(100)
-        late = problems.distance(states[-period:], truth[-period:])
+        truth = problems.mode_states(coupling)
+        late = problems.distance(states[-period - 1 :], truth[-period:])
         return max(problems.distance(states, truth), late)
 
     return Job(run, error)
+
+
+def fluctuator(steady: bool = False) -> Job:
+    H, jumps, start = problems.fluctuator_operators()
+    problem = lambda: (tj.Model(H, jumps, dims=(2, 16)), start, tj.Grid(1.0))
+    if steady:
+        run = lambda: tj.equilibrate(*problem(), tol=1e-4, progress=False).states
+        return Job(run, lambda states: problems.distance(states, problems.fluctuator_limit()))
+    options = dict(tol=1e-4, save_every=problems.FLUCTUATOR_EVERY, progress=False)
+    run = lambda: tj.solve(*problem(), problems.FLUCTUATOR_STEPS, **options).states
+    return Job(run, lambda states: problems.distance(states, problems.fluctuator_truth()))
 
 
 def matrix_product(size: int = 2048) -> Job:

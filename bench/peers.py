@@ -68,23 +68,53 @@ def mesolve_paper(
     return Job(run, error, compiles=False)
 
 
-def mode_truth(periods: int, every: int = 1) -> np.ndarray:
-    times = problems.MODE_DT * np.arange(0, periods * problems.MODE_PERIOD + 1, every)
-    return _system_states(_mesolve(problems.mode_operators(), times, "vern7", 1e-10, "csr"))
-
-
 def mesolve_mode(
-    periods: int = 100, method: str = "vern7", tolerance: float = 1e-4, layout: str = "dia"
+    coupling: float,
+    periods: int,
+    method: str = "vern7",
+    tolerance: float = 1e-4,
+    layout: str = "dia",
 ) -> Job:
-    """The peer saves only once a period."""
+    """The peer saves only once a period. Past 30 periods its time is scaled."""
     import qutip  # noqa: F401  (imported before the clock starts)
 
-    run = lambda: _mesolve(
-        problems.mode_operators(), np.pi * np.arange(periods + 1), method, tolerance, layout
-    )
-    truth = lambda: mode_truth(periods, problems.MODE_PERIOD)
+    times = np.pi * np.arange(min(periods, 30) + 1)
+    run = lambda: _mesolve(problems.mode_operators(coupling), times, method, tolerance, layout)
+    truth = lambda: problems.mode_states(coupling)[:: problems.MODE_PERIOD]
     error = lambda states: problems.distance(_system_states(states), truth())
-    return Job(run, error, problems.MODE_PERIODS / periods, compiles=False)
+    return Job(run, error, periods / (len(times) - 1), compiles=False)
+
+
+def _fluctuator(layout: str) -> tuple[Any, list, Any]:
+    import qutip
+
+    H, jumps, start = problems.fluctuator_operators()
+    convert = lambda matrix: qutip.Qobj(matrix, dims=[[2, 16]] * 2).to(layout)
+    return convert(H), list(map(convert, jumps)), convert(start).to("dense")
+
+
+def mesolve_fluctuator(method: str = "vern7", tolerance: float = 1e-4, layout: str = "csr") -> Job:
+    """The run never settles. A 200th of it is timed."""
+    import qutip
+
+    H, jumps, start = _fluctuator(layout)
+    times = np.arange(0, problems.FLUCTUATOR_STEPS / 200 + 1, problems.FLUCTUATOR_EVERY)
+    options = {"method": method, "atol": tolerance, "rtol": tolerance, "nsteps": 10**6}
+    run = lambda: qutip.mesolve(H, start, times, jumps, options=options).states
+    error = lambda states: problems.distance(_system_states(states), problems.fluctuator_truth())
+    return Job(run, error, 200, compiles=False)
+
+
+def exponential_fluctuator() -> Job:
+    return Job(problems.fluctuator_states, lambda _: 0.0, compiles=False)
+
+
+def steadystate_fluctuator() -> Job:
+    import qutip
+
+    H, jumps, _ = _fluctuator("csr")
+    error = lambda state: problems.distance(_system_states([state]), problems.fluctuator_limit())
+    return Job(lambda: qutip.steadystate(H, jumps), error, compiles=False)
 
 
 def dynamiqs_paper(
@@ -131,16 +161,24 @@ def period_propagator(steps: int) -> Job:
     return Job(lambda: problems.paper_states(steps, tolerance=1e-8), error, compiles=False)
 
 
+def period_propagators(members: int = 32) -> Job:
+    couplings = problems.COUPLINGS[:: 1024 // members]
+    run = lambda: [problems.paper_states(1000, coupling, 1e-8) for coupling in couplings]
+    error = lambda runs: problems.distance(runs[-1], problems.paper_states(1000, couplings[-1]))
+    return Job(run, error, 1024 / members, compiles=False)
+
+
 if __name__ == "__main__":
     print_header("peer", "settings", "time (s)", "error")
     methods = ("adams", "dop853", "tsit5", "vern7", "vern9")
     trials: list[tuple] = [(mesolve_paper, 1000, m, t) for m in methods for t in (1e-6, 1e-8)]
     trials += [(mesolve_paper, 1000, "vern7", 1e-6, layout) for layout in ("csr", "dia")]
-    trials += [(mesolve_mode, 10, m, t) for m in methods for t in (1e-4, 1e-6)]
-    trials += [(mesolve_mode, 10, "vern7", 1e-4, "csr")]
+    trials += [(mesolve_mode, 0.4, 10, m, t) for m in methods for t in (1e-4, 1e-6)]
+    trials += [(mesolve_mode, 0.4, 10, "vern7", 1e-4, "csr")]
+    trials += [(mesolve_fluctuator, m, 1e-4, x) for m in (*methods, "bdf") for x in ("csr", "dia")]
     trials += [
         (dynamiqs_paper, 1000, members, method, tolerance, vectorized)
-        for members in (0, 32)
+        for members in (0, 4, 16, 64)
         for method, tolerance in (("Tsit5", 5e-8), ("Dopri8", 8e-8))
         for vectorized in (False, True)
     ]

@@ -1,6 +1,12 @@
 """The benchmark problems and their true answers, in NumPy and SciPy alone."""
 
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+
 import numpy as np
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -12,6 +18,20 @@ PAPER_DT, MODE_DT = np.pi / 5, np.pi / 4
 MODE_LEVELS, MODE_PERIOD, MODE_PERIODS = 40, 4, 100_000
 PAPER_STATE = np.kron(np.diag([3, 0]), ONE + X) / 8 + np.kron(np.diag([0, 1]), ONE - X) / 8
 COUPLINGS = np.linspace(1.5, 2.5, 1024)
+FLUCTUATOR_STEPS, FLUCTUATOR_EVERY = 10**6, 100
+
+
+def shared(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """Keep a costly answer for the other jobs of this run, in the folder that the harness names."""
+
+    @functools.wraps(function)
+    def cached(*arguments: float) -> np.ndarray:
+        path = Path(os.environ["TTMJAX_BENCH_FOLDER"]) / f"{function.__name__}{arguments}.npy"
+        if not path.exists():
+            np.save(path, function(*arguments))
+        return np.load(path)
+
+    return cached
 
 
 def paper_operators(coupling: float = 2.0) -> tuple[np.ndarray, ...]:
@@ -20,14 +40,25 @@ def paper_operators(coupling: float = 2.0) -> tuple[np.ndarray, ...]:
     return static, coupling * np.kron(Y, Y), np.kron(ONE, np.eye(2, k=1))
 
 
-def mode_operators() -> tuple[np.ndarray, ...]:
-    """The same for `ttmjax.models.qubit_and_mode(40, drive_amplitude=1.5)`, and its start."""
-    a = np.diag(np.sqrt(np.arange(1, MODE_LEVELS)), 1)
-    static = (
-        np.kron(Z / 2, np.eye(MODE_LEVELS)) + np.kron(ONE, 2 * a.T @ a) + 0.4 * np.kron(X, a + a.T)
-    )
-    start = np.diag(np.eye(2 * MODE_LEVELS)[0])
+def lowering(levels: int) -> np.ndarray:
+    return np.diag(np.sqrt(np.arange(1, levels)), 1)
+
+
+def mode_operators(coupling: float, levels: int = MODE_LEVELS) -> tuple[np.ndarray, ...]:
+    """The same for `ttmjax.models.qubit_and_mode(drive_amplitude=1.5)`, and its start."""
+    a = lowering(levels)
+    static = np.kron(Z / 2, np.eye(levels)) + np.kron(ONE, 2 * a.T @ a)
+    static = static + coupling * np.kron(X, a + a.T)
+    start = np.diag(np.eye(2 * levels)[0])
     return static, 1.5 * np.kron(ONE, a + a.T), np.sqrt(1.5) * np.kron(ONE, a), start
+
+
+def fluctuator_operators() -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """H, the jumps and the start of a qubit on a lossy cavity, shifted by a very slow switch."""
+    s, f = np.kron(lowering(2), np.eye(16)), np.kron(np.eye(16), lowering(2))
+    a = np.kron(np.kron(ONE, lowering(8)), ONE)
+    H = 0.3 * (s.T @ a + s @ a.T + s + s.T) + (2 * s.T @ s - np.eye(32)) @ f.T @ f
+    return H, [a, 1e-3 * f, 1e-3 * f.T], np.diag(np.eye(32)[0])
 
 
 def liouvillian(hamiltonian: np.ndarray, *jumps: np.ndarray) -> np.ndarray:
@@ -55,25 +86,83 @@ def distance(states: np.ndarray, truth: np.ndarray) -> float:
     return np.linalg.svd(np.asarray(states[:count]) - truth[:count], compute_uv=False).sum(-1).max()
 
 
-def paper_states(steps: int, coupling: float = 2.0, tolerance: float = 1e-13) -> np.ndarray:
-    """The paper's model, by reapplying its one-period propagator."""
-    static, drive, jump = paper_operators(coupling)
-    fixed, driven = liouvillian(static, jump), liouvillian(drive)
-    partial = solve_ivp(
-        lambda t, y: ((fixed + np.cos(2 * t) * driven) @ y.reshape(16, 16)).ravel(),
+def settled(states: np.ndarray, period: int, tolerance: float) -> int:
+    """The step, at the end of a period, from which a run stays this close to its last period."""
+    cycles = states[: len(states) // period * period].reshape(-1, period, *states.shape[1:])
+    distances = np.linalg.svd(cycles - cycles[-1], compute_uv=False).sum(-1).max(-1)
+    return period * (2 + int(np.flatnonzero(distances > tolerance).max(initial=0)))
+
+
+def partial_propagators(
+    operators: tuple[np.ndarray, ...], period: int, tolerance: float
+) -> np.ndarray:
+    """From time 0 to each step of one period of the drive cos 2t."""
+    static, drive, jump = operators[:3]
+    size = len(static) ** 2
+    layout = np.asarray if size <= 64 else sparse.csr_array
+    fixed, driven = layout(liouvillian(static, jump)), layout(liouvillian(drive))
+    start = np.eye(size, dtype=complex)
+    return solve_ivp(
+        lambda t, y: ((fixed + np.cos(2 * t) * driven) @ y.reshape(start.shape)).ravel(),
         (0, np.pi),
-        np.eye(16, dtype=complex).ravel(),
+        start.ravel(),
         "DOP853",
-        np.linspace(0, np.pi, 6),
+        np.linspace(0, np.pi, period + 1),
         rtol=tolerance,
         atol=tolerance,
-    ).y.T.reshape(6, 16, 16)
-    vectors = np.empty((steps // 5 + 1, 16), complex)
-    vectors[0], period = PAPER_STATE.ravel(), partial[5].copy()
+    ).y.T.reshape(period + 1, *start.shape)
+
+
+def reapplied(partial: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
+    """A qubit's states, from the propagators of one period."""
+    period, size = len(partial) - 1, len(start)
+    vectors = np.empty((steps // period + 1, size**2), complex)
+    vectors[0], whole = start.ravel(), partial[-1].copy()
     for previous, following in zip(vectors, vectors[1:], strict=False):
-        np.dot(period, previous, out=following)
-    readout = reduced(partial[:5].transpose(2, 0, 1).reshape(16, 5, 4, 4)).reshape(16, 20)
-    return (vectors @ readout).reshape(-1, 2, 2)[: steps + 1]
+        np.dot(whole, previous, out=following)
+    readout = reduced(partial[:-1].transpose(2, 0, 1).reshape(-1, period, size, size))
+    return (vectors @ readout.reshape(size**2, -1)).reshape(-1, 2, 2)[: steps + 1]
+
+
+def paper_states(steps: int, coupling: float = 2.0, tolerance: float = 1e-13) -> np.ndarray:
+    partial = partial_propagators(paper_operators(coupling), 5, tolerance)
+    return reapplied(partial, PAPER_STATE, steps)
+
+
+@shared
+def mode_states(coupling: float) -> np.ndarray:
+    """The mode's first 10,000 periods. It holds about one photon, so 13 levels give 1e-7."""
+    operators = mode_operators(coupling, 13)
+    partial = partial_propagators(operators, MODE_PERIOD, 1e-10)
+    return reapplied(partial, operators[3], 10_000 * MODE_PERIOD - 1)
+
+
+def fluctuator_states() -> np.ndarray:
+    """Every saved state, by SciPy's exponential over the time between two saves."""
+    H, jumps, start = fluctuator_operators()
+    leap = expm(FLUCTUATOR_EVERY * liouvillian(H, *jumps))
+    # Rows of the readout are moved, 100 saves at a time, in place of the far larger state.
+    readouts = [reduced(np.eye(32**2).reshape(-1, 32, 32)).reshape(-1, 4).T]
+    for _ in range(99):
+        readouts.append(readouts[-1] @ leap)
+    vectors, giant = [start.ravel()], np.linalg.matrix_power(leap, 100)
+    for _ in range(FLUCTUATOR_STEPS // FLUCTUATOR_EVERY // 100):
+        vectors.append(giant @ vectors[-1])
+    states = (np.array(vectors) @ np.concatenate(readouts).T).reshape(-1, 2, 2)
+    return states[: FLUCTUATOR_STEPS // FLUCTUATOR_EVERY + 1]
+
+
+@shared
+def fluctuator_truth() -> np.ndarray:
+    return fluctuator_states()
+
+
+@shared
+def fluctuator_limit() -> np.ndarray:
+    H, jumps, _ = fluctuator_operators()
+    system = liouvillian(H, *jumps)
+    system[0] = np.eye(32).ravel()
+    return reduced(np.linalg.solve(system, np.eye(32**2)[0]).reshape(1, 32, 32))
 
 
 def stationary_maps(d: int, length: int = 100) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Print the speed table: `python bench/run.py [propagate] [paper] [cold] [batch] [mode]`."""
+"""Print the speed table: `python bench/run.py`, or with the names of some of its sections."""
 
 import subprocess
 import sys
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import ours
 import peers
+import problems
 from harness import Timing, measure, print_header, print_row, rounded
 
 STEPS = 100_000
@@ -17,42 +18,57 @@ tj.solve(*tj.models.two_qubits(), tj.Grid(numpy.pi / 5, 5), 100_000).states.bloc
 """
 
 
-def compare(work: str, own: Timing, others: dict[str, Timing]) -> None:
+notes: list[str] = []
+
+
+def compare(
+    work: str, own: Timing, others: dict[str, Timing], floors: dict[str, float] | None = None
+) -> None:
+    """Print the rows, and note whether each ratio reaches the floor that we hold ourselves to."""
     for name, timing in {"ttmjax": own, **others}.items():
         print_row(
             work if timing is own else "",
-            name + (f", scaled ×{timing.scale:g}" if timing.scale != 1 else ""),
+            name + (f", scaled ×{timing.scale:.3g}" if timing.scale != 1 else ""),
             rounded(timing.seconds),
             "" if timing is own else rounded(timing.seconds / own.seconds),
             f"{timing.error:.0e}" if timing.error else "reference",
             f"{timing.compile_seconds:.1f}",
             f"{timing.peak_mb:,.0f}",
         )
+    for start, floor in (floors or {}).items():
+        name = next(name for name in others if name.startswith(start))
+        ratio = others[name].seconds / own.seconds
+        verdict = "meets" if ratio >= floor else "MISSES"
+        notes.append(f"- {verdict} {floor:g}×: {rounded(ratio)}× against {name}; {work}")
 
 
-def propagation() -> list[str]:
-    peak, notes = 2 * 2048**3 / measure(ours.matrix_product).seconds, []
+def propagation() -> None:
+    peak = 2 * 2048**3 / measure(ours.matrix_product).seconds
     for d, steps in ((2, STEPS), (7, 20_000)):
         own = measure(ours.propagate, d, steps)
         others = {
             "QuTiP `ttmsolve`": measure(peers.ttmsolve, d, steps),
             "NumPy loop": measure(peers.numpy_loop, d, steps),
         }
-        compare(f"propagate, d = {d}, memory 100, {steps:,} steps", own, others)
+        compare(f"propagate, d = {d}, memory 100, {steps:,} steps", own, others, {"NumPy": 2.5})
         rate = 2 * 100 * d**4 * steps / own.seconds
         notes.append(
-            f"At d = {d} the recursion's 2 m d⁴ flops a step pass at {rate / 1e9:.0f} Gflop/s, "
+            f"- At d = {d} the recursion's 2 m d⁴ flops a step pass at {rate / 1e9:.0f} Gflop/s, "
             f"{rate / peak:.0%} of the {peak / 1e9:.0f} Gflop/s of a large matrix product."
         )
-    return notes
+
+
+def _paper_settles(coupling: float = 2.0) -> int:
+    return problems.settled(problems.paper_states(20_000, coupling), 5, 1e-6)
 
 
 def paper() -> None:
+    settled = _paper_settles()
     others = {
-        "QuTiP `mesolve`": measure(peers.mesolve_paper, STEPS),
-        "dynamiqs": measure(peers.dynamiqs_paper, STEPS),
-        "one-period propagator, SciPy": measure(peers.period_propagator, STEPS),
-        "`ttmjax.exact`": measure(ours.paper, STEPS, "exact"),
+        f"QuTiP `mesolve`, {settled // 5} periods": measure(peers.mesolve_paper, settled),
+        f"dynamiqs, {settled // 5} periods": measure(peers.dynamiqs_paper, settled),
+        "one-period propagator, SciPy": measure(peers.period_propagator, settled),
+        "`ttmjax.exact`, every step": measure(ours.paper, STEPS, "exact"),
     }
     compare(f"the paper's model, {STEPS:,} steps, error 1e-6", measure(ours.paper, STEPS), others)
 
@@ -63,30 +79,53 @@ def cold() -> None:
         subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
         return time.perf_counter() - start
 
-    own = min(process(COLD_START) for _ in range(3))
+    own, settled = min(process(COLD_START) for _ in range(2)), _paper_settles()
     print_row("the same, as a whole new process", "ttmjax", rounded(own), *[""] * 4)
     for name, call in {
-        "QuTiP `mesolve`": f"mesolve_paper({STEPS}).run()",
-        "dynamiqs": f"dynamiqs_paper({STEPS}).run().block_until_ready()",
+        "QuTiP `mesolve`": f"mesolve_paper({settled}).run()",
+        "dynamiqs": f"dynamiqs_paper({settled}).run().block_until_ready()",
     }.items():
         seconds = process(f"import peers; peers.{call}")
         print_row("", name, rounded(seconds), rounded(seconds / own), *[""] * 3)
 
 
 def batch() -> None:
-    others = {"dynamiqs": measure(peers.dynamiqs_paper, 1000, 128)}
-    compare("1,024 couplings, 1,000 steps, error 1e-6", measure(ours.batch), others)
+    steps = min(1000, max(map(_paper_settles, problems.COUPLINGS[::341])))
+    others = {
+        f"dynamiqs, {steps // 5} periods": measure(peers.dynamiqs_paper, steps, 16),
+        "one-period propagators, SciPy": measure(peers.period_propagators),
+    }
+    work = "1,024 couplings, 1,000 steps, error 1e-6"
+    compare(work, measure(ours.batch), others, {"dynamiqs": 100})
 
 
 def mode() -> None:
-    others = {"QuTiP `mesolve`": measure(peers.mesolve_mode)}
-    compare("40-level mode, 100,000 periods, error 1e-4", measure(ours.mode), others)
+    for coupling, floor in ((0.4, 3), (0.03, 200)):
+        states = problems.mode_states(coupling)
+        periods = problems.settled(states, problems.MODE_PERIOD, 1e-4) // problems.MODE_PERIOD
+        name = f"QuTiP `mesolve`, {periods:,} periods"
+        others = {name: measure(peers.mesolve_mode, coupling, periods)}
+        work = f"driven 40-level mode, coupling {coupling}, 100,000 periods, error 1e-4"
+        compare(work, measure(ours.mode, coupling), others, {"QuTiP": floor})
+
+
+def slow() -> None:
+    others = {
+        "QuTiP `mesolve`": measure(peers.mesolve_fluctuator),
+        "exponential and its powers, SciPy": measure(peers.exponential_fluctuator),
+    }
+    compare("a slow fluctuator, 10⁶ steps, error 1e-4", measure(ours.fluctuator), others)
+    others = {"QuTiP `steadystate`": measure(peers.steadystate_fluctuator)}
+    compare("its steady state alone", measure(ours.fluctuator, True), others)
 
 
 if __name__ == "__main__":
-    sections = dict(propagate=propagation, paper=paper, cold=cold, batch=batch, mode=mode)
+    sections = dict(
+        propagate=propagation, paper=paper, cold=cold, batch=batch, mode=mode, slow=slow
+    )
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}.")
     print_header("work", "solver", "time (s)", "ratio", "error", "compile (s)", "peak (MB)")
-    notes = [sections[name]() or [] for name in sys.argv[1:] or sections]
-    print("", *sum(notes, []), sep="\n")
+    for name in sys.argv[1:] or sections:
+        sections[name]()
+    print("", *notes, sep="\n")
