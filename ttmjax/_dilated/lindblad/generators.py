@@ -1,6 +1,6 @@
 """The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.tracing import to_host
-from ..._core.linalg import dagger, weighted_sum
+from ..._core.linalg import dagger
 from ..drives.coefficients import NextStop
 from ..evolution.runge_kutta import PreparedField
 from .layouts import Layout, find_layouts
@@ -50,15 +50,49 @@ def superoperator_parts(model: Model) -> Complex[Array, "weights DD DD"]:
     return total.reshape(count, size * size, size * size)
 
 
+class _Discs(NamedTuple):
+    """Gershgorin's discs of each part of the Hamiltonian, and how fast each jump damps."""
+
+    centres: Float[Array, "weights D"]
+    radii: Float[Array, "weights D"]
+    damping: Float[Array, " weights"]
+
+    def rate(self, weights: Float[Array, " weights"]) -> Float[Array, ""]:
+        """The spread of the energies and the damping, which lie at right angles."""
+        centres, radii = weights @ self.centres, jnp.abs(weights) @ self.radii
+        spread = (centres + radii).max() - (centres - radii).min()
+        return jnp.hypot(spread, jnp.abs(weights) @ self.damping)
+
+
+def _discs(model: Model) -> _Discs:
+    drift = jnp.stack(_drift_parts(model))
+    centres = jnp.diagonal(drift, axis1=1, axis2=2)
+    radii = jnp.abs(drift).sum(axis=2) - jnp.abs(centres)
+    first = len(drift) - len(model.jumps)
+    # A Hermitian jump damps at up to 2 ‖L‖², and a lowering one at ‖L‖² or somewhat more.
+    factors = [0.0] * first + [
+        3 + jnp.abs((op * op.T).sum()) / ((jnp.abs(op) ** 2).sum() + jnp.finfo(op.dtype).tiny)
+        for op in (jump.operator for jump in model.jumps)
+    ]
+    damping = jnp.array(factors, radii.dtype) * (radii - centres.real).max(axis=1)
+    return jax.lax.stop_gradient(_Discs(centres.imag, radii.at[first:].set(0), damping))
+
+
+def fastest_rate(model: Model, times: Float[Array, " k"]) -> Float[Array, ""]:
+    """The largest `Generator.rate` at these times."""
+    discs = _discs(model)
+    return jax.vmap(lambda t: discs.rate(all_weights(model, t)))(times).max()
+
+
 class Generator(PreparedField):
     """A linear field for `integrate`, acting on rows of real forms."""
 
     model: Model
-    norms: Float[Array, " weights"]
+    discs: _Discs
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        """An upper bound on the modulus of the eigenvalues."""
-        return weighted_sum(jnp.abs(all_weights(self.model, t)), self.norms)
+        """About the most that the modulus of an eigenvalue can be."""
+        return self.discs.rate(jax.lax.stop_gradient(all_weights(self.model, t)))
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         rules = [c.stops(start, end) for c in coefficients_of(self.model).values()]
@@ -74,21 +108,6 @@ class Generator(PreparedField):
         return next_stop
 
 
-def _spreads(model: Model) -> Float[Array, " weights"]:
-    """Gershgorin bounds for each part. A shift of the energy's zero does not count."""
-    drift = jax.lax.stop_gradient(jnp.stack(_drift_parts(model)))
-    centres = jnp.diagonal(drift, axis1=1, axis2=2)
-    radii = jnp.abs(drift).sum(axis=2) - jnp.abs(centres)
-    energy = (centres.imag + radii).max(axis=1) - (centres.imag - radii).min(axis=1)
-    is_jump = jnp.arange(len(drift)) >= len(drift) - len(model.jumps)
-    return jnp.where(is_jump, 3 * (radii - centres.real).max(axis=1), energy)
-
-
-def fastest_rate(model: Model, times: Float[Array, " k"]) -> Float[Array, ""]:
-    """The largest `Generator.rate` at these times."""
-    return (jnp.abs(jax.vmap(lambda t: all_weights(model, t))(times)) @ _spreads(model)).max()
-
-
 class MatrixGenerator(Generator):
     """For small spaces, where one matrix product beats several smaller ones."""
 
@@ -96,7 +115,7 @@ class MatrixGenerator(Generator):
     is_one_product: ClassVar[bool] = True
 
     def __init__(self, model: Model) -> None:
-        self.model, self.norms = model, _spreads(model)
+        self.model, self.discs = model, _discs(model)
         self.matrices = to_joint_superoperator(superoperator_parts(model)).swapaxes(1, 2)
 
     def matrix(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
@@ -117,7 +136,7 @@ class OperatorGenerator(Generator):
     structure: Structure = eqx.field(static=True)
 
     def __init__(self, model: Model, structure: Structure) -> None:
-        self.model, self.norms, self.structure = model, _spreads(model), structure
+        self.model, self.discs, self.structure = model, _discs(model), structure
         groups = map(jnp.stack, _groups(model))
         self.packed = tuple(
             (real.pack(group.real), imag.pack(group.imag))
@@ -134,11 +153,11 @@ class OperatorGenerator(Generator):
         size = self.model.dims[0] * self.model.dims[1]
         state = rows.reshape(-1, size, size)
         # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
-        # The terms from Im S are gathered transposed, so that one transposition serves all.
         real, imag = self.structure[0]
         a, b, rates = prepared
         direct = real.multiply(a, state, 1) + real.multiply(a, state, 2)
-        mirrored = imag.multiply(b, state, 2) - imag.multiply(b, state, 1)
+        mirror = state.swapaxes(1, 2)
+        direct += imag.multiply(b, mirror, 1) - imag.multiply(b, mirror, 2)
         for rate, (real, imag), (a, b) in zip(
             rates, self.structure[1:], self.packed[1:], strict=True
         ):
@@ -151,8 +170,9 @@ class OperatorGenerator(Generator):
             if not imag.is_zero:
                 direct += imag.multiply(b[0], by_imag, 2)
             if not (real.is_zero or imag.is_zero):
-                mirrored += imag.multiply(b[0], by_real, 2) - real.multiply(a[0], by_imag, 2)
-        return (direct + mirrored.swapaxes(1, 2)).reshape(rows.shape)
+                crossed = imag.multiply(b[0], by_real, 2) - real.multiply(a[0], by_imag, 2)
+                direct += crossed.swapaxes(1, 2)
+        return direct.reshape(rows.shape)
 
 
 def build_generator(model: Model, structure: Structure | None) -> Generator:

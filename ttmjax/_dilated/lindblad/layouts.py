@@ -4,7 +4,7 @@ Structure is read from concrete operators only. A traced one counts as dense, be
 derivative has entries wherever the operator has zeros.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,23 +47,19 @@ class Layout(NamedTuple):
         size = operand.shape[-1]
         if self.kind == "banded":
             shape = (1, size, 1) if axis == 1 else (1, 1, size)
+            # A band is zero where it leaves the matrix, so any numbers may stand there. XLA
+            # vectorises plain slices, but not padded ones.
+            flat, margin = operand.ravel(), size * max(map(abs, self.offsets), default=0)
+            padded = jnp.concatenate([flat[:margin], flat, flat[:margin]])
+            starts = margin + np.array(self.offsets, int) * (size if axis == 1 else 1)
             terms = (
-                band.reshape(shape) * _shifted(operand, offset, axis)
-                for band, offset in zip(packed, self.offsets, strict=True)
+                band.reshape(shape) * padded[start : start + len(flat)].reshape(operand.shape)
+                for band, start in zip(packed, starts.tolist(), strict=True)
             )
             return sum(terms, start=jnp.zeros_like(operand))
         faster = (self.dims[1] if self.kind == "system" else 1) * (size if axis == 1 else 1)
         split = operand.reshape(-1, len(packed), faster)
         return jnp.einsum("ij,ajb->aib", packed, split).reshape(operand.shape)
-
-
-def _shifted(operand: Array, offset: int, axis: int) -> Array:
-    """Entry `i` along `axis` becomes entry `i + offset`, or zero."""
-    index: list[Any] = [slice(None)] * 3
-    padding = [(0, 0)] * 3
-    index[axis] = slice(offset, None) if offset >= 0 else slice(None, offset)
-    padding[axis] = (max(0, -offset), max(0, offset))
-    return jnp.pad(operand[tuple(index)], padding)
 
 
 def _find_layout(values: Float[np.ndarray, "k D D"], dims: tuple[int, int]) -> Layout:
