@@ -187,6 +187,14 @@ def test_structured_operators():
     expected = plain.unvec(plain.liouvillian(hamiltonian, jumps) @ plain.vec(rho))
     assert_allclose(joint.from_joint(apply(joint.to_joint(rho)[None]))[0], expected, atol=1e-13)
 
+    @jax.jit
+    def pull(rows):
+        generator = generators.build_generator(model, structure)
+        return generator.pull(generator.prepare(0.0), rows)
+
+    adjoint = plain.unvec(plain.liouvillian(hamiltonian, jumps).conj().T @ plain.vec(rho))
+    assert_allclose(joint.from_joint(pull(joint.to_joint(rho)[None]))[0], adjoint, atol=1e-13)
+
 
 def test_large_environments_go_matrix_free():
     model, rho0 = tj.models.qubit_and_mode(14, drive_amplitude=0.5)

@@ -29,6 +29,10 @@ Slope = Callable[[PyTree, Array], Array]
 Stages = tuple[Float[Array, "stages+1 c size"], Float[Array, "stages c size"]]
 
 
+def _transposed(slope: Slope) -> Slope:
+    return lambda time, rows: jax.linear_transpose(lambda point: slope(time, point), rows)(rows)[0]
+
+
 class PreparedField(eqx.Module):
     """A field whose dependence on time is worked out for all the stages of a step at once.
 
@@ -44,6 +48,10 @@ class PreparedField(eqx.Module):
     @abc.abstractmethod
     def act(self, prepared: Any, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         """The time derivative of each row."""
+
+    def pull(self, prepared: Any, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        """The transpose of `act`."""
+        return _transposed(self.act)(prepared, rows)
 
     def __call__(self, t: Float[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         return self.act(self.prepare(t), rows)
@@ -86,12 +94,12 @@ def _written_out(slope: Slope, times: Array, rows: Array) -> tuple[Array, list[A
     return point, slopes
 
 
-def _backward(slope: Slope, times: PyTree, sources: Stages) -> Stages:
-    """The transpose of `_forward`."""
+def _backward(back: Slope, times: PyTree, sources: Stages) -> Stages:
+    """The transpose of `_forward`, given that of its slope."""
 
     def stage(carry: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], Array]:
         (pull, points), (k, time, weights) = carry, item
-        (point,) = jax.linear_transpose(lambda point: slope(time, point), pull)(pull)
+        point = back(time, pull)
         points = jax.lax.dynamic_update_index_in_dim(points, points[k] + point, k, 0)
         return (slopes[k - 1] + weighted_sum(weights, points), points), pull
 
@@ -104,7 +112,7 @@ def _backward(slope: Slope, times: PyTree, sources: Stages) -> Stages:
 
 
 def _as_linear_solve(
-    slope: Slope, times: PyTree, rows: Float[Array, "c size"], zeros: Array
+    slope: Slope, back: Slope, times: PyTree, rows: Float[Array, "c size"], zeros: Array
 ) -> Stages:
     """The stages are a triangular system. Differentiating their loop would cost 4 times more."""
 
@@ -122,7 +130,7 @@ def _as_linear_solve(
         return jnp.concatenate([points, result[None], slopes])
 
     sources = jnp.concatenate([jnp.broadcast_to(rows, (_STAGES + 1, *rows.shape)), zeros])
-    transposed = lambda _, sources: jnp.concatenate(_backward(slope, times, split(sources)))
+    transposed = lambda _, sources: jnp.concatenate(_backward(back, times, split(sources)))
     return split(jax.lax.custom_linear_solve(system, sources, solve, transposed))
 
 
@@ -141,15 +149,17 @@ def runge_kutta(
         jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
     )
     step = (end - t).astype(rows.dtype)
-    act = field
+    act: Slope = field
+    pull = _transposed(field)
     if isinstance(field, PreparedField):
-        act, times = field.act, jax.vmap(field.prepare)(times)
+        act, pull, times = field.act, field.pull, jax.vmap(field.prepare)(times)
     slope = lambda time, point: step * act(time, point)
     zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
     if rows.size <= _WRITTEN_OUT and isinstance(field, PreparedField) and field.is_one_product:
         result, slopes = _written_out(slope, times, rows)
     elif differentiated:
-        points, slopes = _as_linear_solve(slope, times, rows, zeros)
+        back = lambda time, point: step * pull(time, point)
+        points, slopes = _as_linear_solve(slope, back, times, rows, zeros)
         result = points[-1]
     else:
         _, result, slopes = _forward(slope, times, lambda _: rows, zeros)

@@ -1,5 +1,6 @@
 """The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -150,29 +151,41 @@ class OperatorGenerator(Generator):
         return real, imag, weights[len(weights) - len(self.model.jumps) :]
 
     def act(self, prepared: tuple[Array, ...], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
-        size = self.model.dims[0] * self.model.dims[1]
-        state = rows.reshape(-1, size, size)
-        # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
-        real, imag = self.structure[0]
-        a, b, rates = prepared
-        direct = real.multiply(a, state, 1) + real.multiply(a, state, 2)
-        mirror = state.swapaxes(1, 2)
-        direct += imag.multiply(b, mirror, 1) - imag.multiply(b, mirror, 2)
-        for rate, (real, imag), (a, b) in zip(
-            rates, self.structure[1:], self.packed[1:], strict=True
-        ):
-            by_real, by_imag = (
-                real.multiply(rate * a[0], state, 1),
-                imag.multiply(rate * b[0], state, 1),
-            )
-            if not real.is_zero:
-                direct += real.multiply(a[0], by_real, 2)
-            if not imag.is_zero:
-                direct += imag.multiply(b[0], by_imag, 2)
-            if not (real.is_zero or imag.is_zero):
-                crossed = imag.multiply(b[0], by_real, 2) - real.multiply(a[0], by_imag, 2)
-                direct += crossed.swapaxes(1, 2)
-        return direct.reshape(rows.shape)
+        return _lindbladian(self.structure, [prepared[:2], *self._jumps()], prepared[2], rows)
+
+    def pull(self, prepared: tuple[Array, ...], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
+        # The same with each operator's adjoint, which is four times faster than JAX's transpose.
+        parts = zip(self.structure, [prepared[:2], *self._jumps()], strict=True)
+        adjoints = [(real.transposed(a), imag.transposed(-b)) for (real, imag), (a, b) in parts]
+        structure = tuple((real[0], imag[0]) for real, imag in adjoints)
+        return _lindbladian(structure, [(a[1], b[1]) for a, b in adjoints], prepared[2], rows)
+
+    def _jumps(self) -> list[tuple[Array, ...]]:
+        return [(real[0], imag[0]) for real, imag in self.packed[1:]]
+
+
+def _lindbladian(
+    structure: Structure,
+    operators: list[tuple[Array, ...]],
+    rates: Float[Array, " jumps"],
+    rows: Float[Array, "c DD"],
+) -> Float[Array, "c DD"]:
+    """`Aρ + ρA† + Σ rate LρL†`, for the real and imaginary parts of A and then of each L."""
+    size = math.isqrt(rows.shape[-1])
+    state = rows.reshape(-1, size, size)
+    # On real forms, a superoperator S acts as Re S on the matrix plus Im S on its transpose.
+    (real, imag), (a, b), mirror = structure[0], operators[0], state.swapaxes(1, 2)
+    total = real.multiply(a, state, 1) + real.multiply(a, state, 2)
+    total += imag.multiply(b, mirror, 1) - imag.multiply(b, mirror, 2)
+    for rate, (real, imag), (a, b) in zip(rates, structure[1:], operators[1:], strict=True):
+        by_real, by_imag = real.multiply(rate * a, state, 1), imag.multiply(rate * b, state, 1)
+        if not real.is_zero:
+            total += real.multiply(a, by_real, 2)
+        if not imag.is_zero:
+            total += imag.multiply(b, by_imag, 2)
+        if not (real.is_zero or imag.is_zero):
+            total += (imag.multiply(b, by_real, 2) - real.multiply(a, by_imag, 2)).swapaxes(1, 2)
+    return total.reshape(rows.shape)
 
 
 def build_generator(model: Model, structure: Structure | None) -> Generator:

@@ -42,6 +42,14 @@ class Layout(NamedTuple):
             return matrices
         return matrices[:, ::e, ::e] if self.kind == "system" else matrices[:, :e, :e]
 
+    def transposed(self, packed: Array) -> tuple["Layout", Array]:
+        """The layout and the entries of one matrix's transpose."""
+        if self.kind != "banded":
+            return self, packed.T
+        bands = [jnp.roll(band, offset) for band, offset in zip(packed, self.offsets, strict=True)]
+        offsets = tuple(-offset for offset in self.offsets)
+        return self._replace(offsets=offsets), jnp.stack(bands) if bands else packed
+
     def multiply(self, packed: Array, operand: Float[Array, "c D D"], axis: int) -> Array:
         """`M R` for `axis` 1, and `R Mᵀ` for `axis` 2."""
         size = operand.shape[-1]
