@@ -45,7 +45,7 @@ def plan():
 
 def test_each_member_has_its_own_error(plan):
     couplings = np.array([0.3, 0.1, 0.35, 0.8, np.nan])
-    small = dataclasses.replace(plan, rank=12)
+    small = dataclasses.replace(plan, rank=8)
     for each, all_met in ((plan.enlarged(), True), (small, False)):
         results = tj.sweep(lambda g, each=each: run(g, 0.2, plan=each), couplings)
         assert results.plan == each and results.status[-1] == tj.Status.INVALID_INPUT
