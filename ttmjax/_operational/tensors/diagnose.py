@@ -84,7 +84,10 @@ class Diagnosis(eqx.Module):
         if not np.all(self.stable):
             return "unbounded: use a longer memory, a larger dt, or the drive's period"
         if self.fitted:
-            return "unknown: the maps are too short or too noisy for fits to agree on long times"
+            return (
+                "unknown: the maps are too short or too noisy for fits to agree on long times, "
+                "or this fit was saved without its estimate and must be made again"
+            )
         if self.norms.shape[-1] < FEWEST_LAGS:
             return (
                 f"unknown: the maps are too short, as the tensors number fewer than {FEWEST_LAGS}"

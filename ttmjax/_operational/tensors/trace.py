@@ -91,7 +91,9 @@ def guess_trace(tensors: Float[AnyArray, "starts m n n"]) -> Verdict:
     gain = mean[0] + ((mean[1:] ** 2).sum() / max(d - 1, 1)) ** 0.5
     slow = defect <= 5e-3 * largest(change) + rounding
     kept = (defect <= 5e-3) & (slow | (gain > 0.25 * defect))
-    rate = (abs(cast(Array, rows[:, 0])) + ((d - 1) * (rows[:, 1:] ** 2).sum(axis=1)) ** 0.5).max()
+    # The tiny term keeps the derivative finite where there is no defect.
+    squares = (d - 1) * (rows[:, 1:] ** 2).sum(axis=1) + np.finfo(tensors.dtype).tiny ** 0.5
+    rate = (abs(cast(Array, rows[:, 0])) + squares**0.5).max()
     return Verdict(kept, rate * (kept & (defect > rounding)))
 
 

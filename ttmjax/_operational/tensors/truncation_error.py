@@ -19,7 +19,7 @@ from .comparison import Continuation, error_bound
 from .recursion import as_weights
 
 # Margins on the measured part, and on the extrapolated part, of the estimate.
-MEASURED_MARGIN, _EXTRAPOLATED_MARGIN = 1.5, 3.0
+_MEASURED_MARGIN, _EXTRAPOLATED_MARGIN = 1.5, 3.0
 # An unknown initial correlation adds to the measured part.
 _UNKNOWN_START_MARGIN = 2.0
 FEWEST_LAGS = 5
@@ -75,6 +75,6 @@ def truncation_error(
     tails = (np.arange(lags) >= np.array(cuts)[:, None]).astype(norms.dtype) @ norms + floor
     gain = (apart.clip(max=2) / tails).max().clip(min=1)
     measured = apart[cuts.index(memory)] if memory < lags else 0
-    margin = MEASURED_MARGIN if whole_history else _UNKNOWN_START_MARGIN
+    margin = _MEASURED_MARGIN if whole_history else _UNKNOWN_START_MARGIN
     beyond, supported = beyond_the_last(norms, floor)
     return Estimate(margin * measured + _EXTRAPOLATED_MARGIN * gain * beyond, supported)
