@@ -3,6 +3,10 @@
 A case is an entry point, a kind of coefficient, a model that is built inside the transformed
 function or closed over, and the argument through which the traced number enters. Abstract
 evaluation runs all the Python of a case and compiles nothing.
+
+A compiled core sees only tracers, however it is called, and transforming one takes seconds. So the
+full product transforms stand-ins of the cores' shapes, and the cores themselves are transformed
+for each entry point with one kind of drive, and for each kind with one entry point.
 """
 
 import functools
@@ -13,6 +17,7 @@ import random
 from typing import NamedTuple
 
 import dynamiqs as dq
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +27,8 @@ from numpy.testing import assert_allclose
 from plain import X, Y, Z
 
 import ttmjax as tj
+from ttmjax._core.checks.tracing import is_staging
+from ttmjax._core.precision import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:`cython`")
 
@@ -227,10 +234,44 @@ def test_no_public_function_is_left_out():
     assert functions - NOT_TRACEABLE - {entry.split()[0] for entry in ENTRIES} == set()
 
 
+@pytest.fixture
+def stand_ins(monkeypatch):
+    """Each core is traced, but gives arrays of the right shapes that are sums of its inputs."""
+    wrapper = type(compiled(abs))
+    call = wrapper.__call__
+
+    def stand_in(core, *args, **kwargs):
+        if not is_staging():
+            return call(core, *args, **kwargs)
+        with monkeypatch.context() as inner:
+            inner.setattr(wrapper, "__call__", call)
+            shapes = eqx.filter_eval_shape(core, *args, **kwargs)
+        traced = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.core.Tracer)]
+        total = sum(jnp.sum(x.real) for x in traced if eqx.is_inexact_array(x))
+        is_shape = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
+        return jax.tree.map(
+            lambda x: jnp.full(x.shape, total, x.dtype) if is_shape(x) else x, shapes
+        )
+
+    monkeypatch.setattr(wrapper, "__call__", stand_in)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("entry, kind", GROUPS)
-def test_every_case(entry, kind):
+def test_every_case(entry, kind, stand_ins):
     for case, transform in itertools.product(cases(entry, kind), TRANSFORMS):
+        check_abstractly(case, transform)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "entry, kind", [(e, k) for e, k in GROUPS if k in ("jax function", "maps") or e == "propagator"]
+)
+def test_the_cores_under_each_transform(entry, kind):
+    (case,) = [case for case in cases(entry, kind) if case.traced == "model"] or [
+        Case(entry, kind, True, "state")
+    ]
+    for transform in TRANSFORMS:
         check_abstractly(case, transform)
 
 
