@@ -234,6 +234,14 @@ def test_no_public_function_is_left_out():
     assert functions - NOT_TRACEABLE - {entry.split()[0] for entry in ENTRIES} == set()
 
 
+def is_inside_library_trace():
+    """There a stand-in would enter JAX's cache of traces, and outlive the test."""
+    frame = inspect.currentframe().f_back.f_back
+    while frame.f_globals["__name__"].startswith(("ttmjax", "equinox._module")):
+        frame = frame.f_back
+    return frame.f_globals["__name__"] != __name__
+
+
 @pytest.fixture
 def stand_ins(monkeypatch):
     """Each core is traced, but gives arrays of the right shapes that are sums of its inputs."""
@@ -241,11 +249,9 @@ def stand_ins(monkeypatch):
     call = wrapper.__call__
 
     def stand_in(core, *args, **kwargs):
-        if not is_staging():
+        if not is_staging() or is_inside_library_trace():
             return call(core, *args, **kwargs)
-        with monkeypatch.context() as inner:
-            inner.setattr(wrapper, "__call__", call)
-            shapes = eqx.filter_eval_shape(core, *args, **kwargs)
+        shapes = eqx.filter_eval_shape(functools.partial(call, core), *args, **kwargs)
         traced = [x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, jax.core.Tracer)]
         total = sum(jnp.sum(x.real) for x in traced if eqx.is_inexact_array(x))
         is_shape = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
