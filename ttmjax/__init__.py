@@ -13,6 +13,7 @@ from ._dilated.evolution.initial_correlations import prepare, product_decomposit
 from ._dilated.kernels.nakajima_zwanzig import exact_kernel, exact_master_equation
 from ._dilated.lindblad.model import Model
 from ._dilated.lindblad.superoperators import liouvillian, propagator
+from ._dilated.references.correlated import CorrelatedReference
 from ._dilated.references.environment import environment_reference
 from ._dilated.references.trainable import TrainableReference
 from ._io.read import read_maps
@@ -38,6 +39,7 @@ from ._workflows.tomography import simulate_tomography
 
 __all__ = [
     "Bath",
+    "CorrelatedReference",
     "Cosine",
     "Grid",
     "Maps",

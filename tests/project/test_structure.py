@@ -24,7 +24,7 @@ ROOMS = {
     "_dilated/hierarchy": "drives baths lindblad evolution",
     "_dilated/evolution": "drives lindblad hierarchy references projection",
     "_dilated/projection": "evolution",
-    "_dilated/references": "drives lindblad evolution projection",
+    "_dilated/references": "drives lindblad hierarchy evolution projection",
     "_dilated/kernels": "drives baths lindblad evolution references",
     "_workflows/baths": "solve",
     "_workflows/solve": "baths",

@@ -221,7 +221,7 @@ def test_tensors_warn_where_the_start_is_evidently_not_a_product():
     with pytest.warns(RuntimeWarning, match="steady state.*equilibrate"):
         tj.correlation(tensors=tensors, rho0=steady, steps=8, a=X, b=LOWER)
     with pytest.warns(RuntimeWarning, match="power spectrum falls.*equilibrate"):
-        tj.spectrum(tensors, (ONE + X) / 2, OMEGA, LOWER.T, LOWER)
+        tj.spectrum(tensors, np.array([1, 1j]) / 2**0.5, OMEGA, LOWER.T, LOWER)
     undriven = tj.model_tensors(model_of(cavity(drive=0)), vacuum, tj.Grid(0.25), 64)
     with warnings.catch_warnings(action="error"):
         tj.spectrum(undriven, np.diag([1, 0]), OMEGA, LOWER, LOWER.T)

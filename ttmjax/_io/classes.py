@@ -8,6 +8,7 @@ from .._core.errors import TTMError
 from .._core.grid import Grid
 from .._core.hierarchy_plan import BathPlan, FittedRates, HierarchyPlan, Rung
 from .._core.plan import Plan, Sampling
+from .._dilated.references.correlated import CorrelatedReference
 from .._dilated.references.trainable import TrainableReference
 from .._operational.kernels.kernel import Kernel
 from .._operational.kernels.master_equation import InitialState, MasterEquation
@@ -22,6 +23,7 @@ from .._workflows.optimize.optimize import OptimizedReference
 CLASSES: dict[str, type] = {
     "BathPlan": BathPlan,
     "ErrorShares": ErrorShares,
+    "CorrelatedReference": CorrelatedReference,
     "FitReport": FitReport,
     "FittedRates": FittedRates,
     "Grid": Grid,
@@ -73,6 +75,10 @@ def _fits(obj: object) -> bool:
             return obj.generator.shape == obj.kernel.diagonal.shape and all(
                 part is None or part.shape[-2:] == (obj.kernel.dimension,) * 2 for part in matrices
             )
+        case CorrelatedReference():
+            (d, e), shape = obj.dims, obj.parameters.shape
+            size = len(shape) >= 3 and shape[-2] == d * d > 0 and shape[-1] >= (d * e) ** 2 > 0
+            return size and obj.parameters.dtype.kind == "f" and obj.exact_steps >= 0
         case Superchannel():
             return obj.array.ndim >= 4 and obj.array.shape[-3:] == (obj.dimension**2,) * 3
         case Solution():

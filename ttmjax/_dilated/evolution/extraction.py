@@ -17,8 +17,9 @@ from ..._operational.maps.maps import Maps
 from ..._operational.tensors.tensors import Tensors
 from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
-from ..references.checks import as_references
+from ..references.checks import as_references, correlated_in
 from .on_hierarchy import Options, Work, evaluate, largest_gap, with_default
+from ..references.correlated import References, embeddings_of
 from .process import JointProcess
 from .scheme import Scheme, build_process, choose_scheme
 
@@ -64,10 +65,10 @@ def accuracy_status(*results: Array) -> Int[Array, ""]:
 
 
 def extract(
-    evolution: JointProcess, references: Complex[Array, "starts e e"], length: int, project: bool
+    evolution: JointProcess, references: References, length: int, project: bool
 ) -> Complex[Array, "starts length n n"]:
     """Column-stacked maps, or with `project` tensors."""
-    embeddings = evolution.embed(references)
+    embeddings = embeddings_of(evolution, references)
     _, real = march(evolution, embeddings, embeddings, jnp.arange(length), project)
     return within_grid(from_real(real), evolution.grid)
 
@@ -125,7 +126,7 @@ def _checked(
 ) -> tuple[Array, Array]:
     model, work, status = checked_for_maps(model, grid, length, options.accuracy)
     references, valid = as_references(with_default(reference, model), model, grid)
-    status = first_fault(status, valid)
+    status, options = first_fault(status, valid), options._replace(reference=correlated_in(reference))
 
     def compute(model: Model, scheme: Scheme, _: object) -> tuple[Array, Array]:
         return _from_model(model, references, grid, scheme, status, length, project)

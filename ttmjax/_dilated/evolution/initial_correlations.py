@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -12,11 +13,11 @@ from ..._core.basis import from_real, hermitian_basis, vectorise
 from ..._core.checks.arguments import as_array
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.peers import require_joint_space
-from ..._core.checks.states import as_density_matrix
+from ..._core.checks.states import Start, as_density_matrix
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, require_grid
 from ..._core.plan import Plan
-from ..._core.precision import compiled, complex_dtype
+from ..._core.precision import compiled, complex_dtype, real_dtype
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, DTypeLike, OperatorLike, StateLike
 from ..._operational.maps.preparations import (
@@ -28,8 +29,9 @@ from ..._operational.maps.preparations import (
 from ..drives.checks import checked_model
 from ..drives.parsing import as_dims
 from ..lindblad.model import Model, require_model
+from .exact import as_joint_start, start_rows
 from .extraction import accuracy_status
-from .joint_state import JointState
+from .joint_state import JointState, start_on
 from .on_hierarchy import Options, Work, evaluate, largest_gap
 from .scheme import Scheme, build_process
 
@@ -133,19 +135,21 @@ def product_decomposition(rho0: StateLike, *, dims: tuple[int, int]) -> ProductT
 
 @compiled
 def _from_model(
-    model: Model, state: Array, grid: Grid, scheme: Scheme, status: Array, steps: int
+    model: Model, start: Start, grid: Grid, scheme: Scheme, status: Array, steps: int
 ) -> Superchannel:
     d = model.dims[0]
     n = d * d
     process = build_process(model, grid, scheme)
-    rows = process.embed(_partners(state, hermitian_basis(d))).reshape(n * n, -1)
+    # Row (b, a) is B_a ⊗ σ_b, which the operation |a⟩⟨b| makes of the start.
+    units, row = jnp.eye(n * n, dtype=real_dtype(model.dtype)), start_rows(process, start)[0]
+    rows = jax.vmap(lambda unit: process.apply(unit.reshape(n, n).T, row))(units)
     _, later = process.follow(rows, jnp.arange(steps))
     reduced = jnp.concatenate([process.reduce(rows)[None], later])
     # One map for each σ_b, which acts on what the preparation makes of B_b.
     maps = from_real(reduced.reshape(-1, n, n, n).swapaxes(-1, -2))
     basis = vectorise(jnp.asarray(hermitian_basis(d), maps.dtype))
     array = jnp.einsum("kboa,bi->koai", maps, basis)
-    return Superchannel(array, grid, first_fault(status, accuracy_status(array)))
+    return Superchannel(array, grid, first_fault(status, start.status, accuracy_status(array)))
 
 
 def superchannel(
@@ -196,9 +200,12 @@ def superchannel(
     require_model(model)
     require_grid(grid)
     steps = as_steps(steps, grid)
-    state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
+    d, valid = model.dims[0], np.int32(0)
+    if not isinstance(rho0, JointState):
+        rho0, valid, _ = as_joint_state(rho0, model.dims, model.dtype)
+    start = as_joint_start(rho0, model)._replace(hermitian=True)
     require_memory(
-        (4 * (steps + 1) * d**6 + 16 * d**4 * len(state) ** 2) * model.dtype.itemsize,
+        (4 * (steps + 1) * d**6 + 16 * d**4 * len(start.matrix) ** 2) * model.dtype.itemsize,
         f"The superchannel over {steps:,} steps",
         "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
     )
@@ -209,11 +216,12 @@ def superchannel(
         grid,
         Work(steps, d**4 * steps / grid.starts, d**4),
         Options(method, accuracy, tol, plan, throw),
-        lambda model, scheme, _: _from_model(model, state, grid, scheme, status, steps),
+        lambda model, scheme, rung: _from_model(model, start_on(start, rung), grid, scheme, status, steps),
         lambda one, other: largest_gap(
             *(c.array.reshape(steps + 1, d * d, -1) for c in (one, other)), d
         ),
-        state,
+        start,
+        start.source,
     )
     channel = dataclasses.replace(channel, status=first_fault(status, converged, channel.status))
     raise_on_fault(channel.status, throw)

@@ -1,24 +1,24 @@
 """A computed joint state as a start: it has an error, and may be correlated with baths."""
 
 import abc
-from collections.abc import Hashable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..._core.basis import to_real
 from ..._core.channels import reshuffle, trace_output
 from ..._core.checks.arguments import as_positive
 from ..._core.checks.states import Start, as_start
-from ..._core.checks.tracing import at_once, is_concrete, is_staging
+from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging
 from ..._core.errors import TTMError
+from ..._core.hierarchy_plan import HierarchyPlan, Rung
 from ..._core.precision import compiled
-from ..._core.status import describe, first_fault
-from ..._core.types import OperatorLike, RealLike
+from ..._core.status import Status, describe, first_fault, flag
+from ..._core.types import AnyArray, OperatorLike, RealLike
 from ..._operational.maps.preparations import as_preparation, finish_states
 from ..lindblad.model import Model
 
@@ -29,6 +29,23 @@ _SLACK = 0.05
 START_SHARE = 0.01
 
 
+class Background(NamedTuple):
+    """What a state that is correlated with baths was found with."""
+
+    model: Model
+    plan: HierarchyPlan
+    duration: RealLike  # over which the baths' fits must hold
+
+
+def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""]:
+    """Whether two trees have the same shapes and, up to rounding, the same values."""
+    ours, theirs = (jax.tree.leaves(frozen(tree)) for tree in (one, other))
+    same = np.bool_(list(map(np.shape, ours)) == list(map(np.shape, theirs)))
+    for a, b in zip(ours, theirs, strict=True) if same else ():
+        same &= ((a == b) | (abs(a - b) <= 1e-12 * abs(a))).all() if hasattr(a, "dtype") else a == b
+    return same
+
+
 class JointState(eqx.Module):
     """What the results of `equilibrate`, and of `prepare` on them, have in common."""
 
@@ -36,15 +53,15 @@ class JointState(eqx.Module):
     error: eqx.AbstractVar[Float[Array, ""]]
     status: eqx.AbstractVar[Int[Array, ""]]
     dims: eqx.AbstractVar[tuple[int, int]]
-    hierarchy: eqx.AbstractVar[Hashable]
+    hierarchy: eqx.AbstractVar[Rung | None]
 
     @abc.abstractmethod
-    def found_again(self, hierarchy: Hashable, tol: float | None = None) -> "JointState":
+    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "JointState":
         """The same state in another hierarchy, or to a finer tolerance."""
 
     @abc.abstractmethod
-    def require_baths_of(self, model: Model) -> None:
-        """Refuse a model whose baths are not those that this state is correlated with."""
+    def background(self) -> Background:
+        """Only for a state that is correlated with baths."""
 
     @abc.abstractmethod
     def placed(self, operator: bool = False) -> Start:
@@ -62,8 +79,15 @@ class JointState(eqx.Module):
         start = start._replace(matrix=start.matrix.astype(model.dtype))
         if self.hierarchy is None:
             return start
-        self.require_baths_of(model)
-        return start._replace(source=self, rows=None, operation=None)
+        same = same_numbers(self.background().model.baths, model.baths)
+        if is_concrete(same) and not same:
+            raise TTMError(
+                "`rho0` is correlated with baths that are not this model's. A quench may change H, "
+                "the drives and the jumps, but must keep the same baths. To drop the correlations, "
+                "start from its `matrix`."
+            )
+        status = first_fault(start.status, flag(~same, Status.INVALID_INPUT))
+        return start._replace(status=status, source=self, rows=None, operation=None)
 
     def checked_matrix(self, operator: bool) -> Start:
         size, dtype = self.dims[0] * self.dims[1], self.matrix.dtype
@@ -126,16 +150,16 @@ class PreparedState(JointState):
         return self.source.dims
 
     @property
-    def hierarchy(self) -> Hashable:
+    def hierarchy(self) -> Rung | None:
         return self.source.hierarchy
 
-    def found_again(self, hierarchy: Hashable, tol: float | None = None) -> "PreparedState":
+    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "PreparedState":
         finer = None if tol is None else tol / max(1.0, float(self.gain))
         source = self.source.found_again(hierarchy, finer)
         return _prepared(source, self.operation, self.status, self.normalized)
 
-    def require_baths_of(self, model: Model) -> None:
-        self.source.require_baths_of(model)
+    def background(self) -> Background:
+        return self.source.background()
 
     def placed(self, operator: bool = False) -> Start:
         before = self.source.placed(True)
@@ -163,7 +187,7 @@ def _prepared(source: JointState, operation: Array, valid: Array, normalize: boo
     return PreparedState(finished, status, source, operation, gain, normalize)
 
 
-def start_on(start: Start, hierarchy: Hashable) -> Start:
+def start_on(start: Start, hierarchy: Rung | None) -> Start:
     """The start in this hierarchy. One that was found in another is found again."""
     if start.source is None:
         return start

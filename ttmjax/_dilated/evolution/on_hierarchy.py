@@ -20,10 +20,12 @@ from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, RealLike, ReferenceLike
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution, concluded
-from ..hierarchy.ladder import DEFAULT_TOL, Converged, Distance, Result, converge, why_not
+from ..hierarchy.ladder import BATH_SHARE, DEFAULT_TOL, Compute, Converged, Distance, Result, converge, why_not
 from ..hierarchy.replay import hierarchy_of, on_plan
 from ..lindblad.model import Model, without_baths
-from .joint_state import start_on
+from ..references.correlated import CorrelatedReference
+from ..references.pinned import on_own_hierarchy
+from .joint_state import JointState, same_numbers, start_on
 from .scheme import Scheme, choose_continuous_scheme, choose_scheme
 
 
@@ -36,6 +38,7 @@ class Options(NamedTuple):
     plan: Plan | None = None
     throw: bool = True
     slack: float = 1.0  # how many times the default or planned tolerance suffices
+    reference: CorrelatedReference | None = None  # which may fix the hierarchy
 
 
 class Work(NamedTuple):
@@ -79,6 +82,35 @@ def largest_gap(
     return d**0.5 * (gaps.sum(axis=-1) if summed else gaps).max()
 
 
+def converge_from(
+    source: JointState | None,
+    model: Model,
+    grid: Grid,
+    duration: float,
+    tol: float,
+    compute: Compute[Result],
+    distance: Distance[Result],
+    rows: int = 1,
+) -> Converged[Result]:
+    """`converge` for a start that may be correlated with the baths, whose hierarchy may do. Host."""
+    if source is None:
+        return converge(model, grid, duration, tol, compute, distance, rows=rows)
+    results: dict[Rung, Result] = {}
+
+    def once(model: Model, rung: Rung) -> Result:
+        if rung not in results:
+            results[rung] = compute(model, rung)
+        return results[rung]
+
+    found_with, first, settling = source.background()
+    duration = max(duration, settling)
+    if same_numbers(found_with, model):
+        found = on_plan(model, first, duration, once, distance)[0]
+        if found.error <= BATH_SHARE * tol:
+            return found._replace(fit=float(found.fit), hierarchy=float(found.hierarchy))
+    return converge(model, grid, duration, tol, once, distance, first, rows)
+
+
 def evaluate(
     model: Model,
     grid: Grid,
@@ -87,9 +119,10 @@ def evaluate(
     compute: Callable[[Model, Scheme, Rung | None], Result],
     distance: Distance[Result],
     inputs: PyTree = None,
+    source: JointState | None = None,
 ) -> Evaluated[Result]:
     """Call `compute` once, or with baths until its results agree. It closes over `inputs`."""
-    method, accuracy, tol, plan, throw, slack = options
+    method, accuracy, tol, plan, throw, slack, reference = options
     if not model.baths:
         if work.uses is None:
             scheme = choose_continuous_scheme(model, accuracy)
@@ -98,6 +131,13 @@ def evaluate(
         return Evaluated(compute(model, scheme, None), np.int32(Status.OK))
     if tol is not None and plan is not None:
         raise TTMError("Both `tol` and `plan` were given. Give one: a plan holds its tol.")
+    if reference is not None and reference.plan is not None:
+        steps = work.steps if work.uses is None or grid.points is not None else None
+        found, status = on_own_hierarchy(reference, model, grid, steps, tol, plan, slack)
+        rung = found.plan.rung
+        scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, work.rows)
+        result = compute(without_baths(model), scheme, rung)
+        return Evaluated(result, status, found._replace(result=result), reference.plan)
     hierarchy = None if plan is None else hierarchy_of(plan, model)
     if plan is None and (not is_concrete(model, grid, inputs, tol) or is_staging()):
         raise TTMError(
@@ -117,9 +157,8 @@ def evaluate(
 
     duration, valid = duration_of(grid, work.steps), np.int32(Status.OK)
     if hierarchy is None:
-        found = converge(
-            model, grid, work.horizon * float(duration), tol, on_rung, distance, rows=work.rows
-        )
+        longest = work.horizon * float(duration)
+        found = converge_from(source, model, grid, longest, tol, on_rung, distance, work.rows)
         plan = Plan(tol, work.steps, grid.period, 0, finest, False, hierarchy=found.plan)
         if throw and not found.error <= tol:
             raise TTMError(f"tol={tol:g} was not met. {why_not(found, model)}")
@@ -150,6 +189,7 @@ def evolve(
         lambda model, scheme, rung: compute(model, start_on(start, rung), scheme, kept),
         lambda one, other: largest_gap(one.states, other.states, model.dims[0]),
         (start, recording, inputs),
+        start.source,
     )
     if found is None:
         return solution

@@ -18,7 +18,8 @@ from ..._core.status import Status, first_fault, flag
 from ..._core.types import ArrayLike, ReferenceLike
 from ..drives.functions import TracedFunction
 from ..lindblad.model import Model
-from ..references.checks import is_function_of_time
+from ..references.checks import as_correlated_path, is_function_of_time
+from ..references.correlated import CorrelatedPath, CorrelatedReference
 from .moving_projector import Fixed, Path, Samples
 
 # Where in a period the reference is compared with the next period. It must repeat between the
@@ -46,6 +47,8 @@ def as_times(t: ArrayLike, s: ArrayLike) -> tuple[Float[Array, "..."], Float[Arr
 def as_path(given: ReferenceLike, model: Model) -> Path:
     """A path from a state, a JAX function of time, or a callable module."""
     reference: Any = getattr(given, "reference", given)
+    if isinstance(reference, CorrelatedReference):
+        return Path(as_correlated_path(reference, model), model.dtype)
     e = model.dims[1]
     if not is_function_of_time(reference):
         state, _ = as_density_matrix(reference, "reference", e, model.dtype)
@@ -78,6 +81,8 @@ def _sample(path: Path, times: Float[Array, " k"]) -> Samples:
 
 def _checked_samples(path: Path, times: Float[Array, " k"]) -> tuple[Samples, Int[Array, ""]]:
     """Checked samples, and a status."""
+    if isinstance(path.function, CorrelatedPath):
+        return at_once(_sample, path, times), flag(False, Status.INVALID_INPUT)
     if isinstance(path.function, Fixed):
         state = path.function.state
         states = namespace(state).broadcast_to(state, (len(times), *state.shape))

@@ -13,6 +13,7 @@ from ..._core.linalg import dagger
 from ..._core.types import AnyArray
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
+from ..references.correlated import CorrelatedPath, embeddings_of
 
 
 class Fixed(eqx.Module):
@@ -29,13 +30,17 @@ class Path(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
 
     def given(self, t: Float[Array, ""]) -> Complex[Array, "e e"]:
-        """The user's value, as a matrix."""
+        """The user's value, as a matrix, or the rows of a correlated reference."""
+        if isinstance(self.function, CorrelatedPath):
+            return self.function(t)
         value = jnp.asarray(self.function(t)).astype(self.dtype)
         return value if value.shape == (len(value),) * 2 else jnp.outer(value, value.conj())
 
     def __call__(self, t: Float[Array, ""]) -> Complex[Array, "e e"]:
         # P is a projector only if the trace is exactly 1.
         value = self.given(t)
+        if isinstance(self.function, CorrelatedPath):
+            return value
         return (value + dagger(value)) / (2 * jnp.trace(value).real)
 
 
@@ -54,7 +59,7 @@ class ProjectedField(eqx.Module):
 
     def __call__(self, t: Float[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         moved = self.process.generator(t, rows)
-        return moved - self.process.reduce(moved) @ self.process.embed(self.path(t))
+        return moved - self.process.reduce(moved) @ embeddings_of(self.process, self.path(t))
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return self.process.generator.rate(t)
@@ -72,9 +77,9 @@ class Blocks(NamedTuple):
 
 
 def blocks_at(process: ContinuousProcess, t: Float[Array, ""], sample: Samples) -> Blocks:
-    embed = process.embed(sample.states)
+    embed, slope = jax.jvp(lambda states: embeddings_of(process, states), sample[:1], sample[1:])
     moved, transposed = jax.vjp(lambda rows: process.generator(t, rows), embed)
     local = process.reduce(moved)
-    outward = moved - local @ embed - process.embed(sample.slopes)
+    outward = moved - local @ embed - slope
     observables = jax.jacrev(process.reduce)(embed[0])
     return Blocks(local, outward, transposed(observables)[0].T)

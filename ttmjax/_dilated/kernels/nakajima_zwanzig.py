@@ -28,6 +28,8 @@ from ..evolution.on_hierarchy import Options, Work, evaluate, with_default
 from ..evolution.process import JointProcess
 from ..evolution.scheme import Scheme, build_continuous
 from ..lindblad.model import Model, require_model
+from ..references.checks import correlated_in
+from ..references.correlated import embeddings_of
 from .checks import as_path, as_times, samples_at, samples_on
 from .convergence import equations_gap, for_kernels, lag_weights, relative_gap
 from .moving_projector import Path, ProjectedField, Samples, blocks_at
@@ -109,7 +111,7 @@ def exact_kernel(
         model,
         Grid(span + (span == 0), t0=s.min()),
         Work(1, None, d * d),
-        for_kernels(Options("auto", accuracy, tol, plan)),
+        for_kernels(Options("auto", accuracy, tol, plan, reference=correlated_in(reference))),
         lambda model, scheme, _: _kernels(model, path, scheme, t, s, samples, status),
         lambda one, other: relative_gap(one[0], other[0], lags),
         (path, t, s),
@@ -165,7 +167,7 @@ def _equation(
     if start is not None:
         rows = start_rows(process, start)
         system = process.reduce(rows)
-        rows = rows - system @ process.embed(samples.states[0])
+        rows = rows - system @ embeddings_of(process, samples.states[0])
         lags = memory if grid.points is None else min(memory, starts)
         source = from_parts(march(rows[None], lags)[0].swapaxes(0, 1))
         initial = InitialState.of(start, from_parts(system))
@@ -230,10 +232,11 @@ def exact_master_equation(
         model,
         grid,
         work,
-        for_kernels(Options(method, accuracy, tol, plan, throw)),
+        for_kernels(Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference))),
         compute,
         lambda one, other: equations_gap(one.kernel, other.kernel, lags),
         (path, start),
+        None if start is None else start.source,
     )
     if model.baths:
         status = first_fault(status, converged, equation.status)

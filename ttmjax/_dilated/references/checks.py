@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks.arguments import as_array
 from ..._core.checks.states import Start, as_density_matrix, lowest_eigenvalue, state_tolerance
@@ -13,10 +13,12 @@ from ..._core.checks.tracing import is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.linalg import dagger
+from ..._core.precision import real_dtype
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..lindblad.model import Model
 from ..lindblad.real_forms import environment_state
+from .correlated import CorrelatedPath, CorrelatedReference, References
 from .trainable import TrainableReference
 
 
@@ -45,12 +47,51 @@ def _same_times(one: object, other: Grid) -> bool:
     return all(not is_concrete(a, b) or np.array_equal(a, b) for a, b in pairs)
 
 
+def correlated_in(given: object) -> CorrelatedReference | None:
+    """The correlated reference that `given` is, or that the optimiser's result holds."""
+    reference = getattr(given, "reference", given)
+    return reference if isinstance(reference, CorrelatedReference) else None
+
+
+def _rows_for(reference: CorrelatedReference, model: Model) -> Float[Array, "starts n size"]:
+    if reference.dims != model.dims:
+        raise TTMError(
+            f"`reference` was made for dims={reference.dims}, but the model has dims={model.dims}."
+        )
+    if reference.parameters.ndim != 3:
+        raise TTMError("`reference` holds a batch. Apply the function to it with jax.vmap.")
+    if reference.plan is not None and not model.baths:
+        raise TTMError("`reference` is correlated with baths, but the model has none.")
+    return as_array(reference.parameters, "reference", real_dtype(model.dtype))
+
+
+def as_correlated_path(reference: CorrelatedReference, model: Model) -> CorrelatedPath:
+    """The reference as a function of time, for an exact kernel."""
+    rows = _rows_for(reference, model)
+    if reference.times is None or reference.times[2]:
+        raise TTMError(
+            "A correlated reference has values between its steps only on an even grid with no "
+            "transient. Take the kernel of its tensors with ttmjax.memory_kernel."
+        )
+    return CorrelatedPath(rows, reference.times[0], reference.times[3])
+
+
 def as_references(
     given: ReferenceLike, model: Model, grid: Grid
-) -> tuple[Complex[Array, "starts e e"], Int[Array, ""]]:
-    """One density matrix for each start, and a status."""
+) -> tuple[References, Int[Array, ""]]:
+    """One density matrix, or the rows of one embedding, for each start, and a status."""
     reference: Any = getattr(given, "reference", given)  # the optimiser's result
     e, starts = model.dims[1], grid.starts
+    if isinstance(reference, CorrelatedReference):
+        rows = _rows_for(reference, model)
+        form = reference.times[1:3] if reference.times else (grid.period, grid.transient)
+        if len(rows) != 1 and (len(rows), form) != (starts, (grid.period, grid.transient)):
+            raise TTMError(
+                f"`reference` was made for a grid with another period or transient than {grid}. "
+                "Make it for this one."
+            )
+        invalid = flag(~(abs(rows) < np.inf).all(), Status.INVALID_INPUT)
+        return namespace(rows).broadcast_to(rows, (starts, *rows.shape[1:])), invalid
     if isinstance(reference, TrainableReference) and reference.frequency is None:
         reference = reference.on(grid)
     elif hasattr(reference, "array") and _same_times(getattr(reference, "grid", None), grid):

@@ -36,3 +36,19 @@ def maps_for(
     response: Float[Array, "starts length n n ee"], references: Complex[Array, "starts e e"]
 ) -> Float[Array, "starts length n n"]:
     return jnp.einsum("slonx,sx->slon", response, to_joint(references))
+
+
+def observables_at(
+    evolution: JointProcess, length: int, dtype: DTypeLike
+) -> Float[Array, "period length n size"]:
+    """The array whose product with an embedding is its real maps, after the transient. Traced."""
+    grid = evolution.grid
+    steps = grid.transient + jnp.arange(grid.period)
+
+    def step(rows: Array, _: None) -> tuple[Array, Array]:
+        rows = jax.lax.map(lambda item: evolution.retreat(*item), (steps, jnp.roll(rows, -1, 0)))
+        return rows, rows
+
+    observables = jax.jacrev(evolution.reduce)(jnp.zeros(evolution.size, real_dtype(dtype)))
+    rows = jnp.broadcast_to(observables, (grid.period, *observables.shape))
+    return jax.lax.scan(step, rows, length=length)[1].swapaxes(0, 1)

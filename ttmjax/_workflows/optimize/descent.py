@@ -1,7 +1,7 @@
 """Gradient descent on a trainable reference, in compiled rounds."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,12 +19,14 @@ from ..._dilated.references.response import maps_for
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.tensors.losses import smooth_error, tail_loss
 from ..._operational.tensors.tensors import Tensors, real_recursion
+from .correlated import TailProblem
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, GradientTransformationExtraArgs
 
 # The parameters, the optimiser's state, and the lowest loss so far with its parameters.
-_Carry: TypeAlias = tuple[TrainableReference, PyTree, tuple[AnyArray, TrainableReference]]
+_Carry: TypeAlias = tuple[PyTree, PyTree, tuple[AnyArray, PyTree]]
+_Trainable = TypeVar("_Trainable", TrainableReference, np.ndarray)
 # Iterations in one compiled call, between which the bar moves and the stopping rule is applied.
 _ROUND = 20
 
@@ -38,6 +40,13 @@ class Problem(NamedTuple):
     memory: int
     tail_weight: Float[Array, ""]
 
+    def loss(self, trainable: TrainableReference, steps: int) -> Float[Array, ""]:
+        tensors = tensors_for(self, trainable.on(self.grid))
+        floor = 1e3 * epsilon(tensors.array.dtype)
+        error = smooth_error(tensors, self.history, self.memory, steps)
+        tail = tail_loss(tensors, self.memory)
+        return jnp.log(error + floor) + self.tail_weight * jnp.log(tail + floor)
+
 
 @compiled
 def tensors_for(problem: Problem, references: Complex[Array, "starts e e"]) -> Tensors:
@@ -45,21 +54,15 @@ def tensors_for(problem: Problem, references: Complex[Array, "starts e e"]) -> T
     return Tensors(from_real(real), problem.grid, jnp.int32(0))
 
 
-def _loss(problem: Problem, trainable: TrainableReference, steps: int) -> Array:
-    tensors = tensors_for(problem, trainable.on(problem.grid))
-    floor = 1e3 * epsilon(tensors.array.dtype)
-    error = smooth_error(tensors, problem.history, problem.memory, steps)
-    return jnp.log(error + floor) + problem.tail_weight * jnp.log(
-        tail_loss(tensors, problem.memory) + floor
-    )
-
-
 @compiled
 def _descend(
-    problem: Problem, carry: _Carry, optimizer: "GradientTransformationExtraArgs", steps: int
+    problem: Problem | TailProblem,
+    carry: _Carry,
+    optimizer: "GradientTransformationExtraArgs",
+    steps: int,
 ) -> tuple[_Carry, Array]:
     """One round."""
-    loss = lambda trainable: _loss(problem, trainable, steps)
+    loss = lambda trainable: problem.loss(trainable, steps)
 
     def iteration(carry: _Carry, _: None) -> tuple[_Carry, Array]:
         trainable, state, (lowest, best) = carry
@@ -78,23 +81,25 @@ def _descend(
 
 
 def train(
-    problem: Problem,
-    trainable: TrainableReference,
+    problem: Problem | TailProblem,
+    trainable: _Trainable,
     optimizer: "GradientTransformation | None",
     steps: int,
     max_iterations: int,
     rtol: float,
     progress: bool,
-) -> tuple[TrainableReference, np.ndarray]:
+) -> tuple[_Trainable, np.ndarray]:
     import optax
     from tqdm.auto import tqdm
 
-    if optimizer is None:
+    if optimizer is None and isinstance(problem, TailProblem):
+        optimizer = optax.lbfgs(memory_size=20)
+    elif optimizer is None:
         optimizer = optax.adam(optax.exponential_decay(0.02, 100, 0.3), b2=0.99)
     if not hasattr(optimizer, "update"):
         raise TTMError("`optimizer` must be an optax optimiser, such as optax.adam(0.01).")
     optimizer = optax.with_extra_args_support(optimizer)
-    worst = np.array(np.inf, trainable.parameters.dtype)
+    worst = np.array(np.inf, jax.tree.leaves(trainable)[0].dtype)
     # Weak types in the optimiser's state would make the second round compile again.
     state = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), optimizer.init(trainable))
     carry: _Carry = (trainable, state, (worst, trainable))

@@ -2,34 +2,40 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import from_parts
-from ..._core.checks.arguments import as_count, as_real, require_choice
+from ..._core.checks.arguments import as_count, as_positive, as_real, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
+from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._dilated.evolution.exact import as_joint_start, first_states
 from ..._dilated.evolution.extraction import accuracy_status, extraction_scheme
+from ..._dilated.evolution.process import JointProcess
 from ..._dilated.evolution.scheme import Scheme, build_process
 from ..._dilated.lindblad.model import Model, require_model
 from ..._dilated.lindblad.real_forms import environment_state
-from ..._dilated.references.checks import as_references, default_reference
+from ..._dilated.references.checks import as_references, correlated_in, default_reference
+from ..._dilated.references.correlated import CorrelatedReference, References, times_of
 from ..._dilated.references.environment import environment_reference
 from ..._dilated.references.response import map_response
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.propagation.stepped_runs import default_horizon
 from ..._operational.tensors.diagnose import Diagnosis, diagnose
+from .correlated import Descent, ExactRun, best_embedding, judge
 from .descent import Problem, tensors_for, train
 
 if TYPE_CHECKING:
@@ -43,14 +49,18 @@ class OptimizedReference(eqx.Module):
     """The result of `optimize_reference`. Pass it, or its `reference`, to `solve`.
 
     Attributes:
-        reference: τ at each start, `(starts, e, e)`.
+        reference: τ at each start, `(starts, e, e)`, or a `CorrelatedReference`.
         losses: the loss at each iteration.
-        tail_before, tail_after, error_before, error_after: those of `diagnose`.
+        tail_before, tail_after, error_before, error_after: those of `diagnose`. For the correlated
+            form, each error is measured against the exact run as well.
         equivalent_memory: the memory that now gives the former estimated error.
-        origin: the standard reference that the descent began from.
+        origin: the standard reference that the descent began from, or "slow modes" if none was
+            needed.
+        exact_steps: the steps that a correlated reference needs for Ξ to fade, which `solve` then
+            takes exactly; otherwise 0.
     """
 
-    reference: Complex[Array, "starts e e"]
+    reference: Complex[Array, "starts e e"] | CorrelatedReference
     losses: Float[AnyArray, " iterations"]
     tail_before: Float[Array, ""]
     tail_after: Float[Array, ""]
@@ -59,11 +69,16 @@ class OptimizedReference(eqx.Module):
     equivalent_memory: int = eqx.field(static=True)
     origin: str = eqx.field(static=True)
 
+    @property
+    def exact_steps(self) -> int:
+        return getattr(self.reference, "exact_steps", 0)
+
     def __repr__(self) -> str:
+        exact = f"exact_steps={self.exact_steps}, " * (self.exact_steps > 0)
         return (
             f"OptimizedReference(error {self.error_before:.2g} → {self.error_after:.2g}, "
             f"tail {self.tail_before:.2g} → {self.tail_after:.2g}, "
-            f"equivalent_memory={self.equivalent_memory}, origin={self.origin!r})"
+            f"equivalent_memory={self.equivalent_memory}, {exact}origin={self.origin!r})"
         )
 
 
@@ -105,6 +120,39 @@ def _evolve(
     return response, first_states(evolution, start, length), accuracy_status(response)
 
 
+def _shortest(memory: int, enough: Callable[[int], bool]) -> int:
+    low, high = 0, memory
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+_build = compiled(build_process)
+
+
+def _correlated(
+    process: JointProcess,
+    start: Start,
+    given: References,
+    memory: int,
+    max_norm: float,
+    tol: float,
+    descend: Descent,
+    plan: Plan | None,
+) -> OptimizedReference:
+    rows, losses, origin = best_embedding(process, given, memory, max_norm, descend)
+    run = ExactRun(process, start)
+    before, after = judge(run, given, memory, None), judge(run, rows, memory, tol)
+    times = times_of(jax.device_get(process.grid))
+    found = CorrelatedReference(jax.device_put(rows), process.dims, times, after.exact_steps, plan)
+    figures = jax.device_put(
+        tuple(map(np.array, (before.tail, after.tail, before.error, after.error)))
+    )
+    equivalent = _shortest(memory, lambda cut: after.errors(cut) <= before.error)
+    return OptimizedReference(found, losses, *figures, equivalent, origin)
+
+
 def optimize_reference(
     model: Model,
     rho0: StateLike,
@@ -122,27 +170,41 @@ def optimize_reference(
     progress: bool = True,
     accuracy: float | None = None,
     method: str = "auto",
+    max_norm: float = 4.0,
+    tol: float | None = None,
+    plan: Plan | None = None,
 ) -> OptimizedReference:
-    """The reference τ with which `solve(memory=memory)` has the least error.
+    """The reference with which `solve(memory=memory)` has the least error.
 
     The joint evolution is computed once. Descent on `log error_loss + w log tail_loss` then
     starts from the best of `reference` and the standard references. The result's estimated error
     is never above any of theirs. This is a host loop, so it cannot be traced.
 
+    With `form="correlated"` the result embeds the system in the d² slowest modes of the joint
+    evolution, which leaves no memory, only an inhomogeneous term Ξ that fades. Where those modes
+    are not apart from the rest, it descends on all tensors past `memory`, within `max_norm`. The
+    maps of such a reference need not be completely positive.
+
     Args:
         model, rho0, grid, memory, accuracy, method: as for `solve`.
         reference: what "before" means in the result; `tr_S rho0` by default.
-        form, harmonics, rank: the `TrainableReference` to descend on.
+        form, harmonics, rank: the `TrainableReference` to descend on, or `"correlated"`.
         tail_weight: w. A smaller one gives less error at this memory, but a longer tail.
-        optimizer: any optax optimiser; Adam with a falling rate by default.
+        optimizer: any optax optimiser; by default Adam with a falling rate, or for the
+            correlated form L-BFGS.
         max_iterations: rounded up to a multiple of 20.
         rtol: stop once 60 iterations have gained less than this fraction.
         progress: show a progress bar.
+        max_norm: the largest `norm` that a correlated reference may have, which is the factor by
+            which it may enlarge errors.
+        tol: the error to which Ξ should fade, and to which a hierarchy is converged; 1e-6 by
+            default, and 1e-4 with baths.
+        plan: with baths, that of a solution, in place of `tol`.
     """
     require_model(model)
     require_grid(grid)
     require_even(grid, "optimize_reference")
-    require_choice(form, "form", ("per_phase", "constant", "fourier"))
+    require_choice(form, "form", ("per_phase", "constant", "fourier", "correlated"))
     memory, max_iterations = (
         as_count(memory, "memory", 1),
         as_count(max_iterations, "max_iterations"),
@@ -158,6 +220,20 @@ def optimize_reference(
             "optimize_reference has a stopping rule, so it cannot be traced. Call it outside "
             "jit, vmap and grad, or put error_loss and a TrainableReference in your own loop."
         )
+    rtol, bound = float(as_real(rtol, "rtol")), float(as_real(max_norm, "max_norm"))
+    if bound <= 1:
+        raise TTMError(f"`max_norm` is {bound}, but a product can have 1. Give more.")
+    tol = float(as_positive(tol or (1e-6 if model.dtype == np.complex128 else 1e-3), "tol"))
+    if form == "correlated":
+        model, scheme, status = extraction_scheme(model, grid, 256, method, accuracy)
+        raise_on_fault(status)
+        descend = lambda problem, rows: train(
+            problem, rows, optimizer, 0, max_iterations, rtol, progress
+        )
+        process = _build(model, grid, scheme)
+        return _correlated(process, start, given, memory, bound, tol, descend, plan)
+    if correlated_in(reference):
+        raise TTMError('A correlated `reference` can be improved only with form="correlated".')
     _as_trainable(given, grid, form, harmonics, rank)  # refuse bad options before the long work
     require_memory(
         grid.starts * length * d**4 * e**2 * model.dtype.itemsize * 2,
@@ -171,7 +247,7 @@ def optimize_reference(
     problem = Problem(response, first, grid, memory, weight)
     history = from_parts(np.asarray(problem.history).swapaxes(0, 1))  # type: ignore[arg-type]
 
-    def judge(states: Array, cut: int = memory) -> Diagnosis:
+    def report_on(states: Array, cut: int = memory) -> Diagnosis:
         return diagnose(tensors_for(problem, states), cut, history=history)
 
     candidates = {"given": given}
@@ -179,7 +255,7 @@ def optimize_reference(
         for name, states in _standard_references(model, start.matrix, grid).items():
             if name != "initial" or reference is not None:
                 candidates[name] = as_references(states, model, grid)[0]
-    reports = {name: judge(states) for name, states in candidates.items()}
+    reports = {name: report_on(states) for name, states in candidates.items()}
     rank_of = lambda name: (float(reports[name].error), float(reports[name].tail))
     origin = min(reports, key=rank_of)
 
@@ -189,18 +265,13 @@ def optimize_reference(
     steps = 2 ** math.ceil(math.log2(np.clip(relaxation, shortest / 4, 8 * shortest)))
     steps = steps if report.stable else grid.transient + 4 * length
     trainable = _as_trainable(candidates[origin], grid, form, harmonics, rank)
-    trainable, losses = train(
-        problem, trainable, optimizer, steps, max_iterations, float(as_real(rtol, "rtol")), progress
-    )
+    trainable, losses = train(problem, trainable, optimizer, steps, max_iterations, rtol, progress)
     candidates["trained"] = trainable.on(grid)
-    reports["trained"] = judge(candidates["trained"])
+    reports["trained"] = report_on(candidates["trained"])
     winner = min(reports, key=rank_of)
 
     before, after = reports["given"], reports[winner]
-    low, high = 0, memory
-    while high - low > 1 and np.isfinite(before.error):
-        middle = (low + high) // 2
-        enough = judge(candidates[winner], middle).error <= before.error
-        low, high = (low, middle) if enough else (middle, high)
+    enough = lambda cut: bool(report_on(candidates[winner], cut).error <= before.error)
+    high = _shortest(memory, enough) if np.isfinite(before.error) else memory
     figures = (before.tail, after.tail, before.error, after.error)
     return OptimizedReference(jnp.asarray(candidates[winner]), losses, *figures, high, origin)

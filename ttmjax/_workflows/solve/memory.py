@@ -18,6 +18,7 @@ from ..._dilated.evolution.process import JointProcess
 from ..._dilated.evolution.scheme import Scheme, build_process
 from ..._dilated.lindblad.model import Model
 from ..._dilated.projection.run import Run
+from ..._dilated.references.correlated import embeddings_of
 from ..._operational.propagation.propagate import run_recursion
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import Solution
@@ -45,9 +46,11 @@ def solve_with_memory(
     recording: Recording,
     status: Int[Array, ""],
     memory: int,
+    exact_steps: int = 0,
 ) -> Solution:
     evolution = build_process(model, grid, scheme)
-    history = from_parts(first_states(evolution, start, memory).swapaxes(0, 1))
+    known = max(memory, min(exact_steps, recording.steps))
+    history = from_parts(first_states(evolution, start, known).swapaxes(0, 1))
     array = extract(evolution, references, memory, project=True)
     status = first_fault(status, accuracy_status(history, array))
     return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
@@ -104,7 +107,7 @@ def _distance(
 def _more_tensors(
     process: JointProcess, references: Array, rows: Array, first: Array
 ) -> tuple[Array, Array]:
-    embeddings = process.embed(references)
+    embeddings = embeddings_of(process, references)
     rows = jnp.where(first == 0, embeddings, rows)
     return march(process, embeddings, rows, first + jnp.arange(_CHUNK), project=True)
 

@@ -27,7 +27,7 @@ from ..._dilated.hierarchy.ladder import DEFAULT_TOL
 from ..._dilated.lindblad.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
 from ..._dilated.projection.run import Keep
-from ..._dilated.references.checks import as_references, default_reference
+from ..._dilated.references.checks import as_references, correlated_in, default_reference
 from ..._operational.propagation.recording import Recording, plan_recording
 from ..._operational.propagation.solution import Solution
 from ..baths.solve import to_tolerance, with_plan
@@ -176,6 +176,7 @@ def solve(
             )
         memory = as_count(memory, "memory", 1)
         needed = max(1, min(memory, recording.steps))
+        exact_steps = getattr(correlated_in(reference), "exact_steps", 0)
         require_room_for_maps(model, grid, needed)
         solution = evolve(
             model,
@@ -183,9 +184,9 @@ def solve(
             grid,
             recording,
             Work(needed, needed * d * d, grid.starts * d * d, max(1, recording.steps // needed)),
-            Options(method, accuracy, tol, plan, throw),
+            Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference)),
             lambda model, start, scheme, kept: solve_with_memory(
-                model, start, references, grid, scheme, kept, status, needed
+                model, start, references, grid, scheme, kept, status, needed, exact_steps
             ),
             references,
         )
