@@ -19,6 +19,7 @@ class Sampling(NamedTuple):
     phases: int
     horizon: int  # the substeps that stand for an infinite time
     aim: float  # the projector's tolerance over them
+    duration: float = 0.0  # the time over which any baths were fitted
 
 
 class Plan(eqx.Module):
@@ -65,9 +66,11 @@ class Plan(eqx.Module):
             raise TTMError(f"`factor` is {factor}, but a plan can only grow. Give 1 or more.")
         plan, more = self, math.ceil(factor)
         if self.sampling is not None:
-            purpose, substeps, phases, horizon, aim = self.sampling
+            _, substeps, phases, horizon, *_ = self.sampling
             phases = more * phases if phases > 1 else 1
-            finer = Sampling(purpose, more * substeps, phases, more * horizon, aim)
+            finer = self.sampling._replace(
+                substeps=more * substeps, phases=phases, horizon=more * horizon
+            )
             sizes = dict(lead=more * self.lead, stride=more * self.stride, sampling=finer)
             plan = dataclasses.replace(self, **sizes)  # type: ignore[arg-type]
         return dataclasses.replace(

@@ -18,10 +18,10 @@ from ..._operational.tensors.tensors import Tensors
 from ..drives.checks import checked_model
 from ..lindblad.model import Model, require_model
 from ..references.checks import as_references, correlated_in
-from .on_hierarchy import Options, Work, evaluate, largest_gap, with_default
 from ..references.correlated import References, embeddings_of
+from .on_hierarchy import Options, Work, evaluate, largest_gap, with_default
 from .process import JointProcess
-from .scheme import Scheme, build_process, choose_scheme
+from .scheme import Scheme, build_process
 
 # Maps exist to be extended, so their drives are checked this many periods past their end.
 PERIODS_CHECKED = 1000
@@ -108,14 +108,6 @@ def checked_for_maps(
     return model, Work(length, length * n, grid.starts * n, _EXTENDED), status
 
 
-def extraction_scheme(
-    model: Model, grid: Grid, length: int, method: str, accuracy: RealLike | None
-) -> tuple[Model, Scheme, Int[Array, ""]]:
-    """`checked_for_maps` with a scheme, for a model without baths."""
-    model, work, status = checked_for_maps(model, grid, length, accuracy)
-    return model, choose_scheme(model, grid.starts, work.uses or 1, method, accuracy), status
-
-
 def _checked(
     model: Model,
     reference: ReferenceLike | None,
@@ -126,7 +118,10 @@ def _checked(
 ) -> tuple[Array, Array]:
     model, work, status = checked_for_maps(model, grid, length, options.accuracy)
     references, valid = as_references(with_default(reference, model), model, grid)
-    status, options = first_fault(status, valid), options._replace(reference=correlated_in(reference))
+    status, options = (
+        first_fault(status, valid),
+        options._replace(reference=correlated_in(reference)),
+    )
 
     def compute(model: Model, scheme: Scheme, _: object) -> tuple[Array, Array]:
         return _from_model(model, references, grid, scheme, status, length, project)

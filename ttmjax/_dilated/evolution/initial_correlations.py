@@ -216,7 +216,9 @@ def superchannel(
         grid,
         Work(steps, d**4 * steps / grid.starts, d**4),
         Options(method, accuracy, tol, plan, throw),
-        lambda model, scheme, rung: _from_model(model, start_on(start, rung), grid, scheme, status, steps),
+        lambda model, scheme, rung: _from_model(
+            model, start_on(start, rung), grid, scheme, status, steps
+        ),
         lambda one, other: largest_gap(
             *(c.array.reshape(steps + 1, d * d, -1) for c in (one, other)), d
         ),

@@ -25,8 +25,6 @@ from ..lindblad.model import Model
 _State = TypeVar("_State")
 # A computed state may be this far from positive.
 _SLACK = 0.05
-# A start should spend no more than this share of a run's tolerance.
-START_SHARE = 0.01
 
 
 class Background(NamedTuple):
@@ -34,7 +32,7 @@ class Background(NamedTuple):
 
     model: Model
     plan: HierarchyPlan
-    duration: RealLike  # over which the baths' fits must hold
+    lifetime: RealLike  # the time that it took to settle
 
 
 def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""]:
@@ -201,7 +199,7 @@ def accurate_for(state: _State, tol: RealLike) -> _State | JointState:
     if not isinstance(state, JointState) or not is_concrete(state, tol) or is_staging():
         return state
     tol = float(as_positive(tol, "tol"))
-    if np.ndim(state.error) or state.status != 0 or state.placed(True).error <= START_SHARE * tol:
+    if np.ndim(state.error) or state.status != 0:
         return state
     finer = state.found_again(state.hierarchy, tol)
     if (error := float(finer.placed(True).error)) > tol:

@@ -20,7 +20,16 @@ from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, RealLike, ReferenceLike
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution, concluded
-from ..hierarchy.ladder import BATH_SHARE, DEFAULT_TOL, Compute, Converged, Distance, Result, converge, why_not
+from ..hierarchy.ladder import (
+    BATH_SHARE,
+    DEFAULT_TOL,
+    Compute,
+    Converged,
+    Distance,
+    Result,
+    converge,
+    why_not,
+)
 from ..hierarchy.replay import hierarchy_of, on_plan
 from ..lindblad.model import Model, without_baths
 from ..references.correlated import CorrelatedReference
@@ -92,7 +101,7 @@ def converge_from(
     distance: Distance[Result],
     rows: int = 1,
 ) -> Converged[Result]:
-    """`converge` for a start that may be correlated with the baths, whose hierarchy may do. Host."""
+    """`converge` for a start that may be correlated with baths, whose hierarchy may do. Host."""
     if source is None:
         return converge(model, grid, duration, tol, compute, distance, rows=rows)
     results: dict[Rung, Result] = {}
@@ -102,8 +111,8 @@ def converge_from(
             results[rung] = compute(model, rung)
         return results[rung]
 
-    found_with, first, settling = source.background()
-    duration = max(duration, settling)
+    found_with, first, lifetime = source.background()
+    duration = max(duration, float(lifetime))
     if same_numbers(found_with, model):
         found = on_plan(model, first, duration, once, distance)[0]
         if found.error <= BATH_SHARE * tol:

@@ -232,7 +232,9 @@ def exact_master_equation(
         model,
         grid,
         work,
-        for_kernels(Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference))),
+        for_kernels(
+            Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference))
+        ),
         compute,
         lambda one, other: equations_gap(one.kernel, other.kernel, lags),
         (path, start),

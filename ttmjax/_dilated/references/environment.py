@@ -23,7 +23,7 @@ from ..evolution.integrator import integrate
 from ..evolution.lindblad_processes import MatrixFreeProcess
 from ..evolution.process import JointProcess
 from ..evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
-from ..lindblad.model import Model, require_model
+from ..lindblad.model import Model, refuse_baths, require_model
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
 
 
@@ -185,6 +185,7 @@ def environment_reference(
     1.0
     """
     require_model(model)
+    refuse_baths(model, "environment_reference", "Give a fixed τ, or optimise a correlated one.")
     require_grid(grid)
     d, e = model.dims
     require_joint_space(rho0, "rho0", model.dims)

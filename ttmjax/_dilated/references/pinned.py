@@ -48,7 +48,7 @@ def on_own_hierarchy(
     other = plan is not None and hierarchy_of(plan, model).rung != own.rung
     if other or (tol is not None and tol < reference.plan.tol):
         raise TTMError(
-            f"`reference` is correlated with the baths in a hierarchy for tol={reference.plan.tol:g}, "
+            f"`reference` is correlated with baths in a hierarchy for tol={reference.plan.tol:g}, "
             "and fits no other. Leave out `tol` and `plan`, or give them to optimize_reference."
         )
     steps = steps or max(reference.exact_steps, grid.starts)

@@ -20,7 +20,7 @@ from ..._core.status import Status, first_fault
 from ..._core.types import RealLike
 from ..._dilated.evolution.exact import largest_error, start_rows
 from ..._dilated.evolution.joint_state import start_on
-from ..._dilated.evolution.on_hierarchy import duration_of
+from ..._dilated.evolution.on_hierarchy import converge_from, duration_of
 from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_scheme
 from ..._dilated.hierarchy import ladder
 from ..._dilated.hierarchy.process import HierarchyProcess
@@ -144,9 +144,8 @@ def to_tolerance(
                 wanted /= gain
             return probed
 
-        found = ladder.converge(
-            model, grid, float(duration_of(grid, request.steps)), tol, compute, distance
-        )
+        duration = float(duration_of(grid, request.steps))
+        found = converge_from(start.source, model, grid, duration, tol, compute, distance)
     search, error = searches[found.plan.rung], float(found.result.error)
     if throw and not found.error + error <= tol:
         stalled = search.outcome.exhausted or tol / 4 < error < math.inf and found.error < 4 * error

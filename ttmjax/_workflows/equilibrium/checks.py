@@ -7,6 +7,7 @@ from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.plan import Plan, require_plan
 from ..._core.types import RealLike
+from ..._dilated.hierarchy.ladder import DEFAULT_TOL
 from ..._dilated.lindblad.model import Model
 from .runs import Options
 
@@ -42,7 +43,7 @@ def as_options(
             f"{name}(tol=...), the default, chooses sizes, so it cannot run under jit, vmap or "
             f"grad. Make plan = {name}({result} for one case outside them, and pass it inside."
         )
-    default = 1e-6 if model.dtype == np.complex128 else 1e-3
+    default = DEFAULT_TOL if model.baths else 1e-6 if model.dtype == np.complex128 else 1e-3
     return Options(float(as_positive(default if tol is None else tol, "tol")), method, progress)
 
 

@@ -1,7 +1,7 @@
 """A correlation function or a spectrum of a model: from a plan, or refined to a tolerance."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,25 +11,33 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start
+from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag
 from ..._dilated.evolution.joint_state import JointState, start_on
-from ..._dilated.lindblad.model import Model, all_weights
+from ..._dilated.evolution.on_hierarchy import duration_of
+from ..._dilated.hierarchy.ladder import Converged
+from ..._dilated.lindblad.model import Model, without_baths
 from ..._dilated.projection.run import Keep, Run
+from ..baths.solve import PROJECTOR_SHARE
+from .baths import converged, hierarchy_sweep, planned, with_hierarchy
 from .kick import Kicked, Operators, kick
 from .runs import (
     AIM,
     FINEST_AIM,
     Options,
+    aim_for,
     horizon_for,
     replayed,
     scheme_for,
     searched,
     subdivided,
     sweep_of,
+    weights_at,
 )
 from .signals import Shares, Signal, correlation_of
 from .transform import LARGEST_TURN, spectrum_of
@@ -71,7 +79,7 @@ class Answer(NamedTuple):
     plan: Plan
 
 
-_Runner = Callable[[Array, Grid, Keep, Sampling], tuple[Run, Plan]]
+_Runner = Callable[[Start, Grid, Keep, Sampling], tuple[Run, Plan]]
 
 
 @compiled
@@ -102,22 +110,23 @@ def _no_signal(run: Run, points: Frequencies) -> Signal:
 
 
 def _evaluate(
-    problem: Problem, sampling: Sampling, hierarchy: Hashable, runner: _Runner
+    problem: Problem, sampling: Sampling, hierarchy: Rung | None, runner: _Runner
 ) -> tuple[Answer, Kicked]:
     model, points, phases = problem.model, problem.points, sampling.phases
     grid = subdivided(model, problem.grid, sampling.substeps)
     start = start_on(problem.start, hierarchy)
-    scheme = scheme_for(model, grid, False, AIM * sampling.aim / grid.period, hierarchy)
-    kicked = kick(model, grid, scheme, start, problem.operators, phases)
+    scheme = scheme_for(model, grid, False, AIM * sampling.aim / grid.period, hierarchy, 2 * phases)
+    kicked = kick(without_baths(model), grid, scheme, start, problem.operators, phases)
+    begin = start._replace(rows=kicked.rows, operation=None)
     if isinstance(points, Times):
         steps, every = (count * math.ceil(sampling.substeps) for count in points)
         keep = Keep(math.gcd(every, grid.period // phases if phases > 1 else 0), kicked.features)
         remedy = "Take fewer steps, or raise `save_every`."
         require_memory(128 * phases * (steps // keep.every), "The correlation function", remedy)
-        run, plan = runner(kicked.rows, grid, keep, sampling._replace(horizon=steps))
+        run, plan = runner(begin, grid, keep, sampling._replace(horizon=steps))
         signal, turn = correlation_of(kicked, run, keep, steps, every, phases), np.zeros(())
     else:
-        run, plan = runner(kicked.rows, grid, Keep(1, kicked.features, span=True), sampling)
+        run, plan = runner(begin, grid, Keep(1, kicked.features, span=True), sampling)
         angles, damping = points.omega * grid.dt, points.broadening * grid.dt
         turn, signal = abs(angles).max(initial=0) + damping, _no_signal(run, points)
         if run.reduced is not None:
@@ -127,7 +136,7 @@ def _evaluate(
     return Answer(signal, error, status, plan), kicked
 
 
-def from_plan(problem: Problem, plan: Plan, method: str) -> Answer:
+def from_plan(problem: Problem, plan: Plan, hierarchy: Rung | None, method: str) -> Answer:
     """Traced."""
     assert plan.sampling is not None
     period, phases = problem.grid.period * math.ceil(plan.sampling.substeps), plan.sampling.phases
@@ -137,21 +146,19 @@ def from_plan(problem: Problem, plan: Plan, method: str) -> Answer:
             "Make it with the same ones."
         )
 
-    def runner(rows: Array, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
-        return replayed(problem.model, rows, grid, keep, sampling, plan, method), plan
+    def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
+        assert start.rows is not None
+        return replayed(
+            problem.model, start.rows, grid, keep, sampling, plan, hierarchy, method
+        ), plan
 
-    return _evaluate(problem, plan.sampling, plan.hierarchy, runner)[0]
-
-
-@compiled
-def _weights_at(model: Model, times: Array) -> Array:
-    return jax.vmap(lambda t: all_weights(model, t))(times)
+    return _evaluate(problem, plan.sampling, hierarchy, runner)[0]
 
 
 def _first_phases(model: Model, grid: Grid) -> int:
     """16 in each cycle of the drive. Symmetry can hide the error of twice an odd number."""
     times = grid.t0 + grid.period * grid.dt * (np.arange(1021) + 0.5) / 1021
-    weights = np.asarray(_weights_at(model, times))
+    weights = np.asarray(weights_at(without_baths(model), times))
     power = np.abs(np.fft.rfft(weights - weights[:1], axis=0)[1:]) ** 2
     strong = 1 + np.flatnonzero((power > 0.2 * power.max(axis=0)).any(axis=1))
     if len(strong) == 0:
@@ -167,7 +174,7 @@ def _with_phases(sampling: Sampling, period: int, phases: int) -> Sampling:
 
 
 def _horizon(problem: Problem, sampling: Sampling) -> int:
-    steps = horizon_for(sampling.aim)
+    steps = horizon_for(problem.model, sampling.aim)
     if isinstance(problem.points, Times) or problem.points.broadening == 0:
         return steps
     grid = subdivided(problem.model, problem.grid, sampling.substeps)
@@ -176,11 +183,9 @@ def _horizon(problem: Problem, sampling: Sampling) -> int:
     return min(steps, 2 ** math.ceil(math.log2(max(decay, 2**14, 512 * grid.starts))))
 
 
-def _first_sampling(problem: Problem, tol: float) -> Sampling:
+def _first_sampling(problem: Problem, tol: float, hierarchy: Rung | None) -> Sampling:
     model, grid, points = problem.model, problem.grid, problem.points
-    sampling = Sampling(
-        "correlation", 1, 1, 0, max(AIM * tol, FINEST_AIM, 500 * epsilon(model.dtype))
-    )
+    sampling = Sampling("correlation", 1, 1, 0, aim_for(model, tol))
     if isinstance(points, Frequencies):
         sweep = sweep_of(model, grid)
         turn = float((np.abs(points.omega).max(initial=0) + points.broadening) * grid.dt)
@@ -193,6 +198,8 @@ def _first_sampling(problem: Problem, tol: float) -> Sampling:
             max(sweep / _SWEEP * (3 if math.prod(model.dims) <= _SMALL else 1), turn / LARGEST_TURN)
             or 1.0
         )
+        if hierarchy is not None:  # the baths may ring faster than the system
+            substeps = max(substeps, hierarchy_sweep(model, grid, hierarchy) / math.e)
         substeps = math.ceil(substeps) if model.driven else substeps
         sampling = sampling._replace(purpose="spectrum", substeps=substeps)
     if problem.average:
@@ -219,13 +226,16 @@ def _refined(problem: Problem, sampling: Sampling, excess: Shares, lifetime: flo
     return sampling._replace(horizon=max(_horizon(problem, sampling), lasting))
 
 
-def to_tolerance(problem: Problem, hierarchy: Hashable, options: Options) -> Answer:
-    """The best answer in one hierarchy. Host."""
+def to_tolerance(
+    problem: Problem, hierarchy: Rung | None, options: Options, first: Sampling | None = None
+) -> Answer:
+    """The best answer in one hierarchy, with a sampling no coarser than `first`. Host."""
 
-    def runner(rows: Array, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
-        return searched(problem.model, rows, grid, keep, sampling, hierarchy, options)
+    def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
+        return searched(problem.model, start, grid, keep, sampling, hierarchy, options)
 
-    sampling, previous = _first_sampling(problem, options.tol), math.inf
+    sampling, previous = first or _first_sampling(problem, options.tol, hierarchy), math.inf
+    share = PROJECTOR_SHARE * 2 if problem.model.baths else 1
     for _ in range(_MOST_ATTEMPTS):
         answer, kicked = jax.device_get(_evaluate(problem, sampling, hierarchy, runner))
         if answer.status == Status.INVALID_INPUT:
@@ -235,21 +245,87 @@ def to_tolerance(problem: Problem, hierarchy: Hashable, options: Options) -> Ans
                 "ttmjax.equilibrate with the same model and t0, or pass average=False."
             )
         signal, error = answer.signal, float(np.max(answer.error, initial=0))
-        allowed = options.tol * float(signal.peak)
+        allowed = share * options.tol * float(signal.peak)
         hopeless = answer.status in (Status.INACCURATE, Status.NO_LIMIT) or not error < math.inf
         if hopeless or allowed == 0 or error > max(allowed, previous / 2):
             break
         start, run, phases, steps = (np.max(share, initial=0) for share in signal.shares)
-        sampled = _SAMPLING_SHARE * allowed + start + run
+        sampled = _SAMPLING_SHARE * allowed / share + start + run
         excess = Shares(4 * start / allowed, 4 * run / allowed, phases / sampled, steps / sampled)
         if error <= allowed and max(excess.phases, excess.sampling) <= 1:
             break
         previous, finer = error, _refined(problem, sampling, excess, float(signal.lifetime))
         if excess.start > 1 and problem.state is not None:
             wanted = float(kicked.error / excess.start)
-            state = problem.state.found_again(hierarchy, max(FINEST_AIM, wanted))
+            state = problem.state.found_again(
+                hierarchy if problem.state.hierarchy else None, max(FINEST_AIM, wanted)
+            )
             problem = problem._replace(start=state.as_start(problem.model, True), state=state)
         elif finer == sampling:
             break
         sampling = finer
     return answer
+
+
+@compiled
+def _distance(one: Signal, other: Signal, error: Array) -> Float[Array, ""]:
+    """As a part of the peak. A signal that is zero within its error has nothing to converge."""
+    gap, peak = (jnp.abs(one.values - other.values) + error).max(initial=0), one.peak
+    noise = (one.shares.start + one.shares.run + other.shares.start + other.shares.run).max()
+    faint = jnp.maximum(one.peak, other.peak) <= jnp.minimum(noise, 1e-8)
+    return jnp.where(faint, 0, gap / jnp.maximum(peak, 1e-300))
+
+
+@compiled
+def _with_baths(
+    peak: Array, error: Array, own: Array, share: Array, tol: Array, valid: Array
+) -> tuple[Array, Array]:
+    # An unstable hierarchy is the cause of whatever else went wrong.
+    own = jnp.where((own == Status.INACCURATE) & ~(share < 2), Status.TOLERANCE_NOT_MET, own)
+    status = first_fault(valid, own, flag(~(share <= tol), Status.TOLERANCE_NOT_MET))
+    return error + share * peak, status
+
+
+def answer_to(
+    problem: Problem, plan: Plan | None, options: Options
+) -> tuple[Answer, Converged[Answer] | None]:
+    """The answer, and with baths how their hierarchy converged."""
+    answers: dict[Rung | None, Answer] = {}
+
+    def compute(model: Model, hierarchy: Rung | None) -> Answer:
+        if plan is not None:  # its checks get a model with no derivative
+            own = problem if model is problem.model else frozen(problem)
+            return from_plan(own, plan, hierarchy, options.method)
+        if hierarchy not in answers:
+            sound = [a.plan.sampling for a in answers.values() if a.status == Status.OK]
+            answers[hierarchy] = to_tolerance(problem, hierarchy, options, (sound or [None])[-1])
+        return answers[hierarchy]
+
+    model, points, valid = problem.model, problem.points, np.int32(Status.OK)
+    if not model.baths:
+        return compute(model, None), None
+    apart = lambda one, other: _distance(one.signal, other.signal, other.error)
+    if plan is not None:
+        found, valid = planned(model, plan, compute, apart)
+    else:
+        longest, lifetime = math.inf, lambda answer: 0.0
+        if isinstance(points, Times):
+            longest = float(duration_of(problem.grid, points.steps))
+        else:
+            step = lambda plan: subdivided(model, problem.grid, plan.sampling.substeps).dt
+            lifetime = lambda answer: answer.signal.lifetime * step(answer.plan)
+            longest = 8 / float(points.broadening) if points.broadening else longest
+        found, duration = converged(
+            model,
+            problem.grid,
+            problem.start.source,
+            options.tol,
+            compute,
+            apart,
+            lifetime,
+            longest,
+        )
+        plan = with_hierarchy({rung: a.plan for rung, a in answers.items()}, found, duration)
+    signal, error, status, _ = found.result
+    share, tol = found.error + np.zeros(()), np.array(options.tol)
+    return Answer(signal, *_with_baths(signal.peak, error, status, share, tol, valid), plan), found

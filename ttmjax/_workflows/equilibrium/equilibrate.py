@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,10 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.basis import from_coordinates
 from ..._core.checks.states import Start
+from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
+from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
@@ -21,17 +23,19 @@ from ..._core.types import StateLike
 from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start, start_rows
 from ..._dilated.evolution.initial_correlations import as_joint_state
-from ..._dilated.evolution.joint_state import JointState, accurate_for, start_on
+from ..._dilated.evolution.joint_state import Background, JointState, accurate_for, start_on
+from ..._dilated.evolution.on_hierarchy import largest_gap
 from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.lindblad.model import Model, require_model
+from ..._dilated.hierarchy import ladder
+from ..._dilated.lindblad.model import Model, require_model, without_baths
 from ..._dilated.lindblad.real_forms import from_joint
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
 from ..._dilated.projection.run import Keep, Run
+from .baths import converged, planned, with_hierarchy
 from .checks import PERIODS_CHECKED, as_options, can_search, require_double
 from .runs import (
-    AIM,
-    FINEST_AIM,
     Options,
+    aim_for,
     horizon_for,
     replayed,
     scheme_for,
@@ -54,6 +58,19 @@ class Origin(NamedTuple):
     grid: Grid
 
 
+class _Found(eqx.Module):
+    """The limit in one hierarchy, with the error that it has within that."""
+
+    states: Complex[Array, "period d d"]
+    matrix: Complex[Array, "D D"]
+    error: Float[Array, ""]
+    status: Int[Array, ""]
+    rows: Float[Array, "1 size"]
+    lifetime: Float[Array, ""]  # as a time
+    plan: Plan
+    hierarchy: Rung | None = eqx.field(static=True)
+
+
 class Equilibrium(JointState):
     """The result of `equilibrate`. It goes wherever `rho0` does, and stands for its step 0.
 
@@ -71,40 +88,50 @@ class Equilibrium(JointState):
     error: Float[Array, ""]
     status: Int[Array, ""]
     plan: Plan
-    _rows: Float[Array, "1 size"]
-    _error_of_rows: Float[Array, ""]  # without the hierarchy's own
     _origin: Origin
+    # The limit in the plan's hierarchy, and then in those that checked it.
+    _limits: tuple[_Found, ...]
 
     @property
     def dims(self) -> tuple[int, int]:
         return self._origin.model.dims
 
     @property
-    def hierarchy(self) -> Hashable:
-        return self.plan.hierarchy
+    def hierarchy(self) -> Rung | None:
+        return self._limits[0].hierarchy
 
     @property
     def is_driven(self) -> bool:
         return self._origin.model.driven
 
-    def found_again(self, hierarchy: Hashable, tol: float | None = None) -> "Equilibrium":
-        if can_search(self):
-            found = _search(self._origin, hierarchy, Options(tol or self.plan.tol))
-            # A finer tolerance may be out of rounding's reach.
-            if hierarchy == self.hierarchy and not found._error_of_rows < self._error_of_rows:
-                return self
-            met = found.status == Status.TOLERANCE_NOT_MET and found.error <= self.plan.tol
-            status = first_fault(self.status, np.int32(Status.OK) if met else found.status)
-            return dataclasses.replace(found, status=status)
-        plan = dataclasses.replace(self.plan, hierarchy=hierarchy)
-        return _replay(self._origin, plan, "auto", self.status)
+    def background(self) -> Background:
+        assert self.plan.hierarchy is not None
+        return Background(self._origin.model, self.plan.hierarchy, self._limits[0].lifetime)
 
-    def require_baths_of(self, model: Model) -> None:
-        pass
+    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "Equilibrium":
+        """What is found from the result in turn has its tolerance."""
+        tol = min(tol or math.inf, self.plan.tol)
+        found = next((known for known in self._limits if known.hierarchy == hierarchy), None)
+        if not can_search(self):  # the other limits have no derivative
+            found = _replay(self._origin, self.plan, hierarchy, "auto")
+        elif found is None:
+            found = _search(self._origin, hierarchy, Options(tol))
+        elif found.plan.tol > tol and found.error > aim_for(self._origin.model, tol):
+            # A finer tolerance may be out of rounding's reach.
+            found = min(
+                found, _search(self._origin, hierarchy, Options(tol)), key=lambda f: f.error
+            )
+        others = tuple(known for known in self._limits if known.hierarchy != hierarchy)
+        error = self.error - self._limits[0].error + found.error
+        plan = dataclasses.replace(self.plan, tol=tol)
+        return Equilibrium(
+            found.states, found.matrix, error, self.status, plan, self._origin, (found, *others)
+        )
 
     def placed(self, operator: bool = False) -> Start:
-        start = self.checked_matrix(operator)._replace(error=self._error_of_rows)
-        return start if self.hierarchy is None else start._replace(rows=self._rows)
+        found = self._limits[0]
+        start = self.checked_matrix(operator)._replace(error=found.error)
+        return start if self.hierarchy is None else start._replace(rows=found.rows)
 
     def __repr__(self) -> str:
         return (
@@ -146,34 +173,33 @@ def _rows_of(model: Model, grid: Grid, scheme: Scheme, start: Start) -> Array:
 
 @compiled
 def _conclude(
-    model: Model, grid: Grid, scheme: Scheme, limit: _Limit, start: Start, tol: Array, status: Array
+    model: Model, grid: Grid, scheme: Scheme, limit: _Limit, start: Start, tol: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The cycle on the user's grid, the joint matrix, the error and the status."""
     error = limit.bound + limit.drift + limit.restless + start.error
     status = first_fault(
-        status,
         start.status,
         flag(jnp.isnan(error), Status.INACCURATE),
         flag((limit.restless > tol) & (limit.bound <= tol), Status.NO_LIMIT),
         flag(error > tol, Status.TOLERANCE_NOT_MET),
     )
-    refused = (status == Status.INVALID_INPUT) | (status == Status.NOT_PERIODIC)
     states = limit.cycle[np.arange(grid.period) * len(limit.cycle) // grid.period]
     matrix = from_joint(build_process(model, grid, scheme).restrict(limit.rows)[0])
-    return poisoned(states, refused), poisoned(matrix, refused), jnp.minimum(error, 2), status
+    return states, matrix, jnp.fmin(error, 2), status
 
 
 class _Setting(NamedTuple):
-    start: Start
+    start: Start  # with its rows
     scheme: Scheme  # one that stores nothing
-    rows: Float[Array, "1 size"]
+    hierarchy: Rung | None
 
 
-def _set_up(origin: Origin, hierarchy: Hashable) -> _Setting:
+def _set_up(origin: Origin, hierarchy: Rung | None) -> _Setting:
     model, rho0, grid = origin
     start = start_on(as_joint_start(rho0, model), hierarchy)
     scheme = scheme_for(model, grid, False, 1e-9, hierarchy)
-    return _Setting(start, scheme, _rows_of(model, grid, scheme, start))
+    rows = _rows_of(without_baths(model), grid, scheme, start)
+    return _Setting(start._replace(rows=rows, operation=None), scheme, hierarchy)
 
 
 def _limit_of(run: Run, origin: Origin, grid: Grid, steps: int, setting: _Setting) -> _Limit:
@@ -181,36 +207,33 @@ def _limit_of(run: Run, origin: Origin, grid: Grid, steps: int, setting: _Settin
     if run.reduced is not None:
         return _limit(run, steps, grid.period, d * e)
     unknown, cycle = run.error + np.inf, np.full((1, d, d), np.nan, complex)
-    return _Limit(np.nan * setting.rows, cycle, unknown, *np.zeros(3))  # type: ignore[arg-type]
+    return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(3))  # type: ignore[arg-type,operator]
 
 
-def _result(
-    origin: Origin, setting: _Setting, limit: _Limit, plan: Plan, status: Array
-) -> Equilibrium:
-    states, matrix, error, status = _conclude(
-        origin.model, origin.grid, setting.scheme, limit, setting.start, np.array(plan.tol), status
-    )
-    return Equilibrium(states, matrix, error, status, plan, limit.rows, error, origin)
+def _found(origin: Origin, setting: _Setting, limit: _Limit, grid: Grid, plan: Plan) -> _Found:
+    model, (start, scheme, hierarchy) = without_baths(origin.model), setting
+    concluded = _conclude(model, origin.grid, scheme, limit, start, np.array(plan.tol))
+    return _Found(*concluded, limit.rows, limit.lifetime * grid.dt, plan, hierarchy)
 
 
-def _replay(origin: Origin, plan: Plan, method: str, status: Array) -> Equilibrium:
+def _replay(origin: Origin, plan: Plan, hierarchy: Rung | None, method: str) -> _Found:
     assert plan.sampling is not None
-    setting = _set_up(origin, plan.hierarchy)
-    grid = subdivided(origin.model, origin.grid, plan.sampling.substeps)
-    run = replayed(origin.model, setting.rows, grid, _KEEP, plan.sampling, plan, method)
-    limit = _limit_of(run, origin, grid, plan.sampling.horizon, setting)
-    return _result(origin, setting, limit, plan, status)
+    model, setting, sampling = origin.model, _set_up(origin, hierarchy), plan.sampling
+    grid, rows = subdivided(model, origin.grid, sampling.substeps), cast(Array, setting.start.rows)
+    run = replayed(model, rows, grid, _KEEP, sampling, plan, hierarchy, method)
+    limit = _limit_of(run, origin, grid, sampling.horizon, setting)
+    return _found(origin, setting, limit, grid, plan)
 
 
-def _search(origin: Origin, hierarchy: Hashable, options: Options) -> Equilibrium:
+def _search(origin: Origin, hierarchy: Rung | None, options: Options) -> _Found:
     """The limit in one hierarchy. Its error may exceed the tolerance. Host."""
     model, setting, substeps = origin.model, _set_up(origin, hierarchy), 1.0
     if not model.driven and hierarchy is None:
         substeps = sweep_of(model, origin.grid) / _SWEEP or 1.0
-    grid, aim = subdivided(model, origin.grid, substeps), max(AIM * options.tol, FINEST_AIM)
-    sampling = Sampling("equilibrate", substeps, 1, horizon_for(aim), aim)
+    grid, aim = subdivided(model, origin.grid, substeps), aim_for(model, options.tol)
+    sampling = Sampling("equilibrate", substeps, 1, horizon_for(model, aim), aim)
     for _ in range(3):
-        run, plan = searched(model, setting.rows, grid, _KEEP, sampling, hierarchy, options)
+        run, plan = searched(model, setting.start, grid, _KEEP, sampling, hierarchy, options)
         limit = jax.device_get(_limit_of(run, origin, grid, sampling.horizon, setting))
         outlasts = 8 * limit.lifetime > sampling.horizon
         if not (outlasts and limit.bound + limit.drift > aim and run.bound <= options.tol):
@@ -218,19 +241,97 @@ def _search(origin: Origin, hierarchy: Hashable, options: Options) -> Equilibriu
         sampling = sampling._replace(
             horizon=2 ** min(44, math.ceil(math.log2(32 * limit.lifetime)))
         )
-    return _result(origin, setting, limit, plan, np.int32(Status.OK))  # type: ignore[arg-type]
+    return _found(origin, setting, limit, grid, plan)
 
 
-def _why_not(found: Equilibrium, tol: float) -> str:
-    if found.error < 0.1:
+@compiled
+def _distance(one: tuple[Array, Array], other: tuple[Array, Array], error: Array) -> Array:
+    gaps = [largest_gap(a, b, a.shape[-1]) for a, b in zip(one, other, strict=True)]
+    return jnp.maximum(*gaps) + error
+
+
+def _apart(one: _Found, other: _Found) -> Array:
+    return _distance((one.states, one.matrix), (other.states, other.matrix), other.error)
+
+
+@compiled
+def _with_baths(
+    found: tuple[Array, ...], error: Array, tol: Array, status: Array
+) -> tuple[Array, ...]:
+    states, matrix, own_error, own = found
+    error = jnp.minimum(own_error + error, 2)
+    # An unstable hierarchy is the cause of whatever else went wrong.
+    own = jnp.where((own == Status.INACCURATE) & ~(error < 2), Status.TOLERANCE_NOT_MET, own)
+    status = first_fault(status, own, flag(~(error <= tol), Status.TOLERANCE_NOT_MET))
+    return states, matrix, error, status
+
+
+@compiled
+def _checked(found: tuple[Array, ...], status: Array) -> tuple[Array, ...]:
+    states, matrix, error, own = found
+    status = first_fault(status, own)
+    refused = (status == Status.INVALID_INPUT) | (status == Status.NOT_PERIODIC)
+    return poisoned(states, refused), poisoned(matrix, refused), error, status
+
+
+def _why_not(error: Array, tol: float) -> str:
+    if error < 0.1:
         return (
-            f"tol={tol:g} was not met: the limit is known only to {float(found.error):.1e}, as "
-            "rounding errors add up for as long as the slowest mode lives. Use a larger tol."
+            f"tol={tol:g} was not met: the limit is known only to {float(error):.1e}, as rounding "
+            "errors add up for as long as the slowest mode lives. Use a larger tol."
         )
     return (
         "No limit was found: some part of the model is undamped, or damped too weakly for its "
         "size. Add the damping that the real system has, or run to a finite time with ttmjax.solve."
     )
+
+
+def _equilibrium(
+    origin: Origin, plan: Plan | None, options: Options, status: Array, throw: bool
+) -> Equilibrium:
+    limits: dict[Rung | None, _Found] = {}
+
+    def compute(model: Model, hierarchy: Rung | None) -> _Found:
+        # Checks of a plan get a model with no derivative.
+        own = origin if model is origin.model else frozen(origin)
+        if hierarchy not in limits and plan is None:
+            limits[hierarchy] = _search(own, hierarchy, options)
+        elif plan is not None:
+            limits[hierarchy] = _replay(own, plan, hierarchy, options.method)
+        return limits[hierarchy]
+
+    model, summary = (
+        origin.model,
+        lambda found: (found.states, found.matrix, found.error, found.status),
+    )
+    if not model.baths:
+        found = compute(model, None)
+        if throw and plan is None and found.status == Status.TOLERANCE_NOT_MET:
+            raise TTMError(_why_not(found.error, options.tol))
+        return Equilibrium(*_checked(summary(found), status), found.plan, origin, (found,))
+    if plan is None:
+        source = origin.rho0 if getattr(origin.rho0, "hierarchy", None) else None
+        result, duration = converged(
+            model, origin.grid, source, options.tol, compute, _apart, lambda found: found.lifetime
+        )
+        chosen = with_hierarchy(
+            {rung: found.plan for rung, found in limits.items()}, result, duration
+        )
+    else:
+        (result, valid), chosen = planned(model, plan, compute, _apart), plan
+        status = first_fault(status, valid)
+    found, error, tol = result.result, result.error + np.zeros(()), np.array(options.tol)
+    fields = _checked(_with_baths(summary(found), error, tol, np.int32(Status.OK)), status)
+    if throw and plan is None and fields[-1] == Status.TOLERANCE_NOT_MET:
+        if options.tol / 4 < found.error < 0.1 and error < 4 * found.error:
+            raise TTMError(_why_not(found.error, options.tol))
+        raise TTMError(f"tol={options.tol:g} was not met. {ladder.why_not(result, model)}")
+    checks = (limits[rung] for rung in (result.plan.shallower, result.plan.refitted) if rung)
+    kept = [
+        dataclasses.replace(known, plan=chosen)
+        for known in (found, *(checks if plan is None else ()))
+    ]
+    return Equilibrium(*fields, chosen, origin, tuple(kept))
 
 
 def equilibrate(
@@ -277,11 +378,6 @@ def equilibrate(
         as_joint_start(rho0, model)
         matrix, valid, _ = as_joint_state(rho0, model.dims, model.dtype)
         origin, status = Origin(model, matrix, grid), first_fault(valid, status)
-    if plan is not None:
-        found = _replay(origin, plan, method, status)
-    else:
-        found = _search(origin, None, options)
-        if throw and found.status == Status.TOLERANCE_NOT_MET:
-            raise TTMError(_why_not(found, options.tol))
+    found = _equilibrium(origin, plan, options, status, throw)
     raise_on_fault(found.status, throw)
     return found

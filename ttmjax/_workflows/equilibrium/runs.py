@@ -2,23 +2,25 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.checks.states import Start
 from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray
 from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme
 from ..._dilated.lindblad.generators import fastest_rate
-from ..._dilated.lindblad.model import Model
+from ..._dilated.lindblad.model import Model, all_weights, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
 from ..._dilated.projection.run import Keep, Run
-from ..solve.tolerance import Request, search_rows
+from ..baths.solve import search_hierarchy
+from ..solve.tolerance import Request, needed_accuracy, search_rows
 
 # The projector is asked for this share of the tolerance, and never for less than the second.
 AIM, FINEST_AIM = 1e-2, 1e-13
@@ -34,15 +36,25 @@ class Options(NamedTuple):
     progress: bool | None = None
 
 
-def horizon_for(aim: float) -> int:
-    """So many steps that only a drift as slow as rounding could stay below `aim` over them."""
-    return 2 ** int(np.clip(math.log2(aim / (2 * epsilon(float))), 20, 26))
+@compiled
+def weights_at(model: Model, times: Float[Array, " k"]) -> Float[Array, "k weights"]:
+    return jax.vmap(lambda t: all_weights(model, t))(times)
+
+
+def aim_for(model: Model, tol: float) -> float:
+    """A hierarchy has errors of its own, and its projector is dear."""
+    return max((4 if model.baths else 1) * AIM * tol, FINEST_AIM, 500 * epsilon(model.dtype))
+
+
+def horizon_for(model: Model, aim: float) -> int:
+    """So many steps that only a drift nearly as slow as rounding could stay below `aim`."""
+    return 2 ** int(np.clip(math.log2(aim / (2 * epsilon(float))), 20, 22 if model.baths else 26))
 
 
 def sweep_of(model: Model, grid: Grid) -> float:
     """The fastest rate in the equation, times dt. Host."""
     times = grid.t0 + grid.dt * grid.starts * (np.arange(32) * (5**0.5 - 1) / 2 % 1)
-    sweep = float(_fastest_rate(model, times)) * float(grid.dt)
+    sweep = float(_fastest_rate(without_baths(model), times)) * float(grid.dt)
     return sweep if math.isfinite(sweep) else 0.0  # the integrator will name that fault
 
 
@@ -57,25 +69,29 @@ def subdivided(model: Model, grid: Grid, substeps: float) -> Grid:
 
 
 def scheme_for(
-    model: Model, grid: Grid, dense: bool, accuracy: float, hierarchy: Hashable
+    model: Model, grid: Grid, dense: bool, accuracy: float, hierarchy: Rung | None, rows: int = 1
 ) -> Scheme:
-    accuracy = max(accuracy, 20 * epsilon(model.dtype))
-    return choose_scheme(model, grid.starts, 1, "dense" if dense else "matrix_free", accuracy)
+    method, accuracy = "dense" if dense else "matrix_free", max(accuracy, 20 * epsilon(model.dtype))
+    return choose_scheme(model, grid.starts, 1, method, accuracy, hierarchy, rows)
 
 
 def searched(
     model: Model,
-    rows: Float[AnyArray, "parts size"],
+    start: Start,
     grid: Grid,
     keep: Keep,
     sampling: Sampling,
-    hierarchy: Hashable,
+    hierarchy: Rung | None,
     options: Options,
 ) -> tuple[Run, Plan]:
-    """The best run over the sampling's horizon, and a plan that repeats it. Host."""
+    """The best run of `start.rows` over the horizon, and a plan that repeats it. Host."""
     request = Request(sampling.horizon, sampling.aim, endless=keep.span)
     request = request._replace(method=options.method, progress=options.progress)
-    run, plan = search_rows(model, np.asarray(rows), grid, request, keep).outcome[:2]
+    if hierarchy is None:
+        found = search_rows(model, np.asarray(start.rows), grid, request, keep)
+    else:
+        found = search_hierarchy(model, start, grid, request, jax.device_get(keep), hierarchy)
+    run, plan = found.outcome[:2]
     return jax.device_get(run), dataclasses.replace(plan, tol=options.tol, sampling=sampling)
 
 
@@ -93,10 +109,12 @@ def replayed(
     keep: Keep,
     sampling: Sampling,
     plan: Plan,
+    hierarchy: Rung | None,
     method: str,
 ) -> Run:
     """The run of a plan. Traced."""
     dense = plan.dense if method == "auto" else method == "dense"
-    scheme = scheme_for(model, grid, dense, plan.accuracy, plan.hierarchy)
+    accuracy = needed_accuracy(model, dense, plan.accuracy, sampling.aim)
+    scheme = scheme_for(model, grid, dense, accuracy, hierarchy, len(rows))
     sizes = fitted_sizes(plan, grid, sampling.horizon)
-    return _replay(model, rows, grid, scheme, sizes, np.array(sampling.aim), keep)
+    return _replay(without_baths(model), rows, grid, scheme, sizes, np.array(sampling.aim), keep)

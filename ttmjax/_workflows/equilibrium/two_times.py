@@ -22,12 +22,13 @@ from ..._core.types import ArrayLike, OperatorLike, RealLike, StateLike
 from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.joint_state import JointState, accurate_for
+from ..._dilated.hierarchy import ladder
 from ..._dilated.lindblad.model import Model, require_model
 from ..._operational.maps.maps import Maps
 from ..._operational.propagation import correlations as from_tensors
 from ..._operational.tensors.tensors import Tensors
 from .checks import PERIODS_CHECKED, as_options, require_double
-from .converge import Answer, Frequencies, Problem, Times, from_plan, to_tolerance
+from .converge import Answer, Frequencies, Problem, Times, answer_to
 from .equilibrate import Equilibrium
 from .kick import Operators
 from .runs import subdivided
@@ -163,11 +164,20 @@ def _solve(
     start = start._replace(status=first_fault(start.status, status))
     raise_on_fault(start.status)
     problem = Problem(model, start, state, grid, operators, points, average)  # type: ignore[arg-type]
+    answer, baths = answer_to(problem, keywords.plan, options)
     if keywords.plan is not None:
-        answer = from_plan(problem, keywords.plan, method)
         raise_on_fault(answer.status, not keywords.full_output)
         return answer
-    answer = to_tolerance(problem, None, options)
+    if (
+        baths is not None
+        and answer.status == Status.TOLERANCE_NOT_MET
+        and baths.error > options.tol
+    ):
+        raise TTMError(
+            f"tol={options.tol:g} was not met. {ladder.why_not(baths, model)}".replace(
+                ", or throw=False for this result", ""
+            )
+        )
     if answer.status == Status.TOLERANCE_NOT_MET:
         raise TTMError(_why_not(answer, problem))
     raise_on_fault(answer.status)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -23,10 +23,12 @@ from ..._core.precision import compiled, real_dtype
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._dilated.evolution.exact import as_joint_start, first_states
-from ..._dilated.evolution.extraction import accuracy_status, extraction_scheme
+from ..._dilated.evolution.extraction import accuracy_status, checked_for_maps
+from ..._dilated.evolution.joint_state import start_on
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.lindblad.model import Model, require_model
+from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme
+from ..._dilated.hierarchy.replay import hierarchy_of
+from ..._dilated.lindblad.model import Model, require_model, without_baths
 from ..._dilated.lindblad.real_forms import environment_state
 from ..._dilated.references.checks import as_references, correlated_in, default_reference
 from ..._dilated.references.correlated import CorrelatedReference, References, times_of
@@ -35,6 +37,7 @@ from ..._dilated.references.response import map_response
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.propagation.stepped_runs import default_horizon
 from ..._operational.tensors.diagnose import Diagnosis, diagnose
+from ..solve.solve import solve
 from .correlated import Descent, ExactRun, best_embedding, judge
 from .descent import Problem, tensors_for, train
 
@@ -43,6 +46,8 @@ if TYPE_CHECKING:
 
 # Mixed into the start, since an empty level has no gradient.
 _ADMIXTURE = 1e-3
+# The slow modes take about this many steps to find, and a hierarchy is converged over the second.
+_USUAL_STEPS, _LONG_RUN = 64, 2**14
 
 
 class OptimizedReference(eqx.Module):
@@ -129,6 +134,25 @@ def _shortest(memory: int, enough: Callable[[int], bool]) -> int:
 
 
 _build = compiled(build_process)
+
+
+def _plan_for(
+    model: Model,
+    rho0: StateLike,
+    grid: Grid,
+    reference: CorrelatedReference | None,
+    tol: float | None,
+    plan: Plan | None,
+) -> Plan | None:
+    """With baths, the plan whose hierarchy the reference will live in."""
+    if not model.baths:
+        return None
+    if reference is not None and reference.plan is not None:
+        plan = reference.plan
+    elif plan is None:
+        plan = solve(model, rho0, grid, _LONG_RUN, tol=tol, save_every=_LONG_RUN).plan
+    hierarchy_of(cast(Plan, plan), model)
+    return plan
 
 
 def _correlated(
@@ -223,14 +247,24 @@ def optimize_reference(
     rtol, bound = float(as_real(rtol, "rtol")), float(as_real(max_norm, "max_norm"))
     if bound <= 1:
         raise TTMError(f"`max_norm` is {bound}, but a product can have 1. Give more.")
-    tol = float(as_positive(tol or (1e-6 if model.dtype == np.complex128 else 1e-3), "tol"))
+    if model.baths and e == 1 and form != "correlated":
+        raise TTMError(
+            'Baths have only one product reference, their equilibrium. Use form="correlated".'
+        )
+    model, _, status = checked_for_maps(model, grid, length, accuracy)
+    raise_on_fault(status)
+    plan = _plan_for(model, rho0, grid, correlated_in(reference), tol, plan)
+    default = plan.tol if plan else 1e-6 if model.dtype == np.complex128 else 1e-3
+    tol = float(as_positive(default if tol is None else tol, "tol"))
+    rung = plan.hierarchy.rung if plan and plan.hierarchy else None
+    uses = d * d * (_USUAL_STEPS if form == "correlated" else length)
+    scheme = choose_scheme(model, grid.starts, uses, method, accuracy, rung, grid.starts * d * d)
+    start, bare = start_on(start, rung), without_baths(model)
     if form == "correlated":
-        model, scheme, status = extraction_scheme(model, grid, 256, method, accuracy)
-        raise_on_fault(status)
         descend = lambda problem, rows: train(
             problem, rows, optimizer, 0, max_iterations, rtol, progress
         )
-        process = _build(model, grid, scheme)
+        process = _build(bare, grid, scheme)
         return _correlated(process, start, given, memory, bound, tol, descend, plan)
     if correlated_in(reference):
         raise TTMError('A correlated `reference` can be improved only with form="correlated".')
@@ -240,9 +274,7 @@ def optimize_reference(
         "The maps' dependence on the reference",
         "Use a shorter memory, a shorter period or fewer levels.",
     )
-    model, scheme, status = extraction_scheme(model, grid, length, method, accuracy)
-    raise_on_fault(status)
-    response, first, status = _evolve(model, start, grid, scheme, length)
+    response, first, status = _evolve(bare, start, grid, scheme, length)
     raise_on_fault(status)
     problem = Problem(response, first, grid, memory, weight)
     history = from_parts(np.asarray(problem.history).swapaxes(0, 1))  # type: ignore[arg-type]
