@@ -81,7 +81,7 @@ def test_a_moving_embedding_gives_an_exact_master_equation():
     fine = tj.Grid(np.pi / 200, period=200)
     equation = tj.exact_master_equation(model, reference, fine, 40, rho0=rho0)
     exact = tj.exact(model, rho0, fine, 40).states
-    assert distance(equation.solve(40, refine=4).states, exact) < 2e-3
+    assert distance(equation.solve(40, refine=4).states[::4], exact) < 2e-3
 
 
 def test_it_trains_in_a_loop_of_ones_own():
@@ -116,14 +116,15 @@ def test_the_norm_stays_bounded_where_a_slow_mode_is_the_environments():
     assert np.linalg.norm(slowest @ np.linalg.inv(TRACE @ slowest), 2) > 10
 
     grid, rho0 = tj.Grid(0.5), np.diag([0, 0, 0, 1])
-    found = tj.optimize_reference(
-        model, rho0, grid, 4, form="correlated", max_norm=2, max_iterations=100, progress=False
-    )
-    assert found.reference.norm <= 2 + 1e-9 and found.tail_after < found.tail_before / 4
-    run = tj.solve(model, rho0, grid, 3000, memory=4, reference=found)
-    assert (
-        distance(run.states, tj.exact(model, rho0, grid, 3000).states) <= found.error_after + 1e-9
-    )
+    exact = tj.exact(model, rho0, grid, 3000).states
+    for bound, tail in ((3, 1e-9), (1.01, 1e-3)):
+        options = dict(form="correlated", max_norm=bound, max_iterations=60, progress=False)
+        found = tj.optimize_reference(model, rho0, grid, 4, **options)
+        assert found.reference.norm <= bound + 1e-9
+        assert found.tail_after < min(tail, found.tail_before / 4)
+        assert (found.origin == "system modes") == (len(found.losses) == 0) == (bound == 3)
+        run = tj.solve(model, rho0, grid, 3000, memory=4, reference=found)
+        assert distance(run.states, exact) <= found.error_after + 1e-9
 
 
 def test_a_transient_is_covered_by_the_exact_steps():

@@ -66,6 +66,7 @@ OBJECTS = {
     "no observables": dataclasses.replace(VERSION_1["solution"], expect=np.zeros((0, 3))),
     "diverged": dataclasses.replace(VERSION_1["solution"], states=np.nan * ramp(3, 2, 2)),
     "per phase": tj.TrainableReference(ramp(2, 3, 2, 1).real, None),
+    "correlated": tj.CorrelatedReference(ramp(3, 4, 16).real, (2, 2), (0.5, 2, 1, 0.0), 7),
     "one reference": np.eye(2, dtype=np.float32) / 2,
 }
 

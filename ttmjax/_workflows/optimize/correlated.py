@@ -64,8 +64,8 @@ def best_embedding(
     found = slow_modes(process, product[0], max_norm)
     raise_on_fault(flag(not found.embeddings, Status.INACCURATE))
     phases = (np.arange(grid.starts) - grid.transient) % grid.period
-    if found.separated:
-        return found.embeddings[-1][phases], np.zeros(0), "slow modes"
+    if found.origin:
+        return found.embeddings[-1][phases], np.zeros(0), found.origin
     # With few lags in the loss, the descent would only push the memory past them.
     lags = max(2 * memory, min(max(8 * memory, 48), 128))
     require_memory(
@@ -83,7 +83,7 @@ def best_embedding(
     first = int(np.nanargmin([float(_loss(problem, rows, 0)) for rows in candidates]))
     rows, losses = descend(problem, candidates[first])
     rows = clipped(process, np.asarray(_embeddings(process, rows)), max_norm)[0]
-    return rows[phases], losses, "clipped slow modes" if first else "given"
+    return rows[phases], losses, "clipped modes" if first else "given"
 
 
 @compiled

@@ -59,8 +59,8 @@ class OptimizedReference(eqx.Module):
         tail_before, tail_after, error_before, error_after: those of `diagnose`. For the correlated
             form, each error is measured against the exact run as well.
         equivalent_memory: the memory that now gives the former estimated error.
-        origin: the standard reference that the descent began from, or "slow modes" if none was
-            needed.
+        origin: the standard reference that the descent began from. For the correlated form it is
+            "slow modes" or "system modes" if no descent was needed.
         exact_steps: the steps that a correlated reference needs for Ξ to fade, which `solve` then
             takes exactly; otherwise 0.
     """
@@ -170,9 +170,9 @@ def _correlated(
     before, after = judge(run, given, memory, None), judge(run, rows, memory, tol)
     times = times_of(jax.device_get(process.grid))
     found = CorrelatedReference(jax.device_put(rows), process.dims, times, after.exact_steps, plan)
-    figures = jax.device_put(
-        tuple(map(np.array, (before.tail, after.tail, before.error, after.error)))
-    )
+    baths = plan.tol if plan else 0.0  # the errors were measured within one hierarchy
+    numbers = before.tail, after.tail, before.error + baths, after.error + baths
+    figures = jax.device_put(tuple(map(np.array, numbers)))
     equivalent = _shortest(memory, lambda cut: after.errors(cut) <= before.error)
     return OptimizedReference(found, losses, *figures, equivalent, origin)
 
@@ -205,9 +205,9 @@ def optimize_reference(
     is never above any of theirs. This is a host loop, so it cannot be traced.
 
     With `form="correlated"` the result embeds the system in the d² slowest modes of the joint
-    evolution, which leaves no memory, only an inhomogeneous term Ξ that fades. Where those modes
-    are not apart from the rest, it descends on all tensors past `memory`, within `max_norm`. The
-    maps of such a reference need not be completely positive.
+    evolution, which leaves no memory, only an inhomogeneous term Ξ that fades. If that would
+    exceed `max_norm`, it takes the modes that weigh most in the system's dynamics, and failing
+    those descends on the tensors past `memory`. Its maps need not be completely positive.
 
     Args:
         model, rho0, grid, memory, accuracy, method: as for `solve`.
