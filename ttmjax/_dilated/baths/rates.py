@@ -183,11 +183,14 @@ class Fitter:
 
     def reaching(self, residual: float, fewest: int = 1) -> Fit:
         """About the smallest fit with this `residual`, or the best if the fits stop improving."""
-        # A term usually gains a factor of two to ten, so the search can stride ahead.
+        gain = 100.0  # of a term, by which the search strides ahead
         best = fit = self.with_terms(min(fewest, MOST_TERMS))
         while fit.residual > residual and fit.exponents.terms < MOST_TERMS:
-            more = max(1, int(np.log(fit.residual / residual) / np.log(4)))
+            more = max(1, int(np.log(fit.residual / residual) / np.log(gain)))
+            before = fit
             fit = self.with_terms(min(fit.exponents.terms + more, MOST_TERMS))
+            gained = before.residual / max(fit.residual, EXACT)
+            gain = max(3.0, gained ** (1 / (fit.exponents.terms - before.exponents.terms)))
             if fit.residual < 0.7 * best.residual:
                 best = fit
             elif fit.exponents.terms >= best.exponents.terms + 8:

@@ -91,7 +91,7 @@ def assemble(
         Gather(jnp.concatenate([sources, sources + count]), jnp.concatenate(weights)),
         Gather(turning.others, turned),
         Gather(upper.others, upper.factors * (upward / reaches).ravel()[upper.terms]),
-        jax.lax.stop_gradient(swiftness.max()),
+        jax.lax.stop_gradient(swiftness.max() / 2),
         diagonal,
     )
 
@@ -128,11 +128,8 @@ class HierarchyField(PreparedField):
         sources = self.couplings.spread(forms[:parents]).reshape(-1, hierarchy.entries)
         from_above = self.couplings.collect(hierarchy.upper(forms))
         slope = own - hierarchy.damping[:, None] * forms + hierarchy.turning(forms)
-        return stored(
-            slope
-            + hierarchy.lower(sources)
-            + jnp.pad(from_above, ((0, len(forms) - parents), (0, 0)))
-        )
+        slope += hierarchy.lower(sources)
+        return stored(slope + jnp.pad(from_above, ((0, len(forms) - parents), (0, 0))))
 
     def act(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
         forms = rows.reshape(len(rows), -1, self.hierarchy.entries)

@@ -247,24 +247,22 @@ def _shape_for(tables: Tables, entries: int) -> Shape:
     """
     operators, parents = tables.lower.terms.shape[1], tables.upper.terms.shape[1]
     lower, turning, upper = (len(links.terms) for links in tables)
-    numbers = operators * entries
+    numbers, baths = operators * entries, tables.upper.terms.shape[2]
     if numbers <= 2**11:
         operators = max(operators, (2**9 if numbers <= 2**9 else 2**11) // entries)
-        return Shape(
-            operators,
-            operators,
-            _rounded(lower or 1, 4),
-            _rounded(turning or 1, 4),
-            _rounded(upper or 1, 8 if tables.upper.terms.shape[2] < 3 else 2),
-        )
+        parents = operators // 2 if parents <= operators // 2 else operators
+        upper = _rounded(upper or 1, 12 if baths == 1 else 4)
+        return Shape(operators, parents, _rounded(lower or 1, 4), _rounded(turning or 1, 4), upper)
     octave = 1 << (operators - 1).bit_length()
     if numbers <= 2**15:
-        parents = _rounded(parents, octave // 2)
-        return Shape(octave, parents, _rounded(lower, 3), _rounded(turning, 2), _rounded(upper, 4))
-    unit = max(1, octave // 8)
-    return Shape(
-        _rounded(operators, unit), _rounded(parents, max(1, unit // 4)), lower, turning, upper
-    )
+        operators = _rounded(operators, max(1, octave // 4))
+        parents = min(operators, _rounded(parents, max(1, operators // 2)))
+        return Shape(
+            operators, parents, _rounded(lower, 2), _rounded(turning, 2), _rounded(upper, 2)
+        )
+    operators = _rounded(operators, max(1, octave // 16))
+    parents = min(operators, _rounded(parents, max(1, octave // 64)))
+    return Shape(operators, parents, lower, turning, upper)
 
 
 def padded(tables: Tables, entries: int) -> Tables:

@@ -100,7 +100,7 @@ class _Ladder(Generic[Result]):
             counted = self.count(rung)
             if counted is None:
                 break
-            if counted.neglected < before.neglected / 2 and counted.operators > before.operators:
+            if counted.neglected < before.neglected / 3 and counted.operators > before.operators:
                 return rung
         return None
 
@@ -109,7 +109,7 @@ class _Ladder(Generic[Result]):
         while (following := self.after(rung)) is not None:
             counted = self.count(following)
             assert counted is not None
-            if counted.operators * self.entries > 2**9 or counted.neglected < 100 * self.tol:
+            if counted.operators * self.entries > 2**9 or counted.neglected < 10 * self.tol:
                 break
             rung = following
         return rung
@@ -144,7 +144,7 @@ def converge(
         model, grid: concrete, and already checked.
         duration: the longest time that matters to the result.
         tol: the error allowed, in the units of `distance`, which should be like a trace norm.
-        compute: its own errors should be below `tol / 16`. It gives NaN where it fails.
+        compute: its own errors should be below `tol / 5`. It gives NaN where it fails.
         distance: between two results.
         first: a plan whose depth is a good one to begin at.
         rows: how many rows `compute` evolves at once.

@@ -83,11 +83,13 @@ def truncated(krylov: Krylov, rank: Int[Array, ""]) -> tuple[Reduced, Float[Arra
     return Reduced(state, matrix, krylov.readout), jnp.where(leaking, krylov.leaks, 0)
 
 
-def is_confined(krylov: Krylov, image: Float[Array, "parts size"]) -> Bool[Array, ""]:
+def is_confined(
+    process: JointProcess, krylov: Krylov, image: Float[Array, "parts size"]
+) -> Bool[Array, ""]:
     """Whether a small change could lead to states that this run never shows.
 
     That is so at a point of symmetry, with an empty level, and at rest. `image` is the first run's.
     """
-    empty = ((image == 0) & (krylov.basis[0] == 0)).all(axis=0).any()
+    empty = (process.restrict(jnp.abs(image) + jnp.abs(krylov.basis[0])) == 0).all(axis=0).any()
     unseen = (jnp.abs(krylov.readout[:2, ..., 1:]).max(axis=(0, 1, 2)) < _ABSENT).any()
     return empty | unseen | (krylov.matrix[0, 1] < _STATIONARY)

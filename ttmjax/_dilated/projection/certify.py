@@ -84,7 +84,7 @@ def _extend(
     process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array
 ) -> tuple[Krylov, Array, Bool[Array, ""]]:
     krylov = extend(process, krylov, k, image, readout)
-    return krylov, krylov.basis[k + 1], is_confined(krylov, image)
+    return krylov, krylov.basis[k + 1], is_confined(process, krylov, image)
 
 
 @compiled

@@ -93,7 +93,7 @@ def _search(
     def one_run(search: _Search, k: Array) -> tuple[_Search, None]:
         image, readout = run_stride(process, search.krylov.basis[k], sizes.lead, sizes.stride)
         krylov = extend(process, search.krylov, k, image, readout)
-        confined = jnp.where(k == 0, is_confined(krylov, image), search.confined)
+        confined = jnp.where(k == 0, is_confined(process, krylov, image), search.confined)
         return search._replace(krylov=krylov, confined=confined), None
 
     def more_runs(search: _Search, first: Array) -> _Search:

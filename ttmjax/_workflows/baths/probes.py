@@ -71,14 +71,15 @@ def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[A
 
 
 @compiled
-def _distance(one: Array, other: Array, error: Array) -> Float[Array, ""]:
+def _distance(one: Array, other: Array, errors: tuple[Array, Array]) -> Float[Array, ""]:
     # This bounds the trace norm, and equals it for a qubit.
-    return one.shape[-1] ** 0.25 * jnp.linalg.norm(one - other, axis=-1).sum(axis=-1).max() + error
+    gap = one.shape[-1] ** 0.25 * jnp.linalg.norm(one - other, axis=-1).sum(axis=-1).max()
+    return jnp.maximum(gap, errors[1] - errors[0])
 
 
 def distance(one: Probed, other: Probed) -> Float[Array, ""]:
-    """At most how far apart two runs are, beyond the error of the first."""
-    return _distance(one.states, other.states, other.error)
+    """How far apart two runs are. A worse projector on the second could hide that much."""
+    return _distance(one.states, other.states, (one.error, other.error))
 
 
 def thinned(run: Run, keep: Keep) -> Run:

@@ -37,7 +37,7 @@ from ..solve.tolerance import Certified, Request, why_not
 from .probes import Probed, distance, probe, thinned
 
 # Each projector may spend this much of the tolerance.
-PROJECTOR_SHARE = 1 / 16
+PROJECTOR_SHARE = 1 / 6
 # Errors are first taken to add up over this many decay times.
 _LIFETIMES = 16
 # Seconds for each number of a row, and to begin, in a stage of the integrator.
@@ -75,7 +75,7 @@ def search_hierarchy(
     # A hierarchy is stiff, so a fine integrator is dear. First trust the baths' own decay rate.
     rate = min((bath.rate for bath in rung.baths), default=0) * float(grid.dt)
     lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
-    accuracy = float(np.clip(request.tol / (4 * max(1, lifetime)), finest, coarsest))
+    accuracy = float(np.clip(request.tol / (16 * max(1, lifetime)), finest, coarsest))
     while True:
         effort = Effort(sweep, seconds, accuracy, accuracy, False, request.max_memory)
         if request.endless:
@@ -87,7 +87,7 @@ def search_hierarchy(
         if outcome.exhausted:
             break
         accuracy = max(finest, accuracy * request.tol / (4 * drift))
-    plan = dataclasses.replace(outcome.plan, accuracy=max(finest, accuracy / 2))
+    plan = dataclasses.replace(outcome.plan, accuracy=accuracy)
     return Certified(outcome._replace(plan=plan), scheme, request.steps * seconds)
 
 
@@ -138,10 +138,12 @@ def to_tolerance(
                 probed = Probed(run, placed, *probe(run, request.steps))
                 gain = float(probed.error) / max(float(run.error), 1e-300)
                 if not (
-                    run.error <= wanted and gain < 1e3 and probed.error > 2 * PROJECTOR_SHARE * tol
+                    run.error <= wanted
+                    and gain < 1e3
+                    and probed.error > (1 - ladder.BATH_SHARE) * tol
                 ):
                     break
-                wanted /= gain
+                wanted /= 1.5 * gain
             return probed
 
         duration = float(duration_of(grid, request.steps))
