@@ -1,0 +1,79 @@
+"""The driven Ohmic model in ACE, by its infinite process tensor (Link, Tu and Strunz, 2024)."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy.special import loggamma
+
+# ACE rounds dt to six digits, so a period of the drive is made 3 ps long.
+PERIOD, SAMPLES = 3.0, 8
+UNIT = np.pi / PERIOD
+X, Z = np.array([[0, 1], [1, 0]], complex), np.diag([1, -1]).astype(complex)
+
+
+def line_shape(t: np.ndarray, strength: float, cutoff: float, temperature: float) -> np.ndarray:
+    """C(t) integrated twice, for `J = π strength ω exp(-ω/cutoff)`."""
+    x = 1 + temperature / cutoff
+    thermal = 2 * (loggamma(x) - loggamma(x + 1j * temperature * t).real)
+    return strength * (np.log(1 + 1j * cutoff * t) - 1j * cutoff * t + thermal)
+
+
+def influence(dt: float, memory: int, strength: float) -> np.ndarray:
+    """The path integral's coefficients. A sharp end would make the bond grow without limit."""
+    g = line_shape(dt * np.arange(100 * memory), strength, 5.0, 0.5)
+    values = np.concatenate([g[1:2], np.diff(g, 2)])
+    x = np.clip(2 * np.arange(memory) / memory - 1, 0, 1)
+    tapered = values[:memory] * np.cos(np.pi * x / 2) ** 2
+    # What the taper removes is put back inside it, which keeps the slowest rates right.
+    bump = np.sin(np.pi * x) ** 2
+    return tapered + (values.sum() - tapered.sum()) * bump / bump.sum()
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    kept = os.dup(1)
+    with open(os.devnull, "w") as sink:
+        os.dup2(sink.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
+def polarisation(
+    steps: int, memory: int, threshold: float, periods: int, strength: float = 0.1
+) -> np.ndarray:
+    """⟨σz⟩ eight times in each period, for so many `steps` in a period and in the `memory`."""
+    import ACE
+
+    dt, end = PERIOD / steps, periods * PERIOD
+    values = np.pad(influence(np.pi / steps, memory, strength), (0, memory + 2))
+    with tempfile.TemporaryDirectory() as folder, silenced():
+        path = Path(folder) / "influence.txt"
+        np.savetxt(path, np.column_stack([dt * np.arange(len(values)), values.real, values.imag]))
+        lines = [f"dt {dt}", f"te {2 * memory * dt}", f"n_mem {memory}", f"threshold {threshold}"]
+        lines += ["use_Gaussian_infinite true", f"Boson_read_K_int {path}"]
+        lines += ["Boson_SysOp {|0><0|_2-|1><1|_2}", "infinite_normalize_dont true"]
+        tensor = ACE.ProcessTensors(ACE.Parameters(lines))
+        system, energy = ACE.FreePropagator(), ACE.hbar * UNIT
+        system.add_Hamiltonian(energy * (X + Z) / 2)
+        # ACE samples a drive at the start of each half step, and adds its conjugate.
+        times = np.arange(0, end + dt, dt / 2)
+        drive = 0.5 * np.cos(2 * UNIT * (times + dt / 4))
+        system.add_Pulse((times.tolist(), drive.astype(complex).tolist()), energy * X / 2)
+        output = ACE.OutputPrinter([Z, np.eye(2, dtype=complex)])
+        ACE.Simulation(system, tensor, (np.eye(2) + Z) / 2, ACE.TimeGrid(0, end, dt), output)
+        observed = output.extract()[1][:: steps // SAMPLES].real
+    return observed[:, 0] / observed[:, 1]  # the trace drifts
+
+
+def extrapolated(settings: list[tuple[int, int, float]], periods: int) -> np.ndarray:
+    """Richardson's extrapolation in dt², from one run for each of the `settings`."""
+    runs = [polarisation(*setting, periods) for setting in settings]
+    squares = np.array([setting[0] ** -2.0 for setting in settings])
+    return np.linalg.inv(np.vander(squares / squares[0]))[-1] @ np.array(runs)

@@ -1,0 +1,114 @@
+"""Independent answers for models with baths: a closed form, and QuTiP's hierarchy."""
+
+import numpy as np
+import qutip
+from qutip.solver.heom import HEOMSolver
+from scipy.integrate import quad
+
+import ttmjax as tj
+
+X, Y, Z = np.array([[0, 1], [1, 0.0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1])
+UP, PLUS = np.diag([1.0, 0]), np.full((2, 2), 0.5)
+
+
+def trace_distance(one, other):
+    return np.linalg.svd(np.asarray(one) - np.asarray(other), compute_uv=False).sum(-1).max()
+
+
+def ohmic(strength, cutoff, power=1):
+    return lambda w: strength * cutoff * (w / cutoff) ** power * np.exp(-w / cutoff)
+
+
+def drude(reorganization, cutoff):
+    return lambda w: 2 * reorganization * cutoff * w / (cutoff**2 + w**2)
+
+
+def decoherence(density, temperature, t):
+    """`(4/π) ∫ J coth(ω/2T) (1 - cos ωt) / ω² dω`, the exponent for the coupling σz."""
+    if t == 0:
+        return 0.0
+    noise = lambda w: density(w) / w**2 / (np.tanh(w / (2 * temperature)) if temperature else 1)
+    # The substitution ω = u⁴ tames a sub-Ohmic bath's singularity.
+    near = lambda u: 8 * u**3 * noise(u**4) * np.sin(u**4 * t / 2) ** 2
+    edge, options = 6 / t, dict(epsabs=1e-11, limit=400)
+    total = quad(near, 0, edge**0.25, **options)[0] + quad(noise, edge, np.inf, **options)[0]
+    return 4 / np.pi * (total - quad(noise, edge, np.inf, weight="cos", wvar=t, **options)[0])
+
+
+def dephased(density, temperature, times):
+    """|+⟩ under the coupling σz, with no Hamiltonian."""
+    factors = np.exp([-decoherence(density, temperature, float(t)) for t in times])
+    return np.eye(2) / 2 + factors[:, None, None] * X / 2
+
+
+def heom(H, baths, rho0, times, depth, jumps=()):
+    """States from QuTiP. Each bath is an exponential environment, its coupling and its δ."""
+    generator = qutip.liouvillian(H, [qutip.Qobj(jump) for jump in jumps])
+    for _, coupling, delta in baths:
+        generator += qutip.system_terminator(qutip.Qobj(coupling), delta)
+    pairs = [(environment, qutip.Qobj(coupling)) for environment, coupling, _ in baths]
+    options = dict(progress_bar=False, atol=1e-9, rtol=1e-7, nsteps=10**7)
+    result = HEOMSolver(generator, pairs, depth, options=options).run(qutip.Qobj(rho0), times)
+    return np.array([state.full() for state in result.states])
+
+
+def converged(reference, times, allowed):
+    """A `random_problem`'s reference once it changes by less than `allowed`, and that change."""
+    times = np.asarray(times)
+    states = reference(times, 0)
+    for extra in range(1, 6):
+        before, states = states, reference(times, extra)
+        # Each refinement gains more than a factor of two, so the change exceeds what is left.
+        if (change := trace_distance(before, states)) <= allowed:
+            return states, change
+    raise AssertionError(f"QuTiP still changes by {change:.1e}")
+
+
+def _hermitian(generator, d):
+    matrix = generator.normal(size=(d, d)) + 1j * generator.normal(size=(d, d))
+    matrix += matrix.conj().T
+    return 2 * matrix / np.ptp(np.linalg.eigvalsh(matrix))
+
+
+def random_problem(seed):
+    """A model, its start and grid, and `reference(times, extra)` by QuTiP, finer with `extra`.
+
+    The seed runs through two to four levels, a drive or none, and one bath or two whose couplings
+    do not commute. QuTiP expands the densities by its own formulas, so it shares no fit with us.
+    """
+    generator = np.random.default_rng(seed)
+    d, driven, count = 2 + seed % 3, seed // 3 % 2, 1 + seed // 6 % 2
+    static, drive = _hermitian(generator, d), 0.5 * driven * _hermitian(generator, d)
+    ket = generator.normal(size=d) + 1j * generator.normal(size=d)
+    rho0 = np.outer(ket, ket.conj()) / np.vdot(ket, ket).real
+    baths, environments = [], []
+    for k in range(count):
+        coupling, temperature = _hermitian(generator, d), generator.uniform(0.5, 2)
+        strength = np.exp(generator.uniform(np.log(0.005), np.log(0.08))) / count
+        if (seed + k) % 4:
+            cutoff = generator.uniform(0.6, 2.5)
+            density = tj.densities.DrudeLorentz(strength, cutoff)
+            environment = qutip.DrudeLorentzEnvironment(temperature, strength, cutoff)
+        else:
+            width, frequency = generator.uniform(0.5, 1.5), generator.uniform(1, 3)
+            parameters = frequency * np.sqrt(strength), width, frequency
+            density = tj.densities.Underdamped(*parameters)
+            environment = qutip.UnderDampedEnvironment(temperature, *parameters)
+        baths.append(tj.Bath(coupling, density, temperature))
+        environments.append((environment, coupling))
+
+    def reference(times, extra=0):
+        expanded = []
+        for environment, coupling in environments:
+            if isinstance(environment, qutip.DrudeLorentzEnvironment):
+                terms, delta = environment.approximate("pade", Nk=1 + extra, compute_delta=True)
+            else:
+                terms, delta = environment.approximate("matsubara", Nk=extra, compute_delta=True)
+            expanded.append((terms, coupling, np.real(delta)))
+        H = qutip.Qobj(static)
+        if driven:
+            H = qutip.QobjEvo([H, [qutip.Qobj(drive), lambda t: np.cos(2 * t)]])
+        return heom(H, expanded, rho0, times, 4 - count + extra)
+
+    H = [static, (drive, tj.Cosine(1.0, 2.0))] if driven else static
+    return tj.Model(H, baths=baths), rho0, tj.Grid(np.pi / 4, 4 if driven else 1), reference
