@@ -21,7 +21,9 @@ STEPS, COMPARED = 400, 32
 
 
 def main(first: int = 0, last: int = 29) -> None:
-    print_header("seed", "levels", "driven", "terms", "operators", "tol", "reported", "true", "QuTiP's")
+    print_header(
+        "seed", "levels", "driven", "terms", "operators", "tol", "reported", "true", "QuTiP's"
+    )
     ratios = []
     for seed in range(first, last + 1):
         model, rho0, grid, reference = random_problem(seed)

@@ -19,7 +19,7 @@ PERIODS, SAMPLES = 1000, 8
 KNOWN = [0.010424, -0.322795, -0.395223, -0.409661, -0.413566, -0.414273]
 KNOWN += [-0.41443, -0.414458, -0.41446, -0.414458, -0.414456, -0.414454]
 # FMO at 77 K: the grid in ps, and how long it takes to come within 1e-4 of equilibrium.
-FMO_DT, FMO_STEPS, FMO_SETTLED = 0.02, 1000, 14.6
+FMO_DT, FMO_STEPS, FMO_SETTLED = 0.05, 400, 14.6
 
 
 def library() -> ModuleType:
@@ -38,7 +38,9 @@ def driven(strength: float, tol: float = 1e-4) -> np.ndarray:
     density = tj.densities.Ohmic(np.pi * strength, 5.0)
     model, rho0 = tj.models.spin_boson(density=density, drive_amplitude=0.5)
     grid = tj.Grid(np.pi / SAMPLES, SAMPLES)
-    return np.asarray(tj.solve(model, rho0, grid, PERIODS * SAMPLES, tol=tol, observables=[Z]).expect[0])
+    return np.asarray(
+        tj.solve(model, rho0, grid, PERIODS * SAMPLES, tol=tol, observables=[Z]).expect[0]
+    )
 
 
 def from_known(values: np.ndarray) -> float:
@@ -125,13 +127,15 @@ def fmo_run(depth: int, steps: int) -> Callable:
 def ours_fmo() -> Job:
     run = fmo_run(4, FMO_STEPS)
     plan = run(tol=6e-4).plan  # of which the projector gets 1e-4
-    first = lambda result: np.asarray(result.states[:11])
-    error = lambda result: np.abs(np.linalg.eigvalsh(first(result) - qutip_fmo_states(10)())).sum(1).max()
+    first = lambda result: np.asarray(result.states[:3])
+    error = lambda result: (
+        np.abs(np.linalg.eigvalsh(first(result) - qutip_fmo_states(2)())).sum(1).max()
+    )
     return Job(lambda: run(plan=plan), error)
 
 
 def qutip_fmo() -> Job:
-    steps = 15
+    steps = 6
     return Job(qutip_fmo_states(steps), scale=FMO_SETTLED / (steps * FMO_DT), compiles=False)
 
 
@@ -152,7 +156,9 @@ def dephasing(differentiate: bool) -> Job:
 
     def solved(parameters: np.ndarray, **sizes: object) -> Any:
         bath = tj.Bath(Z, tj.densities.Ohmic(parameters[0], 5.0), parameters[1])
-        return tj.solve(tj.Model(0 * Z, baths=bath), np.ones(2) / 2**0.5, tj.Grid(0.25), 16, **sizes)
+        return tj.solve(
+            tj.Model(0 * Z, baths=bath), np.ones(2) / 2**0.5, tj.Grid(0.25), 16, **sizes
+        )
 
     point = np.array([0.1, 0.5])
     plan = solved(point).plan
@@ -161,7 +167,9 @@ def dephasing(differentiate: bool) -> Job:
         result = solved(parameters, plan=plan)
         return result.states[-1, 0, 1].real, result.error
 
-    function = jax.jit(jax.value_and_grad(with_error, has_aux=True) if differentiate else with_error)
+    function = jax.jit(
+        jax.value_and_grad(with_error, has_aux=True) if differentiate else with_error
+    )
     return Job(lambda: function(point))
 
 
@@ -169,11 +177,15 @@ def compare(work: str, ours: Timing, peer: str, theirs: Timing, floor: float) ->
     ratio = theirs.seconds / ours.seconds
     times = rounded(ours.seconds), rounded(ours.compile_seconds), f"{ours.error:.0e}"
     others = peer, rounded(theirs.seconds), f"{theirs.error:.0e}".replace("nan", "–")
-    print_row(work, *times, *others, f"{rounded(ratio)}×", f"{floor}×" + " missed" * (ratio < floor))
+    print_row(
+        work, *times, *others, f"{rounded(ratio)}×", f"{floor}×" + " missed" * (ratio < floor)
+    )
 
 
 def main(names: list[str]) -> None:
-    print_header("work", "seconds", "compiling", "error", "peer", "seconds", "error", "ratio", "floor")
+    print_header(
+        "work", "seconds", "compiling", "error", "peer", "seconds", "error", "ratio", "floor"
+    )
     if "ace" in names and importlib.util.find_spec("ACE"):
         ours, theirs = measure(ours_driven), measure(ace_driven)
         compare("driven Ohmic, 1,000 periods", ours, "ACE", theirs, 10)

@@ -52,11 +52,31 @@ def heom(H, baths, rho0, times, depth, jumps=()):
     return np.array([state.full() for state in result.states])
 
 
+def drude_terms(environment, count):
+    """The Drude pole, `count` exponents for all the Matsubara terms, and the δ that is left.
+
+    The exponents are Gauss's quadrature of Σ c/ν² over 1/ν, which converges much faster than
+    QuTiP's Padé terms do.
+    """
+    strength, cutoff, temperature = environment.lam, environment.gamma, environment.T
+    rates = 2 * np.pi * temperature * np.arange(1, 20001)
+    masses = 4 * strength * cutoff * temperature / (rates * (rates**2 - cutoff**2))
+    basis = np.sqrt(masses / masses.sum())[:, None]
+    for _ in range(count - 1):
+        basis = np.linalg.qr(np.column_stack([basis, basis[:, -1] / rates]))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (basis / rates[:, None]))
+    amplitudes = masses.sum() * vectors[0] ** 2 / nodes**2
+    real = [strength * cutoff / np.tan(cutoff / (2 * temperature)), *amplitudes]
+    decays = np.array([cutoff, *1 / nodes])
+    terms = qutip.ExponentialBosonicEnvironment(real, decays, [-strength * cutoff], [cutoff])
+    return terms, 2 * strength * temperature / cutoff - (real / decays).sum()
+
+
 def converged(reference, times, allowed):
     """A `random_problem`'s reference once it changes by less than `allowed`, and that change."""
     times = np.asarray(times)
     states = reference(times, 0)
-    for extra in range(1, 6):
+    for extra in range(1, 5):
         before, states = states, reference(times, extra)
         # Each refinement gains more than a factor of two, so the change exceeds what is left.
         if (change := trace_distance(before, states)) <= allowed:
@@ -74,7 +94,7 @@ def random_problem(seed):
     """A model, its start and grid, and `reference(times, extra)` by QuTiP, finer with `extra`.
 
     The seed runs through two to four levels, a drive or none, and one bath or two whose couplings
-    do not commute. QuTiP expands the densities by its own formulas, so it shares no fit with us.
+    do not commute. The reference expands the densities in closed form, and shares no fit with us.
     """
     generator = np.random.default_rng(seed)
     d, driven, count = 2 + seed % 3, seed // 3 % 2, 1 + seed // 6 % 2
@@ -101,7 +121,7 @@ def random_problem(seed):
         expanded = []
         for environment, coupling in environments:
             if isinstance(environment, qutip.DrudeLorentzEnvironment):
-                terms, delta = environment.approximate("pade", Nk=1 + extra, compute_delta=True)
+                terms, delta = drude_terms(environment, 1 + extra)
             else:
                 terms, delta = environment.approximate("matsubara", Nk=extra, compute_delta=True)
             expanded.append((terms, coupling, np.real(delta)))

@@ -93,7 +93,7 @@ def _integrate(
 
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
     hopeless = ~(rates.min() * span < _STABLE_STEP * most) | (span < 0)
-    first = jnp.minimum(1.5 / rates[0], 2 * span).astype(span.dtype)
+    first = jnp.minimum(getattr(field, "first_step", 1.5) / rates[0], 2 * span).astype(span.dtype)
     begin = _Progress(
         start, rows, jnp.where(span > 0, first, jnp.inf), jnp.int32(0), jnp.bool_(False), hopeless
     )

@@ -22,6 +22,8 @@ _ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
 # Up to this many numbers in the rows, a loop over the stages costs more than their work.
 _WRITTEN_OUT = 2**9
+# From this many numbers on, each stage has a sum of its own, which reads a third as much.
+_SWITCHED = 2**12
 
 # The field at a point, times the step, given what was prepared for a stage.
 Slope = Callable[[PyTree, Array], Array]
@@ -78,7 +80,10 @@ def _forward(
     def stage(carry: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], Array]:
         (point, slopes), (k, time, weights) = carry, item
         slopes = jax.lax.dynamic_update_index_in_dim(slopes, slopes[k] + slope(time, point), k, 0)
-        return (source(k + 1) + weighted_sum(weights, slopes), slopes), point
+        if point.size < _SWITCHED:
+            return (source(k + 1) + weighted_sum(weights, slopes), slopes), point
+        sums = [lambda base, row=row: base + _combined(row, slopes) for row in _POINTS[1:]]
+        return (jax.lax.switch(k, sums, source(k + 1)), slopes), point
 
     items = jnp.arange(_STAGES), times, _POINTS[1:].astype(slopes.dtype)
     (result, slopes), points = jax.lax.scan(stage, (source(0), slopes), items)

@@ -9,7 +9,10 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
+
+from .gathers import Gather, once, rows_of
 
 # Up to this many numbers in an operator, a superoperator beats products of operators.
 _SMALL = 64
@@ -22,14 +25,6 @@ def _transposed(forms: Float[Array, "... DD"]) -> Float[Array, "... DD"]:
     return forms.reshape(*forms.shape[:-1], size, size).swapaxes(-1, -2).reshape(forms.shape)
 
 
-def stored(array: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The same array, computed once. XLA would compute it again for each slot that gathers it."""
-    if jax.default_backend() != "cpu":
-        return jax.lax.optimization_barrier(array)
-    # On a CPU a barrier does not stop fusion, but a branch that the compiler cannot predict does.
-    return jax.lax.cond(jax.lax.optimization_barrier(True), jnp.negative, jnp.zeros_like, -array)
-
-
 class Couplings(eqx.Module):
     """The couplings of all the baths."""
 
@@ -40,6 +35,14 @@ class Couplings(eqx.Module):
     @abc.abstractmethod
     def collect(self, forms: Float[Array, "k baths DD"]) -> Float[Array, "k DD"]:
         """The sum of each bath's `A` on its own forms."""
+
+    def from_below(self, links: Gather, forms: Float[Array, "k DD"]) -> Float[Array, "N DD"]:
+        """The sum over `links` into the `spread` of the forms: first those to A, and then to B."""
+        return links(self.spread(forms).reshape(-1, forms.shape[1]))
+
+    def from_above(self, links: Gather, forms: Float[Array, "N DD"]) -> Float[Array, "k DD"]:
+        """The `collect` of what `links` gather for each bath."""
+        return self.collect(links(forms))
 
 
 class DiagonalCouplings(Couplings):
@@ -54,13 +57,30 @@ class DiagonalCouplings(Couplings):
         self.sums = (values[:, None, :] + values[:, :, None]).reshape(len(values), -1)
 
     def spread(self, forms: Float[Array, "k DD"]) -> Float[Array, "k 2 baths DD"]:
-        sides = stored(jnp.stack([_transposed(forms), forms], axis=1))
-        return stored(sides[:, :, None] * jnp.stack([self.differences, self.sums])[None])
+        sides = jnp.stack([_transposed(forms), forms], axis=1)
+        return sides[:, :, None] * jnp.stack([self.differences, self.sums])[None]
 
     def collect(self, forms: Float[Array, "k baths DD"]) -> Float[Array, "k DD"]:
-        forms = stored(forms)
-        parts = [-forms[:, bath] * row[None] for bath, row in enumerate(self.differences)]
-        return stored(_transposed(sum(parts[1:], parts[0])))
+        return _transposed((-forms * self.differences[None]).sum(axis=1))
+
+    def from_below(self, links: Gather, forms: Float[Array, "k DD"]) -> Float[Array, "N DD"]:
+        patterns = jnp.concatenate([self.differences, self.sums])
+        mirrored, count = once(lambda: _transposed(forms)), np.int32(len(patterns))
+
+        def read(slot: int, sources: Array) -> Array:
+            side = mirrored if 2 * slot < len(links.sources) else forms
+            parents, kinds = jax.lax.div(sources, count), jax.lax.rem(sources, count)
+            return rows_of(side, parents) * rows_of(patterns, kinds)
+
+        return links.summed(read)
+
+    def from_above(self, links: Gather, forms: Float[Array, "N DD"]) -> Float[Array, "k DD"]:
+        def part(bath: int) -> Array:
+            own = Gather(links.sources[..., bath], links.weights[..., bath])
+            return -self.differences[bath][None] * own(forms)
+
+        total = once(lambda: sum(map(part, range(1, len(self.differences))), part(0)))
+        return once(lambda: _transposed(total))
 
 
 class OperatorCouplings(Couplings):
@@ -84,7 +104,7 @@ class OperatorCouplings(Couplings):
 
     def spread(self, forms: Float[Array, "k DD"]) -> Float[Array, "k 2 baths DD"]:
         each = jnp.broadcast_to(forms[:, None], (len(forms), len(self.real), forms.shape[1]))
-        return stored(jnp.stack(self._sides(each), axis=1))
+        return once(lambda: jnp.stack(self._sides(each), axis=1))
 
     def collect(self, forms: Float[Array, "k baths DD"]) -> Float[Array, "k DD"]:
         return self._sides(forms)[0].sum(axis=1)

@@ -5,32 +5,30 @@ With `C(t) = pᵀ exp(-Γt) q` for a real p, and a ladder operator a for each te
 A real basis keeps every auxiliary operator Hermitian (Ikeda and Scholes, 2020).
 """
 
+from collections.abc import Callable
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._core.precision import compiled
 from ..baths.realisation import Realisation
 from ..drives.coefficients import NextStop
 from ..evolution.runge_kutta import PreparedField
 from ..lindblad.generators import Generator, MatrixGenerator
-from .couplings import Couplings, build_couplings, stored
+from .couplings import Couplings, build_couplings
+from .gathers import Gather, once
 from .indices import Tables
 
 
-class Gather(eqx.Module):
-    """A sparse matrix with a few slots in each row, which XLA fuses into one pass."""
+class Transposed(eqx.Module):
+    """The transposes of a hierarchy's links, as gathers too. A scatter is five times slower."""
 
-    sources: Int[Array, "slots ..."]
-    weights: Float[Array, "slots ..."]
-
-    def __call__(self, forms: Float[Array, "k DD"]) -> Float[Array, "... DD"]:
-        total = jnp.zeros((*self.sources.shape[1:], forms.shape[1]), forms.dtype)
-        for sources, weights in zip(self.sources, self.weights, strict=True):
-            taken = forms.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            total += weights[..., None] * taken
-        return total
+    lower: tuple[Gather, Gather]  # to A and to B
+    turning: Gather
+    upper: Gather
 
 
 class Hierarchy(eqx.Module):
@@ -42,6 +40,7 @@ class Hierarchy(eqx.Module):
     lower: Gather
     turning: Gather
     upper: Gather
+    transposed: Transposed
     swiftness: Float[Array, ""]  # about the largest frequency that the links add
     diagonal: bool = eqx.field(static=True)
 
@@ -64,33 +63,39 @@ def assemble(
     Each quantum is scaled by its term's reach, so that the 2-norm of a row follows its effect on
     the system. The integrator and the projector then spend nothing on what is not felt.
     """
-    (lower, turning, upper), count, size = tables, len(operators), dims[0] * dims[1]
+    (lower, turning, upper, children), count, size = tables, len(operators), dims[0] * dims[1]
     flow, upward, downward, markovian = map(jnp.stack, zip(*realisations, strict=True))
     joint = jnp.stack([jnp.kron(part, jnp.eye(size // len(part))) for part in operators])
     owners = lower.terms // upward.shape[1]
     sources = 2 * count * lower.others + owners
-    lifted = downward * reaches[:, None]
-    weights = [lower.factors * lifted[:, part].ravel()[lower.terms] for part in range(2)]
-    turned = (
-        -turning.factors * (reaches[..., None] * flow / reaches[:, None]).ravel()[turning.terms]
+    lifted = (downward * reaches[:, None]).swapaxes(0, 1).reshape(2, -1)
+    lowered = (upward / reaches).ravel()
+    turns = -reaches[..., None] * flow / reaches[:, None]
+    gather = lambda links, table: Gather(links.others, links.factors * table.ravel()[links.terms])
+    weights = [gather(lower, part).weights for part in lifted]
+    transposed = Transposed(
+        (gather(children, lifted[0]), gather(children, lifted[1])),
+        gather(turning, turns.swapaxes(1, 2)),
+        Gather(count * lower.others + owners, gather(lower, lowered).weights),
     )
     decays = jnp.diagonal(flow, axis1=1, axis2=2).ravel()
     centres = jnp.diagonal(joint, axis1=1, axis2=2).real
     radii = jnp.abs(joint).sum(axis=2) - jnp.abs(centres)
     spreads = (centres + radii).max(axis=1) - (centres - radii).min(axis=1)
     pulls = spreads[:, None] ** 2 * jnp.abs(upward) * jnp.hypot(downward[:, 0], downward[:, 1])
-    turns = jnp.abs(flow).sum(axis=2).ravel() - decays
+    spins = jnp.abs(flow).sum(axis=2).ravel() - decays
     quanta = lower.factors**2
     swiftness = jnp.sqrt((quanta * pulls.ravel()[lower.terms]).sum(axis=0)) + (
-        quanta * turns[lower.terms]
+        quanta * spins[lower.terms]
     ).sum(axis=0)
     return Hierarchy(
         joint,
         markovian.T,
         (quanta * decays[lower.terms]).sum(axis=0),
         Gather(jnp.concatenate([sources, sources + count]), jnp.concatenate(weights)),
-        Gather(turning.others, turned),
-        Gather(upper.others, upper.factors * (upward / reaches).ravel()[upper.terms]),
+        gather(turning, turns),
+        gather(upper, lowered),
+        transposed,
         jax.lax.stop_gradient(swiftness.max() / 2),
         diagonal,
     )
@@ -103,6 +108,8 @@ class HierarchyField(PreparedField):
     hierarchy: Hierarchy
     couplings: Couplings
     markovian: Float[Array, "DD DD"] | None
+    # The fastest operators only follow the others, so stability sets the step from the start.
+    first_step: ClassVar[float] = 5.9
 
     def __init__(self, generator: Generator, hierarchy: Hierarchy) -> None:
         self.generator, self.hierarchy = generator, hierarchy
@@ -124,18 +131,46 @@ class HierarchyField(PreparedField):
         hierarchy, parents = self.hierarchy, self.hierarchy.upper.sources.shape[1]
         own = self.generator.act(prepared, forms)
         if self.markovian is None:
-            own = stored(own + self._instant(forms))
-        sources = self.couplings.spread(forms[:parents]).reshape(-1, hierarchy.entries)
-        from_above = self.couplings.collect(hierarchy.upper(forms))
-        slope = own - hierarchy.damping[:, None] * forms + hierarchy.turning(forms)
-        slope += hierarchy.lower(sources)
-        return stored(slope + jnp.pad(from_above, ((0, len(forms) - parents), (0, 0))))
+            own += self._instant(forms)
+        above = self.couplings.from_above(hierarchy.upper, forms)
+
+        def slope() -> Array:
+            below = self.couplings.from_below(hierarchy.lower, forms[:parents])
+            within = own - hierarchy.damping[:, None] * forms + hierarchy.turning(forms)
+            return within + below + jnp.pad(above, ((0, len(forms) - parents), (0, 0)))
+
+        return once(slope)
+
+    def _pulled(self, prepared: PyTree, forms: Float[Array, "N DD"]) -> Float[Array, "N DD"]:
+        """The transpose of `_slope`."""
+        hierarchy, couplings, links = self.hierarchy, self.couplings, self.hierarchy.transposed
+        parents = forms[: hierarchy.upper.sources.shape[1]]
+        back = lambda function, like, image: jax.linear_transpose(function, like)(image)[0]
+        own = self.generator.pull(prepared, forms)
+        if self.markovian is None:
+            own += back(self._instant, forms, forms)
+        gathered = [once(lambda side=side: side(forms)) for side in links.lower]
+        above = once(lambda: back(couplings.spread, parents, jnp.stack(gathered, axis=1)))
+        sources = once(lambda: back(couplings.collect, gathered[0], parents))
+
+        def slope() -> Array:
+            below = links.upper(sources.reshape(-1, hierarchy.entries))
+            within = own - hierarchy.damping[:, None] * forms + links.turning(forms)
+            return within + below + jnp.pad(above, ((0, len(forms) - len(parents)), (0, 0)))
+
+        return once(slope)
+
+    def _each(self, slope: Callable[[Array], Array], rows: Array) -> Array:
+        forms = jnp.asarray(rows).reshape(len(rows), -1, self.hierarchy.entries)
+        return (slope(forms[0]) if len(rows) == 1 else jax.lax.map(slope, forms)).reshape(
+            rows.shape
+        )
 
     def act(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
-        forms = rows.reshape(len(rows), -1, self.hierarchy.entries)
-        if len(rows) == 1:
-            return self._slope(prepared, forms[0]).reshape(rows.shape)
-        return jax.lax.map(lambda forms: self._slope(prepared, forms), forms).reshape(rows.shape)
+        return self._each(lambda forms: self._slope(prepared, forms), rows)
+
+    def pull(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
+        return self._each(lambda forms: self._pulled(prepared, forms), rows)
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """An estimate of the largest modulus of an eigenvalue."""

@@ -150,12 +150,14 @@ class Tables(NamedTuple):
     """The links to the tier below, within a tier, and to the tier above.
 
     Operator 0 is the state itself. Those with any upper neighbour come first, and `upper` holds
-    only these, with the same number of slots for each bath.
+    only these, with the same number of slots for each bath. It has just the terms that act on
+    the tier below, whereas `children` has them all.
     """
 
     lower: Links
     turning: Links
     upper: Links
+    children: Links
 
 
 class Shape(NamedTuple):
@@ -166,6 +168,7 @@ class Shape(NamedTuple):
     lower: int
     turning: int
     upper: int
+    children: int
 
 
 def _packed(
@@ -227,13 +230,16 @@ def tables_of(truncation: Truncation, most: int) -> Tables:
     lists = row, beside, labels[term] * room + places[partner], factors
     turning = _packed(*(part[beside >= 0] for part in lists), operators)
 
-    rising = np.flatnonzero(behind[terms] < 0)
-    rising = rising[np.lexsort([baths[terms[rising]], below[rising]])]
     count = baths.max() + 1
-    slots = below[rising] * count + baths[terms[rising]]
-    upper = _packed(slots, rows[rising], labels[terms[rising]], roots[rising], count * parents)
-    shape = (len(upper.terms), parents, count)
-    return Tables(lower, turning, Links(*(part.reshape(shape) for part in upper)))
+
+    def upward(chosen: np.ndarray) -> Links:
+        chosen = chosen[np.lexsort([baths[terms[chosen]], below[chosen]])]
+        slots = below[chosen] * count + baths[terms[chosen]]
+        links = _packed(slots, rows[chosen], labels[terms[chosen]], roots[chosen], count * parents)
+        return Links(*(part.reshape(len(part), parents, count) for part in links))
+
+    upper = upward(np.flatnonzero(behind[terms] < 0))
+    return Tables(lower, turning, upper, upward(np.arange(len(terms))))
 
 
 def _rounded(count: int, unit: int) -> int:
@@ -246,23 +252,25 @@ def _shape_for(tables: Tables, entries: int) -> Shape:
     Each shape compiles, so there are few where a run is cheap, and close-fitting ones elsewhere.
     """
     operators, parents = tables.lower.terms.shape[1], tables.upper.terms.shape[1]
-    lower, turning, upper = (len(links.terms) for links in tables)
+    lower, turning, upper, children = (len(links.terms) for links in tables)
     numbers, baths = operators * entries, tables.upper.terms.shape[2]
+    lower, upper, children = lower or 1, upper or 1, children or 1
+    octave = 1 << (operators - 1).bit_length()
     if numbers <= 2**11:
         operators = max(operators, (2**9 if numbers <= 2**9 else 2**11) // entries)
         parents = operators // 2 if parents <= operators // 2 else operators
-        upper = _rounded(upper or 1, 12 if baths == 1 else 4)
-        return Shape(operators, parents, _rounded(lower or 1, 4), _rounded(turning or 1, 4), upper)
-    octave = 1 << (operators - 1).bit_length()
+        upper = _rounded(children, 12 if baths == 1 else 6)
+        return Shape(
+            operators, parents, _rounded(lower, 4), _rounded(turning or 1, 4), upper, upper
+        )
     if numbers <= 2**15:
         operators = _rounded(operators, max(1, octave // 4))
         parents = min(operators, _rounded(parents, max(1, operators // 2)))
-        return Shape(
-            operators, parents, _rounded(lower, 2), _rounded(turning, 2), _rounded(upper, 2)
-        )
+        slots = (_rounded(slots, 2) for slots in (lower, turning, upper))
+        return Shape(operators, parents, *slots, _rounded(children, 4))
     operators = _rounded(operators, max(1, octave // 16))
     parents = min(operators, _rounded(parents, max(1, octave // 64)))
-    return Shape(operators, parents, lower, turning, upper)
+    return Shape(operators, parents, lower, turning, upper, children)
 
 
 def padded(tables: Tables, entries: int) -> Tables:
@@ -279,4 +287,5 @@ def padded(tables: Tables, entries: int) -> Tables:
         grown(tables.lower, shape.lower, shape.operators),
         grown(tables.turning, shape.turning, shape.operators),
         grown(tables.upper, shape.upper, shape.parents),
+        grown(tables.children, shape.children, shape.parents),
     )
