@@ -5,6 +5,7 @@ matplotlib's `plot`.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from ._core.checks.arguments import as_count, as_real, require_type
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError, import_extra
 from ._core.norms import spectral_norm
+from ._core.plan import Plan
+from ._dilated.baths.curves import curves_of
+from ._dilated.hierarchy.replay import hierarchy_of
+from ._dilated.lindblad.model import Model, require_model
 from ._operational.kernels.kernel import Kernel
 from ._operational.kernels.master_equation import MasterEquation
 from ._operational.propagation.solution import Solution
@@ -21,7 +26,7 @@ from ._operational.tensors.tensors import Tensors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["dynamics", "error_against_memory", "kernel_norms", "tensor_norms"]
+__all__ = ["bath", "dynamics", "error_against_memory", "kernel_norms", "tensor_norms"]
 
 # More lines than this get no legend, which would cover them.
 _LONGEST_LEGEND = 16
@@ -180,3 +185,33 @@ def kernel_norms(
     kernel = kernel.kernel if isinstance(kernel, MasterEquation) else kernel
     require_type(kernel, Kernel, "kernel", "Get one with ttmjax.memory_kernel.")
     return _decay(_norms(kernel.array, "kernel", kernel.grid, start), ax, r"$\|K(t, s)\|$", style)
+
+
+def bath(
+    model: Model, plan: Plan, ax: "Sequence[Axes] | None" = None, *, index: int = 0, **style: Any
+) -> "tuple[Axes, Axes]":
+    """J(ω) and C(t) of the model's bath number `index`, beside the fit that a `plan` gives it.
+
+    `ax` is a pair of axes. The fit is dashed; it is closest where the system feels the bath.
+    """
+    require_model(model)
+    _require_concrete(model)
+    fits, index = hierarchy_of(plan, model).rung.baths, as_count(index, "index")
+    if index >= len(fits):
+        raise TTMError(f"`index` is {index}, but the model has {len(fits)} bath(s).")
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]
+    if np.shape(ax) != (2,):  # type: ignore[arg-type]
+        raise TTMError("`ax` must be two matplotlib Axes, one for J(ω) and one for C(t).")
+    curves, (left, right) = curves_of(model.baths[index], fits[index].fit), map(_axes, ax)
+    fitted = {"color": "black", "linestyle": "--", "linewidth": 1}
+    if curves.density is not None and curves.correlation is not None:
+        left.plot(curves.frequencies, curves.density, **{"label": "J", **style})
+        right.plot(curves.times, curves.correlation.real, **{"label": "Re C", **style})
+        right.plot(curves.times, curves.correlation.imag, **{"label": "Im C", **style})
+    label = f"{fits[index].terms} terms"
+    left.plot(curves.frequencies, curves.fitted_density, label=label, **fitted)
+    right.plot(curves.times, curves.fitted_correlation.real, label=label, **fitted)
+    right.plot(curves.times, curves.fitted_correlation.imag, **fitted)
+    return _finish(left, r"$\omega$", r"$J(\omega)$"), _finish(right, "$t$", "$C(t)$")

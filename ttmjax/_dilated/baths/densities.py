@@ -101,7 +101,7 @@ class Underdamped(Density):
 class Table(Density):
     """A smooth curve through `values` at `frequencies`, which is never negative.
 
-    It falls in a straight line from the first sample to J(0) = 0, and is zero beyond the last.
+    It starts from J(0) = 0, and is zero beyond the last sample.
 
     >>> float(tj.densities.Table([1, 2, 3, 4], [1, 4, 9, 16])(2.5))
     6.25
@@ -114,22 +114,20 @@ class Table(Density):
         self.frequencies, self.values = as_table(frequencies, values)
 
     def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
-        knots, values = jnp.asarray(self.frequencies), jnp.asarray(self.values)
+        knots, values = jnp.pad(self.frequencies, (1, 0)), jnp.pad(self.values, (1, 0))
         widths = jnp.diff(knots)
         chords = jnp.diff(values) / widths
         # Each knot's slope is that of the parabola through it and its neighbours.
         inner = (widths[1:] * chords[:-1] + widths[:-1] * chords[1:]) / (widths[1:] + widths[:-1])
         slopes = jnp.concatenate([2 * chords[:1] - inner[:1], inner, 2 * chords[-1:] - inner[-1:]])
-        inside = jnp.clip(frequencies, knots[0], knots[-1])
+        inside = jnp.minimum(frequencies, knots[-1])
         k = jnp.clip(jnp.searchsorted(knots, inside) - 1, 0, len(widths) - 1)
         x = (inside - knots[k]) / widths[k]
         bend = (1 - x) * ((1 - x) * (slopes[k] - chords[k]) - x * (slopes[k + 1] - chords[k]))
+        # Far below the samples, their slope is no guide.
+        bend = jnp.where((k == 0) & (widths[0] > 2 * widths[1]), 0, bend)
         curve = values[k] + (inside - knots[k]) * (chords[k] + bend)
-        return jnp.where(
-            (frequencies <= knots[-1]) & (curve >= 0),
-            curve * jnp.minimum(frequencies / inside, 1),
-            0,
-        )
+        return jnp.where((frequencies <= knots[-1]) & (curve >= 0), curve, 0)
 
 
 class Sum(Density):

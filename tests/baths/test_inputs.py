@@ -1,0 +1,149 @@
+"""What describes a bath, its fit, and all that is refused before anything evolves."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+from bath_answers import PLUS, UP, X, Z, decoherence, drude, ohmic
+
+import ttmjax as tj
+from ttmjax._core.hierarchy_plan import Rung
+from ttmjax._dilated.baths.planned import unpacked
+from ttmjax._dilated.hierarchy.building import truncation_of
+from ttmjax._dilated.hierarchy.indices import census, tables_of
+from ttmjax._dilated.hierarchy.survey import survey_baths
+from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
+
+FREQUENCIES, GRID, DRUDE = np.geomspace(1e-3, 40, 50), tj.Grid(0.25), DrudeLorentz(0.05, 1.0)
+
+
+def solved(density, temperature=1.0, **options):
+    return tj.solve(tj.Model(X, baths=tj.Bath(Z, density, temperature)), UP, GRID, 8, **options)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (DrudeLorentz(0.1, 0.5), qutip.DrudeLorentzEnvironment(0.3, 0.1, 0.5)),
+        (Ohmic(0.1, 5, 0.5), qutip.OhmicEnvironment(0.3, 0.1, 5, 0.5)),
+        (Underdamped(0.5, 0.2, 2), qutip.UnderDampedEnvironment(0.3, 0.5, 0.2, 2)),
+        (
+            Ohmic(0.1, 5, 3) + DrudeLorentz(0.1, 0.5),
+            qutip.BosonicEnvironment.from_spectral_density(
+                lambda w: ohmic(0.1, 5, 3)(w) + drude(0.1, 0.5)(w), T=0.3
+            ),
+        ),
+    ],
+)
+def test_densities_are_qutips(ours, theirs):
+    expected, bath = theirs.spectral_density(FREQUENCIES), tj.Bath(Z, theirs)
+    np.testing.assert_allclose(ours(FREQUENCIES), expected, rtol=1e-12)
+    np.testing.assert_allclose(bath.density(FREQUENCIES), expected, rtol=1e-7)
+    assert bath.temperature == 0.3 and ours(-1.0) == 0
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda w: w * jnp.exp(-w),
+        lambda w: w * np.exp(-w),
+        lambda w: w**3 / (math.exp(w) - 1) if w > 1e-4 else w**2,
+        lambda w: w if w < 3 else 0.0,
+        lambda w: 1e-3 * np.exp(-(((w - FREQUENCIES[40]) / 0.01) ** 2)),
+    ],
+)
+def test_any_function_is_a_density(function):
+    expected = np.array([function(float(w)) for w in FREQUENCIES])
+    found = tj.Bath(Z, function, 1).density(FREQUENCIES)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-10 * expected.max())
+
+
+def test_samples_come_as_a_pair_or_as_columns():
+    knots = np.linspace(0, 50, 5001)
+    values = ohmic(0.1, 5)(knots)
+    for samples in (knots, values), np.column_stack([knots, values]), Table(knots, values):
+        found = tj.Bath(Z, samples, 1).density(FREQUENCIES)
+        np.testing.assert_allclose(found, ohmic(0.1, 5)(FREQUENCIES), atol=3e-7)
+
+
+@pytest.mark.parametrize("temperature", [0, 0.5])
+@pytest.mark.parametrize(
+    ("density", "function"),
+    [
+        (DrudeLorentz(0.1, 0.5), drude(0.1, 0.5)),
+        (Ohmic(0.1, 5, 0.5), ohmic(0.1, 5, 0.5)),
+        (Ohmic(0.1, 5, 3), ohmic(0.1, 5, 3)),
+    ],
+)
+def test_the_misfit_bounds_the_error_of_pure_dephasing(density, function, temperature):
+    model = tj.Model(0 * Z, baths=tj.Bath(Z, density, temperature))
+    (survey,) = survey_baths(model, GRID, 20.0, 1e-4)
+    survey.aim_at(1e-5)
+    exponents = unpacked(survey.plan.fit)[0].exponents
+    amplitudes, rates = exponents.as_complex()
+    for t in (0.02, 0.3, 1, 3, 20):
+        shape = (amplitudes / rates**2 * (np.expm1(-rates * t) + rates * t)).sum().real
+        fitted = np.exp(-4 * (shape + exponents.amplitudes[0, -1] * t))
+        assert abs(fitted - np.exp(-decoherence(function, temperature, t))) < survey.misfit < 2e-5
+
+
+def test_a_depth_keeps_every_operator_and_links_each_to_its_neighbours():
+    bath = tj.Bath.from_exponents(Z, [0.1, 0.05j, 0.02], [1 + 3j, 1 - 3j, 2])
+    model = tj.Model(X, baths=[bath, tj.Bath.from_exponents(X, [0.1, 0.1], [1, 1])])
+    plans = tuple(survey.plan for survey in survey_baths(model, GRID, 10.0, 1e-4))
+    assert [plan.terms for plan in plans] == [3, 1]
+    truncation = truncation_of(model, Rung(plans, 0.0, 3))
+    assert census(truncation, 100).operators == math.comb(4 + 3, 3)
+    assert census(truncation, 34) is None
+    tables = tables_of(truncation, 35)
+    # Each of the 15 operators below the top has one child for each term.
+    assert np.count_nonzero(tables.lower.factors) == np.count_nonzero(tables.children.factors) == 60
+
+
+HUGE = lambda: tj.models.fmo(terms=4, depth=12)
+REFUSALS = {
+    "`temperature` cannot be negative": lambda: tj.Bath(Z, DRUDE, -1),
+    "needs a `temperature`": lambda: tj.Bath(Z, DRUDE),
+    "has its own temperature": lambda: tj.Bath(Z, qutip.DrudeLorentzEnvironment(1, 1, 1), 2),
+    "not a bosonic": lambda: tj.Bath(Z, qutip.LorentzianEnvironment(1, 0, 1, 1)),
+    "not Hermitian": lambda: tj.Bath([[0, 1], [0, 0]], DRUDE, 1),
+    "one square matrix": lambda: tj.Bath([X, Z], DRUDE, 1),
+    "`reorganization` cannot be negative": lambda: DrudeLorentz(-1, 1),
+    "`density` is negative": lambda: tj.Bath(Z, lambda w: jnp.sin(w) * jnp.exp(-w), 1),
+    "is negative: J": lambda: tj.Bath(Z, lambda w: -w * np.exp(-w), 1),
+    r"J\(2\) = -1": lambda: Table([1, 2, 3], [1, -1, 1]),
+    "must increase": lambda: Table([1, 3, 2], [1, 1, 1]),
+    "one real number": lambda: tj.Bath(Z, lambda w: 1j * w, 1),
+    "function of ω alone": lambda: tj.Bath(Z, lambda w, a: a * w, 1),
+    "must be a function J": lambda: tj.Bath(Z, 0.1, 1),
+    "does not fall off": lambda: solved(lambda w: 0.1 * w),
+    "cannot be integrated at ω → 0": lambda: solved(lambda w: 0.1 * jnp.exp(-w)),
+    "NaN or infinite": lambda: solved(lambda w: w * jnp.sqrt(4 - w**2)),
+    "grows": lambda: tj.Bath.from_exponents(Z, [1], [-1]),
+    "lists of one length": lambda: tj.Bath.from_exponents(Z, [1, 2], [1]),
+    "must act on the system": lambda: tj.Model(np.eye(3), baths=tj.Bath(Z, DRUDE, 1)),
+    r"`baths\[0\]` must be a Bath": lambda: tj.Model(X, baths=[DRUDE]),
+    "there are no `baths`": lambda: tj.Model(X, dims=(2, 1), depth=3),
+    'precision="double"': lambda: tj.Model(X, baths=tj.Bath(Z, DRUDE, 1), precision="single"),
+    'method="dense" cannot': lambda: solved(DRUDE, method="dense"),
+    "fit=False cannot": lambda: solved(DRUDE, fit=False),
+    "liouvillian cannot": lambda: tj.liouvillian(tj.models.spin_boson()[0]),
+    "propagator cannot": lambda: tj.propagator(tj.models.spin_boson()[0], 1.0),
+    "without baths": lambda: solved(DRUDE, plan=tj.Plan(1e-4, 0, 1, 4, 1e-8, False)),
+    "GiB of memory": lambda: tj.solve(*HUGE(), tj.Grid(0.01), 10),
+    "JAX cannot trace it": lambda: jax.grad(
+        lambda a: tj.Bath(Z, lambda w: a * w * np.exp(-w), 1).temperature
+    )(1.0),
+    "pass plan=": lambda: jax.jit(
+        lambda t: tj.exact(tj.Model(X, baths=tj.Bath(Z, DRUDE, t)), PLUS, GRID, 4).states
+    )(1.0),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_refusals_name_their_cause(message):
+    with pytest.raises(tj.TTMError, match=message):
+        REFUSALS[message]()

@@ -1,0 +1,61 @@
+"""A bath's J(ω) and C(t) beside those of its fit, for drawing. Host code."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..._core.hierarchy_plan import FittedRates
+from .bath import Bath, Explicit
+from .contour import quadrature
+from .densities import sample
+from .exponents import Exponents
+from .planned import exponents_for, unpacked
+
+_POINTS, _FINE = 400, 2**13
+
+
+class Curves(NamedTuple):
+    """`density` and `correlation` are None for a bath that has only exponents."""
+
+    frequencies: Float[np.ndarray, " k"]
+    density: Float[np.ndarray, " k"] | None
+    fitted_density: Float[np.ndarray, " k"]
+    times: Float[np.ndarray, " k"]
+    correlation: Complex[np.ndarray, " k"] | None
+    fitted_correlation: Complex[np.ndarray, " k"]
+
+
+def _fitted(exponents: Exponents) -> Curves:
+    """The fit's curves, over the ranges in which they are large."""
+    amplitudes, rates = exponents.as_complex()
+    transform = lambda z: (1 / (z[:, None] + rates)) @ amplitudes
+    density = lambda w: (transform(-1j * w) - transform(1j * w)).real
+    correlation = lambda t: np.exp(-t[:, None] * rates) @ amplitudes
+    sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
+    scan = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 4 * _POINTS)
+    heights = np.abs(density(scan))
+    frequencies = np.linspace(0, scan[heights >= 0.1 * heights.max()].max(), _POINTS + 1)[1:] * 1.5
+    heights = np.abs(correlation(1 / scan)) * (scan <= frequencies[-1])
+    times = np.linspace(0, 1.5 / scan[heights >= 0.02 * heights.max()].min(), _POINTS + 1)[1:]
+    return Curves(frequencies, None, density(frequencies), times, None, correlation(times))
+
+
+def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
+    if isinstance(bath.density, Explicit):
+        return _fitted(bath.density.exponents)
+    assert fit is not None and bath.temperature is not None
+    curves, contour = _fitted(exponents_for([bath], fit)[0]), unpacked(fit)[1]
+    # Filon's rule takes the noise for constant across a cell, however fast the cell oscillates.
+    low, high = np.log(1e-3 / curves.times[-1]), np.log(100 * np.abs(contour.points).max())
+    edges = np.union1d(contour.edges[contour.edges < high], np.linspace(low, high, _FINE))
+    nodes, measure = quadrature(edges[:-1], edges[1:], 4)
+    masses = np.nan_to_num(sample(bath.density, nodes)) * measure / np.pi
+    coth = 1 / np.tanh(nodes / (2 * bath.temperature)) if bath.temperature else 1
+    bounds, t = np.exp(edges), curves.times[:, None]
+    phases, spread = t * (bounds[1:] + bounds[:-1]) / 2, np.sinc(t * np.diff(bounds) / (2 * np.pi))
+    real = (spread * np.cos(phases)) @ (masses * coth).sum(axis=1)
+    correlation = real - 1j * (spread * np.sin(phases)) @ masses.sum(axis=1)
+    return curves._replace(
+        density=sample(bath.density, curves.frequencies), correlation=correlation
+    )
