@@ -47,7 +47,7 @@ def heom(H, baths, rho0, times, depth, jumps=()):
     for _, coupling, delta in baths:
         generator += qutip.system_terminator(qutip.Qobj(coupling), delta)
     pairs = [(environment, qutip.Qobj(coupling)) for environment, coupling, _ in baths]
-    options = dict(progress_bar=False, atol=1e-9, rtol=1e-7, nsteps=10**7)
+    options = dict(progress_bar=False, atol=1e-11, rtol=1e-9, nsteps=10**7)
     result = HEOMSolver(generator, pairs, depth, options=options).run(qutip.Qobj(rho0), times)
     return np.array([state.full() for state in result.states])
 

@@ -115,7 +115,7 @@ def _cells(
 def _panels(
     noise: Noise, probe: Probe, rate: float, cells: np.ndarray, points: np.ndarray, floor: float
 ) -> np.ndarray:
-    """Panels that resolve the noise, and keep the poles at ω = iz beyond their own length."""
+    """Panels that resolve the noise, and keep clear of the poles at ω = iz."""
     poles = np.log(1j * points)
 
     def excess(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -127,7 +127,9 @@ def _panels(
         distances = np.abs(middle[:, None] - poles).min(axis=1)
         missed = np.abs(rough.sum(axis=1) - fine.sum(axis=1)) / (centres * distances + rate)
         unresolved = missed * _weight_on_axis(probe, rate, centres, widths) / (floor / 100)
-        return np.where(half > 1.1 * distances, 1e30, np.where(half > 1e-12, unresolved, 0))
+        # Gauss's rule converges with the largest ellipse about the panel that holds no pole.
+        ellipses = (np.abs(lower[:, None] - poles) + np.abs(upper[:, None] - poles)).min(axis=1)
+        return np.where(ellipses < 2.7 * half, 1e30, np.where(half > 1e-12, unresolved, 0))
 
     return _bisected(cells, excess, _MOST_PANELS)
 

@@ -1,5 +1,6 @@
 """The hierarchy as a joint process."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
@@ -10,6 +11,8 @@ from .equations import HierarchyField
 
 # With its operators scaled, a hierarchy nearly contracts the 2-norm. This is the allowance.
 _GAIN = 2.0
+# Beyond this norm the integrator's accuracy is relative.
+_LARGE = 10.0
 
 
 class HierarchyProcess(ContinuousProcess):
@@ -33,10 +36,11 @@ class HierarchyProcess(ContinuousProcess):
         return jnp.asarray(rows).reshape(*rows.shape[:-1], -1, self.generator.hierarchy.entries)
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+        # An unstable hierarchy would otherwise stall the integrator long before it overflows.
+        size = jnp.maximum(1, jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=-1).max() / _LARGE)
         # On flat rows XLA would not vectorise the gathers.
-        moved = integrate(
-            self.generator, self._operators(rows), *self._interval(step), self.accuracy
-        )
+        forms = self._operators(rows)
+        moved = integrate(self.generator, forms, *self._interval(step), size * self.accuracy)
         return moved.reshape(rows.shape)
 
     def lift(self, forms: Float[Array, "... DD"]) -> Float[Array, "... size"]:

@@ -49,6 +49,7 @@ class Effort(NamedTuple):
     )
     affordable: float = 600.0  # direct integration is begun only if it takes less than this
     budget: float = math.inf  # the search stops here, wherever it is
+    may_grow: bool = False  # a growing mode is possible, and ends the search as a failure
 
 
 class Outcome(NamedTuple):
@@ -128,6 +129,14 @@ class _Candidate(NamedTuple):
     matrix: np.ndarray
     bound: float
     remembered: float  # the steps after the lead over which errors add up
+
+
+def _grows(krylov: Krylov, rank: int, strides: float) -> bool:
+    """Whether the runs have resolved a mode that would grow a millionfold."""
+    matrix = np.asarray(krylov.matrix)[1:rank, 1 : rank + 1]
+    values, vectors = np.linalg.eig(matrix[:, :-1].T)
+    resolved = np.abs(matrix[:, -1] @ vectors) < 0.01 * (np.abs(values) - 1)
+    return bool((resolved & (np.abs(values) > 1e6 ** (1 / strides))).any())
 
 
 class _Climb:
@@ -212,7 +221,8 @@ class _Climb:
             krylov, vector, flag = _extend(self.process, krylov, *arguments)
             confined |= rank == 1 and bool(flag)
             length = float(np.asarray(krylov.matrix)[rank - 1, rank])
-            if not np.isfinite(length):
+            watched = self.effort.may_grow and (rank % 16 == 0 or rank == most)
+            if not np.isfinite(length) or (watched and _grows(krylov, rank, float(strides))):
                 return krylov, best._replace(bound=math.nan), confined
             last = length == 0 or rank == most or self.spent > self.effort.budget
             if rank >= due or last:

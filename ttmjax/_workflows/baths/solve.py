@@ -77,7 +77,9 @@ def search_hierarchy(
     lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
     accuracy = float(np.clip(request.tol / (16 * max(1, lifetime)), finest, coarsest))
     while True:
-        effort = Effort(sweep, seconds, accuracy, accuracy, False, request.max_memory)
+        effort = Effort(
+            sweep, seconds, accuracy, accuracy, False, request.max_memory, may_grow=True
+        )
         if request.endless:
             effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
         outcome = certify(build, rows, request.steps, request.tol, effort, keep, report)
