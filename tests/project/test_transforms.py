@@ -53,9 +53,9 @@ TABULATED = {"host function", "QobjEvo"}
 
 
 @functools.cache
-def plan(name):
+def plan(name, driven):
     """Found once, outside all transforms."""
-    model, grid = build("Cosine"), tj.Grid(DT, 2)
+    model, grid = build("Cosine" if driven else "number"), tj.Grid(DT, 2)
     if name == "solve":
         return tj.solve(model, RHO0, grid, 8).plan
     if name == "correlation":
@@ -67,7 +67,13 @@ def plan(name):
 
 
 def equilibrium(model, state, time):
-    return tj.equilibrate(model, state, time, plan=plan("equilibrate"), throw=False)
+    return tj.equilibrate(model, state, time, plan=plan("equilibrate", model.driven), throw=False)
+
+
+def planned_spectrum(model, state, time):
+    """The plan is another drive's, and need not meet its tolerance here."""
+    options = {"grid": time, "plan": plan("spectrum", model.driven), "full_output": True}
+    return tj.spectrum(model, equilibrium(model, state, time), [0.5], X, X, **options).values
 
 
 # The names of their parameters say which arguments can be traced. `time` is a grid.
@@ -76,7 +82,7 @@ WITH_MODEL = {
         tj.solve(model, state, time, 8, memory=2, reference=reference).states
     ),
     "solve with a plan": lambda model, state, time: (
-        tj.solve(model, state, time, 8, plan=plan("solve"), throw=False).states
+        tj.solve(model, state, time, 8, plan=plan("solve", model.driven), throw=False).states
     ),
     "exact": lambda model, state, time: tj.exact(model, state, time, 4).states,
     "dynamical_maps": lambda model, reference, time: (
@@ -102,11 +108,9 @@ WITH_MODEL = {
     ),
     "equilibrate with a plan": lambda model, state, time: equilibrium(model, state, time).states,
     "correlation with a plan": lambda model, state, time: tj.correlation(
-        model, state, 8, X, X, grid=time, plan=plan("correlation")
+        model, state, 8, X, X, grid=time, plan=plan("correlation", model.driven)
     ),
-    "spectrum with a plan": lambda model, state, time: tj.spectrum(
-        model, equilibrium(model, state, time), [0.5], X, X, grid=time, plan=plan("spectrum")
-    ),
+    "spectrum with a plan": lambda model, state, time: planned_spectrum(model, state, time),
 }
 # For these, what is built inside or closed over is maps, with their tensors.
 WITH_MAPS = {
@@ -206,9 +210,9 @@ def prepared(case):
     """Do outside the transforms what a user would do there."""
     built_outside(case.kind)
     if "plan" in case.entry:
-        plan(case.entry.split()[0])
+        plan(case.entry.split()[0], case.kind != "number")
     if case.entry == "spectrum with a plan":
-        plan("equilibrate")
+        plan("equilibrate", case.kind != "number")
     return case
 
 
@@ -319,6 +323,7 @@ def test_values_agree_with_the_eager_call(case, transform):
     found = TRANSFORMS[transform](lambda g: case(g))
     prepared(case)
     expected = case(AT) if transform in ("jit", "vmap") else slope(case, AT)
+    assert np.isfinite(expected)
     assert_allclose(found(AT), expected, rtol=1e-9 if transform in ("jit", "vmap") else 1e-5)
 
 
