@@ -9,6 +9,7 @@ import numpy as np
 import plain
 import pytest
 import qutip
+import scipy.linalg
 from numpy.testing import assert_allclose
 from plain import X, Z
 from qutip.solver.heom import DrudeLorentzBath
@@ -103,6 +104,55 @@ def test_verdicts(true):
     assert verdict(scaled(-1e-2 * STEPS) + noise(1e-3)) == (False, False)
     # Population that leaves the system's levels and returns.
     assert verdict(scaled(-0.05 * np.sin(0.2 * STEPS) ** 2)) == (False, False)
+
+
+def non_hermitian(hamiltonian, jumps=()):
+    """The exact maps of 2,000 steps."""
+    left, right = np.kron(np.eye(2), hamiltonian), np.kron(hamiltonian.conj(), np.eye(2))
+    step = scipy.linalg.expm(0.1 * (plain.liouvillian(0 * Z, jumps) - 1j * (left - right)))
+    return np.array([np.linalg.matrix_power(step, k) for k in range(1, 2001)])
+
+
+LOWER = np.array([[0, 0], [1.0, 0]])
+REAL_CHANGES = {
+    "balanced gain and loss": (X + 0.02j * Z, []),
+    "weak gain and loss": (X + 1e-4j * Z, []),
+    "a trap that empties": (Z - 5e-4j * UP, [2 * LOWER]),
+    "a trap that is refilled": (Z - 5e-4j * UP, [2 * LOWER, 0.2 * LOWER.T]),
+}
+
+
+@pytest.mark.parametrize("name", REAL_CHANGES)
+@pytest.mark.parametrize("build", [tj.transfer_tensors, tj.fit_tensors])
+def test_a_change_that_follows_the_state_is_no_noise(build, name):
+    true = non_hermitian(*REAL_CHANGES[name])
+    tensors = build(wrap(true[:30]))
+    error = heom_maps.true_errors(np.asarray(tensors.array[0]), tensors.opening, true).max()
+    assert error <= tj.diagnose(tensors, steps=2000).error < 0.1
+    if build is tj.transfer_tensors or name in (
+        "balanced gain and loss",
+        "a trap that is refilled",
+    ):
+        assert error < 1e-10
+
+
+def test_leakage_from_a_qubit_is_in_doubt():
+    a, qubit = np.diag(np.sqrt([1, 2]), 1), np.ix_([0, 1, 3, 4], [0, 1, 3, 4])
+    generator = plain.liouvillian(np.diag([0, 0, -20]) + 0.2 * (a + a.T), [0.3 * a.T @ a])
+    step = scipy.linalg.expm(0.1 * generator)
+    true = np.array([np.linalg.matrix_power(step, k)[qubit] for k in range(1, 4001)])
+    tensors = tj.fit_tensors(wrap(true[:30]))
+    error = heom_maps.true_errors(tensors.array[0], tensors.opening, true).max()
+    assert tensors.doubtful_loss > 0 and error <= tj.diagnose(tensors, steps=4000).error
+
+
+def test_noise_in_the_last_tensor_is_not_taken_for_memory():
+    true = non_hermitian(X + 0j, [Z, LOWER])
+    data = true[:30].copy()
+    data[:, :, 0] *= 1 - 1e-5 * (1 - 0.3**STEPS)[:, None]
+    tensors = tj.transfer_tensors(wrap(data))
+    error = heom_maps.true_errors(np.asarray(tensors.array[0]), None, true).max()
+    assert error <= tj.diagnose(tensors).error < 1e-3
 
 
 def test_a_drift_of_unphysical_maps_is_no_loss(true):

@@ -132,6 +132,8 @@ def propagate(
     raise_on_fault(solution.status, throw)
     if is_concrete(tensors):
         tensors = jax.device_get(tensors)
-        reading = "a drift, and was removed" if is_restored(tensors) else "real, and compounds"
-        warn_of_doubt(verdict_of(tensors), recording.steps, f"In this run it counts as {reading}.")
+        verdict = verdict_of(tensors)
+        reading = "real, and compounds" + bool(verdict.kept) * ", whereas steady_state removes it"
+        reading = "a drift, and was removed" if is_restored(tensors) else reading
+        warn_of_doubt(verdict, recording.steps, f"In this run it counts as {reading}.")
     return solution

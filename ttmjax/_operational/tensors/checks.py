@@ -41,7 +41,7 @@ def decide_trace(
     lags = np.unique(np.geomspace(1, maps.shape[1], _EXAMINED).round().astype(int)) - 1
     choi = reshuffle(xp.nan_to_num(maps[0, lags]))
     with np.errstate(all="ignore"):
-        verdict = judge_trace(to_real(maps), -lowest_eigenvalue(choi).min())
+        verdict = judge_trace(to_real(maps), grid, -lowest_eigenvalue(choi).min())
     return Verdict(xp.asarray(verdict.kept), xp.nan_to_num(xp.asarray(verdict.doubtful_loss)))
 
 

@@ -107,8 +107,8 @@ def steady_state(
     )
     start = None if history is None else as_history(tensors, history, operator)
     states, status, verdict = _steady_state(tensors, start)
-    raise_on_fault(status)
     if is_concrete(verdict):
         reading = "a drift" if verdict.kept else "real, so the limit may be zero"
         warn_of_doubt(verdict, math.inf, f"The steady state takes it as {reading}.")
+    raise_on_fault(status)
     return states

@@ -115,7 +115,7 @@ def verdict_of(tensors: Tensors) -> Verdict:
         doubt = none if tensors.doubtful_loss is None else tensors.doubtful_loss
         return Verdict(tensors.keeps_trace & np.array(True), doubt)  # a user may set a plain bool
     if tensors.opening is not None:
-        return judge_trace(to_real(tensors.opening)[None], none)
+        return judge_trace(to_real(tensors.opening)[None], Grid(1.0), none)
     return guess_trace(to_real(tensors.array.sum(axis=1, keepdims=True)))
 
 

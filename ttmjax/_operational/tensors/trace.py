@@ -7,9 +7,10 @@ import math
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.basis import hermitian_basis
+from ..._core.grid import Grid
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray, ArrayT
 
@@ -18,7 +19,11 @@ from ..._core.types import AnyArray, ArrayT
 _NEGLIGIBLE, _SOLVER_ERROR, _NOISE = 5e-7, 2e-3, 0.1
 # A steady change is in doubt up to this total, and this much a step.
 _DOUBTFUL, _DOUBTFUL_RATE = 0.02, 1e-3
+# From this size on, so is a fall that wavers, as by leakage to other levels.
+_LEAKAGE = 2e-4
 _BLOCKS = 8
+# By what share of its largest step the trace may miss a law of loss.
+_LAW_MISS = 0.2
 
 
 class Verdict(NamedTuple):
@@ -42,11 +47,30 @@ def trace_changes(maps: Float[AnyArray, "... n n"]) -> Float[AnyArray, "... prob
     return maps[..., 0, :] @ probes.T.astype(maps.dtype) - 1
 
 
-def judge_trace(maps: Float[AnyArray, "starts m n n"], negativity: Float[AnyArray, ""]) -> Verdict:
+def _follows_a_law(
+    maps: Float[AnyArray, "starts m n n"], onward: Int[np.ndarray, "starts later"]
+) -> tuple[Bool[AnyArray, ""], Bool[AnyArray, ""]]:
+    """Whether each step changes the trace as a first step would from that state.
+
+    A loss or gain operator acts so, and a solver's error seldom does. The second answer asks too
+    that the steps differ, as a uniform drift would pass the first.
+    """
+    first = maps[:, 0, :1] - np.eye(1, maps.shape[-1], dtype=maps.dtype)[None]
+    steps = maps[:, 1:, 0] - maps[:, :-1, 0]
+    miss = abs(steps - (first[onward] @ maps[:, :-1])[:, :, 0]).max(initial=0)
+    lawful = miss <= _LAW_MISS * largest(first)
+    variation = abs(steps - first).max(initial=0)
+    return lawful, lawful & (variation >= 2 * _LAW_MISS * largest(first))
+
+
+def judge_trace(
+    maps: Float[AnyArray, "starts m n n"], grid: Grid, negativity: Float[AnyArray, ""]
+) -> Verdict:
     """No process raises the trace or has a negative Choi eigenvalue, so both measure error.
 
     A slow, steady change looks the same whether a solver drifts or the system leaks. It is in
-    doubt, and counts as noise only if the maps show other errors as large.
+    doubt, and counts as noise only if the maps show other errors as large. A change that follows
+    the state, as under a non-Hermitian Hamiltonian, is real or at least in doubt.
     """
     length, changes = maps.shape[1], trace_changes(maps)
     # Means over a few blocks of steps, after the zero at step 0, see a trend through noise.
@@ -68,9 +92,16 @@ def judge_trace(maps: Float[AnyArray, "starts m n n"], negativity: Float[AnyArra
         | ((size <= _SOLVER_ERROR) & erroneous)
         | ((size <= _NOISE) & (means.max() >= trend / 3))
     )
-    lasting = one_way & (late > trend / 50) & (size > max(1e4 * epsilon(float), rounding))
+    visible = size > max(1e4 * epsilon(float), rounding)
+    lasting = one_way & (late > trend / 50) & visible
+    onward = grid.start(np.arange(len(maps))[:, None] + np.arange(1, length))
+    lawful, follows_state = _follows_a_law(maps, onward)
+    leaks = lasting & (means.max() < trend / 3) & (size > max(_NEGLIGIBLE, rounding))
+    kept = kept & ~(follows_state & (leaks | (size > _SOLVER_ERROR)))
     slow = (size <= _DOUBTFUL) & (rate <= _DOUBTFUL_RATE)
-    return Verdict(kept, rate * (lasting & (slow | kept)))
+    wavers = (changes.max() <= size / 50) & (size > _LEAKAGE) & (size > 2 * negativity)
+    may_be_real = lasting | (lawful & visible) | (wavers & (late > trend / 50))
+    return Verdict(kept, rate * ((lasting & slow) | (kept & may_be_real)))
 
 
 def net_change(tensors: Float[AnyArray, "starts m n n"]) -> Float[AnyArray, "starts n n"]:

@@ -64,7 +64,10 @@ def truncation_error(
 ) -> Estimate:
     """The largest trace-norm error of the run `cut(memory)`, where `cut(lags)` is the longest."""
     witness = cut(lags)
-    norms = error_bound(witness.tensors, False).max(axis=0)
+    # The last tensor may have taken up a drift of the trace, which says nothing of the memory.
+    counted = np.ones((1, *witness.tensors.shape[1:3], 1), witness.tensors.dtype)
+    counted[0, -1, 0] = 0
+    norms = error_bound(witness.tensors * counted, False).max(axis=0)
     if lags < FEWEST_LAGS:
         return Estimate(norms[0], np.array(False))
     floor, whole_history = 10 * epsilon(norms.dtype), len(witness.history) > lags
