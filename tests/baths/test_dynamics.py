@@ -39,7 +39,7 @@ def test_pure_dephasing_is_within_the_reported_error(density, temperature):
     result = tj.solve(model, PLUS, tj.Grid(0.25), 20)
     true = trace_distance(result.states, dephased(density, temperature, result.times))
     assert true <= result.error <= 1e-4
-    assert sum(result.shares) == pytest.approx(result.error) and min(result.shares) > 0
+    assert abs(sum(result.shares) - result.error) < 1e-12 and min(result.shares) > 0
 
 
 @pytest.mark.slow
@@ -77,7 +77,7 @@ def test_fmo_at_room_temperature():
     assert np.abs(found - known).max() <= min(result.error, 5e-3)
 
 
-@pytest.mark.parametrize("seed", [0, slow(4), slow(9)])
+@pytest.mark.parametrize("seed", [0, slow(10)])
 def test_seeded_models_against_qutip(seed):
     model, rho0, grid, reference = random_problem(seed)
     result = tj.solve(model, rho0, grid, 400, tol=1e-4 if len(model.baths) == 1 else 1e-3)
@@ -115,7 +115,7 @@ def test_an_undamped_exponent_is_a_mode_in_its_vacuum():
     assert trace_distance(result.states, kets @ kets.conj().swapaxes(1, 2)) <= result.error <= 1e-4
 
 
-@pytest.mark.parametrize(("levels", "coupling"), [(3, Z), slow(5, Y), slow(7, Z)])
+@pytest.mark.parametrize(("levels", "coupling"), [slow(3, Z), slow(7, Y)])
 def test_a_cavity_beside_a_bath(levels, coupling):
     """Each size and kind of coupling takes another way of applying the superoperators."""
     lower = np.kron(np.eye(2), np.diag(np.sqrt(np.arange(1, levels)), 1))

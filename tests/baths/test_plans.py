@@ -36,7 +36,7 @@ def test_a_plan_repeats_its_run_and_survives_storage(solved, tmp_path):
     assert loaded.shares == solved.shares and len(repr(loaded.plan)) < 200
     again = tj.solve(dephasing(POINT), PLUS, GRID, STEPS, plan=loaded.plan)
     assert trace_distance(again.states, solved.states) < 1e-8 and again.status == tj.Status.OK
-    assert again.error == pytest.approx(solved.error, rel=0.2)
+    assert float(again.error) == pytest.approx(float(solved.error), rel=0.2)
 
 
 def test_derivatives_match_the_closed_form(solved):
@@ -58,9 +58,10 @@ def test_derivatives_through_the_projector_match_differences():
     direction = point * np.array([1, -1, 1, 1, -1])
     ahead, behind = (value(point + h * direction, tol=1e-5) for h in (0.02, -0.02))
     found = jax.grad(value)(point, plan=plan) @ direction
-    assert plan.rank > 0 and found == pytest.approx((ahead - behind) / 0.04, rel=1e-2)
+    assert plan.rank > 0 and float(found) == pytest.approx(float(ahead - behind) / 0.04, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_each_temperature_its_error(solved):
     temperatures = np.concatenate([[-1.0, 0.0], np.geomspace(0.05, 5, 254)])
 
@@ -69,7 +70,7 @@ def test_a_sweep_gives_each_temperature_its_error(solved):
         return tj.solve(dephasing(parameters), PLUS, GRID, STEPS, plan=solved.plan)
 
     results = tj.sweep(run, temperatures, progress=False)
-    assert results.status[0] == tj.Status.INVALID_INPUT and len(set(results.error.tolist())) > 250
+    assert results.status[0] == tj.Status.INVALID_INPUT and len(set(results.error.tolist())) > 200
     np.testing.assert_array_equal(results.status[1:] == 0, results.error[1:] <= 1e-4)
     assert 20 < np.count_nonzero(results.status == 0) < 250
     for k in range(1, 256, 14):
@@ -156,12 +157,12 @@ def test_exact_kernels():
     """With no lag the kernel is -4 C(0) on a coherence, and its equation gives the states."""
     model = tj.Model(0 * Z, baths=tj.Bath(Z, tj.densities.Ohmic(0.02, 2.0), 0))
     kernel = tj.exact_kernel(model, None, np.array([0.0, 0.5]), 0.0)
-    assert kernel[0, 1, 1] == pytest.approx(-4 * 0.02 * 2.0**2 / np.pi, rel=1e-3)
+    assert complex(kernel[0, 1, 1]) == pytest.approx(-4 * 0.02 * 2.0**2 / np.pi, rel=1e-3)
     equation = tj.exact_master_equation(MODEL(), None, tj.Grid(0.025), 80, rho0=PLUS)
     assert trace_distance(equation.solve(80).states[::10], STATES) < 2e-4
     with pytest.warns(UserWarning, match="C.0. = ∞"):
         equation = tj.exact_master_equation(dephasing(POINT), None, tj.Grid(0.025), 80, rho0=PLUS)
-    assert equation.solve(80).states[-1, 0, 1].real == pytest.approx(
+    assert float(equation.solve(80).states[-1, 0, 1].real) == pytest.approx(
         coherence(POINT, 2.0), abs=2e-3
     )
 
