@@ -12,6 +12,8 @@ from scipy.special import loggamma
 # ACE rounds dt to six digits, so a period of the drive is made 3 ps long.
 PERIOD, SAMPLES = 3.0, 8
 UNIT = np.pi / PERIOD
+# Steps in a period, steps of memory, and the threshold, for an error of 1e-4.
+SETTINGS = [(24, 64, 1e-7), (48, 128, 1e-7)]
 X, Z = np.array([[0, 1], [1, 0]], complex), np.diag([1, -1]).astype(complex)
 
 

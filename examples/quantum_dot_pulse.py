@@ -28,12 +28,12 @@ def run(pulse: jax.Array, **sizes: object) -> tj.Solution:
     return tj.solve(model, [1, 0], GRID, STEPS, observables=[EXCITON], **sizes)
 
 
-plain = run(np.array([1.0, 0, 0]), tol=1e-3)
+plain = run(np.array([1.0, 0, 0]), tol=5e-3)
 missed = jax.jit(jax.value_and_grad(lambda pulse: 1 - run(pulse, plan=plain.plan).expect[0, -1]))
-bounds = [(0.5, 2.0), (-2, 2), (-1, 1)]
-best = minimize(missed, [1.2, 0, 0.3], jac=True, bounds=bounds, options={"maxfun": 15})
+bounds = [(0.5, 3.0), (-2, 2), (-2, 2)]
+best = minimize(missed, [2.5, 0, 1.2], jac=True, bounds=bounds, options={"maxfun": 20})
 # The plan was made for the plain pulse, so the result is checked with a search of its own.
-tuned = run(best.x, tol=1e-3)
+tuned = run(best.x, tol=5e-3)
 print("Area over π, detuning and chirp:", best.x.round(3))
 print(f"Exciton population: {plain.expect[0, -1]:.3f} plain, {tuned.expect[0, -1]:.3f} tuned")
 
