@@ -1,6 +1,7 @@
 """One decision on whether a change of the trace is noise or loss."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import heom_maps
@@ -88,6 +89,12 @@ def test_a_slow_loss_is_kept_and_the_user_can_choose(build):
             assert_allclose(function(tensors), keeps_trace * np.eye(2) / 2, atol=1e-9)
 
 
+@pytest.mark.parametrize("build", [tj.transfer_tensors, tj.fit_tensors])
+def test_an_exact_trace_is_kept_though_any_change_would_be_real(build):
+    steady = tj.steady_state(build(leaking(0), keeps_trace=False))[0]
+    assert_allclose(steady, np.eye(2) / 2, atol=1e-9)
+
+
 def verdict(data):
     tensors = tj.transfer_tensors(wrap(data))
     return bool(tensors.keeps_trace), bool(tensors.doubtful_loss)
@@ -134,6 +141,26 @@ def test_a_change_that_follows_the_state_is_no_noise(build, name):
         "a trap that is refilled",
     ):
         assert error < 1e-10
+
+
+@pytest.mark.parametrize(
+    "drift, keeps_trace", [(-1e-3, True), (-1e-5, True), (-1e-8, None), (1e-6, None)]
+)
+def test_a_removed_drift_leaves_the_steady_state_of_a_fit_alone(true, drift, keeps_trace):
+    drifting = true[:30] * np.exp(drift * STEPS)[:, None, None]
+    tensors = tj.fit_tensors(wrap(drifting), keeps_trace=keeps_trace)
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(tj.steady_state(tensors)[0], plain.unvec(true[-1][:, 0]), atol=1e-5)
+
+
+def test_a_decay_below_the_noise_counts_in_the_error_of_a_fit():
+    true = non_hermitian(Z + 0j, [0.03 * LOWER, Z / 2])
+    noise = np.random.default_rng(0).normal(scale=2e-3, size=(30, 4, 4))
+    tensors = tj.fit_tensors(wrap(true[:30] + noise))
+    errors = heom_maps.true_errors(tensors.array[0], tensors.opening, true)
+    assert tensors.fit.fitted and errors.max() > 0.2
+    assert errors[:60].max() <= tj.diagnose(tensors, steps=60).error < 0.5
+    assert errors.max() <= tj.diagnose(tensors, steps=2000).error
 
 
 def test_leakage_from_a_qubit_is_in_doubt():

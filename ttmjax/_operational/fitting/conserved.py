@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.basis import from_real
+from ..._core.basis import from_real, to_real
 
 
 def white_noise(series: Float[np.ndarray, "starts length n"]) -> float:
@@ -22,6 +22,21 @@ def negativity(maps: Float[np.ndarray, "... n n"]) -> float:
     d = math.isqrt(n)
     choi = from_real(maps).reshape(-1, d, d, d, d).transpose(0, 4, 2, 3, 1).reshape(-1, n, n)
     return -float(np.linalg.eigvalsh(choi).min())
+
+
+def renormalised(maps: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:
+    """The maps on inputs that are weighted so that the trace is kept, unless half of it is lost.
+
+    The nearest maps that keep the trace refill a loss with the mixed state instead, and a fit
+    would continue a steady refilling until nothing else is left.
+    """
+    d = math.isqrt(maps.shape[-1])
+    survival = from_real(maps)[..., :: d + 1, :].sum(axis=-2).reshape(-1, d, d)
+    values, vectors = np.linalg.eigh(survival)
+    if values.min() < 0.5:
+        return maps
+    weights = (vectors / values[:, None] ** 0.5) @ vectors.conj().swapaxes(1, 2)
+    return maps @ to_real(np.einsum("kba,kcd->kacbd", weights, weights).reshape(maps.shape))
 
 
 def conserving_basis(

@@ -147,5 +147,9 @@ def run_errors(
     missed = worst_case(search.miss(fit) if fit else search.plain_miss).max()
     recurring = _RECURRING * missed * np.minimum(beyond, lifetime) / search.held
     errors = _MARGIN * (missed + recurring + (beyond > 0) * spread * growth.clip(min=1))
-    errors += 2 * (defect + drift * np.minimum(beyond, _HORIZON * length))
+    # What is left of a drift may have become the slowest mode.
+    lasts = max(_HORIZON * length, _lifetime(own, grid)) if drift else 0
+    errors += 2 * (defect + drift * np.minimum(beyond, lasts))
+    if fit:  # A quantity that is conserved to within the noise may yet relax.
+        errors += 2 * worst_case(search.ignored_changes).max() * beyond / length
     return np.where(errors < _MEANINGLESS, errors, np.inf)

@@ -61,13 +61,14 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     real, grid = to_real(array), maps.grid
     rounded = lambda values: np.asarray(values, real.dtype)
     verdict = decide_trace(array, grid, keeps_trace)
-    assert verdict is not None  # the grid is even
+    own = verdict if keeps_trace is None else decide_trace(array, grid, None)
+    assert verdict is not None and own is not None  # the grid is even
     with np.errstate(over="ignore", invalid="ignore"):
-        search = Search(real, grid, bool(verdict.kept))
-        fit = search.best()
         removed = largest(trace_changes(real)) * verdict.kept
+        drift = float(own.doubtful_loss * verdict.kept if own.kept else removed / maps.length)
+        search = Search(real, grid, bool(verdict.kept), drift > 0)
+        fit = search.best()
         defect = float(removed + maps.dimension * np.asarray(maps.hermiticity_defect))
-        drift = float(verdict.doubtful_loss * verdict.kept)
         errors = None if search.needs_no_fit else rounded(run_errors(search, fit, defect, drift))
     plain, plain_error = plain_tensors(search.maps, grid), search.plain_error
     error = search.error(fit) if fit else plain_error

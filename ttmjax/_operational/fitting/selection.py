@@ -14,7 +14,7 @@ from ..._core.checks.capacity import require_memory
 from ..._core.grid import Grid
 from ..._core.precision import epsilon
 from ..tensors.host_recursion import continued, multipliers_on_host, plain_tensors
-from .conserved import conserving_basis, negativity, white_noise
+from .conserved import conserving_basis, negativity, renormalised, white_noise
 from .regression import (
     DOUBLINGS,
     Runs,
@@ -80,7 +80,11 @@ class Search:
     """
 
     def __init__(
-        self, maps: Float[np.ndarray, "starts length n n"], grid: Grid, keeps_trace: bool
+        self,
+        maps: Float[np.ndarray, "starts length n n"],
+        grid: Grid,
+        keeps_trace: bool,
+        drifts: bool,
     ) -> None:
         _, length, n, _ = maps.shape
         copies = 100 + 4 * min(length, max(3, _WIDEST // n))
@@ -95,10 +99,15 @@ class Search:
         self._trace_noise = keeps_trace * white_noise(self.maps[:, :, 0])
         if keeps_trace:
             self.maps[:, :, 0] = np.eye(n)[0]
+        if drifts:  # A solver's drift mostly scales the whole state, but may be in the trace alone.
+            rescaled = renormalised(maps.astype(float))
+            rescaled[:, :, 0] = np.eye(n)[0]
+            missed = [_largest(self._plain_miss(option)) for option in (rescaled, self.maps)]
+            self.maps = rescaled if missed[0] <= _CLEAR_WIN * missed[1] else self.maps
         largest = min(length - self.held - grid.transient, max(3, _WIDEST // n))
         self.orders = list(_orders(largest)) if largest > 0 and self._data[0].moving.size else []
         self._fitted: dict[int, list[Candidate]] = {}
-        self.plain_miss = self._plain_miss()
+        self.plain_miss = self._plain_miss(self.maps)
         self.plain_error = _largest(from_real(self.plain_miss))
         self._plain_score = math.sqrt(np.sum(self.plain_miss**2) / self.held)
 
@@ -138,12 +147,14 @@ class Search:
         # A poor fit would only hide that the plain tensors fail.
         return winner.candidate if self.error(winner.candidate) <= _SLACK else None
 
-    def _plain_miss(self) -> Float[np.ndarray, "starts held n n"]:
+    def _plain_miss(
+        self, maps: Float[np.ndarray, "starts length n n"]
+    ) -> Float[np.ndarray, "starts held n n"]:
         grid, held = self.grid, self.held
-        known = self.maps[:, :-held]
+        known = maps[:, :-held]
         tensors = plain_tensors(known, grid)
         arrivals = np.arange(grid.starts) + known.shape[1] + 1
-        return continued(tensors, grid, known, arrivals, held) - self.maps[:, -held:]
+        return continued(tensors, grid, known, arrivals, held) - maps[:, -held:]
 
     def _plain_future(self, length: int) -> Float[np.ndarray, "samples n n"]:
         """What the first `length` maps predict by their plain tensors, at `_future`'s times."""
@@ -171,6 +182,13 @@ class Search:
         noise = max(self._floor, 1.5 * self._trace_noise)
         basis, conserved = conserving_basis(changes, noise, self._keeps_trace)
         return as_runs(basis.T @ groups, grid, conserved), basis
+
+    @property
+    def ignored_changes(self) -> Float[np.ndarray, "starts length n n"]:
+        """How the maps change the quantities that a fit takes as conserved."""
+        runs, basis = self._data
+        conserved = basis[:, : len(basis) - runs.moving.shape[-1]]
+        return conserved @ conserved.T @ (self.maps - np.eye(len(basis)))
 
     @property
     def _training_end(self) -> int:

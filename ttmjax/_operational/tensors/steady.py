@@ -40,6 +40,8 @@ def _steady_state(tensors: Tensors, start: Start | None) -> tuple[Array, Array, 
     grid, real = tensors.grid, real_tensors(tensors.array)
     _, memory, n, _ = real.shape
     verdict = verdict_of(tensors)
+    # Taking every change of the trace as real leaves it kept if there is none.
+    verdict = verdict._replace(kept=verdict.kept | (trace_defect(real) == 0))
     # Noise on the trace tells how well other quantities can be conserved. The last of plain
     # tensors may have taken it up, and a fit has already decided.
     noise = jnp.maximum(trace_defect(real), trace_defect(real[:, : max(1, memory - 1)]))

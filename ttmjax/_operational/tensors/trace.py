@@ -48,7 +48,7 @@ def trace_changes(maps: Float[AnyArray, "... n n"]) -> Float[AnyArray, "... prob
 
 
 def _follows_a_law(
-    maps: Float[AnyArray, "starts m n n"], onward: Int[np.ndarray, "starts later"]
+    maps: Float[AnyArray, "starts m n n"], onward: Int[AnyArray, "starts later"]
 ) -> tuple[Bool[AnyArray, ""], Bool[AnyArray, ""]]:
     """Whether each step changes the trace as a first step would from that state.
 
