@@ -12,8 +12,9 @@ from scipy.special import loggamma
 # ACE rounds dt to six digits, so a period of the drive is made 3 ps long.
 PERIOD, SAMPLES = 3.0, 8
 UNIT = np.pi / PERIOD
-# Steps in a period, steps of memory, and the threshold, for an error of 1e-4.
-SETTINGS = [(24, 64, 1e-7), (48, 128, 1e-7)]
+# Steps in a period, steps of memory, and the threshold. These give an error of 6e-4; a threshold
+# four times lower takes more than five times as long.
+SETTINGS = [(24, 64, 3e-7), (48, 128, 2e-7)]
 X, Z = np.array([[0, 1], [1, 0]], complex), np.diag([1, -1]).astype(complex)
 
 
@@ -60,7 +61,7 @@ def polarisation(
         np.savetxt(path, np.column_stack([dt * np.arange(len(values)), values.real, values.imag]))
         lines = [f"dt {dt}", f"te {2 * memory * dt}", f"n_mem {memory}", f"threshold {threshold}"]
         lines += ["use_Gaussian_infinite true", f"Boson_read_K_int {path}"]
-        lines += ["Boson_SysOp {|0><0|_2-|1><1|_2}", "infinite_normalize_dont true"]
+        lines += ["Boson_SysOp {|0><0|_2-|1><1|_2}", "infinite_normalize_iter 20"]
         tensor = ACE.ProcessTensors(ACE.Parameters(lines))
         system, energy = ACE.FreePropagator(), ACE.hbar * UNIT
         system.add_Hamiltonian(energy * (X + Z) / 2)

@@ -17,7 +17,7 @@ from bath_answers import converged, random_problem, trace_distance
 
 jax.config.update("jax_enable_x64", True)
 
-STEPS, COMPARED = 400, 32
+STEPS, COMPARED = 400, 24
 
 
 def main(first: int = 0, last: int = 29) -> None:

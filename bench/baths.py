@@ -85,7 +85,7 @@ def qutip_weak() -> Job:
         environment = qutip.OhmicEnvironment(0.5, 0.001 * np.pi, 5.0, 1)
         frequencies = np.geomspace(1e-2, 80, 300)
         frequencies = np.concatenate([-frequencies[::-1], frequencies])
-        fit, _ = environment.approximate("aaa", frequencies, tol=1e-4, N_max=30)
+        fit, _ = environment.approximate("aaa", frequencies, tol=1e-4, Nmax=30)
         H = qutip.QobjEvo([qutip.Qobj(X + Z) / 2, [qutip.Qobj(X), lambda t: 0.5 * np.cos(2 * t)]])
         solver = HEOMSolver(H, (fit, qutip.Qobj(Z)), 2, options={"progress_bar": False})
         times = np.pi / SAMPLES * np.arange(654 * SAMPLES + 1)

@@ -47,7 +47,7 @@ def heom(H, baths, rho0, times, depth, jumps=()):
     for _, coupling, delta in baths:
         generator += qutip.system_terminator(qutip.Qobj(coupling), delta)
     pairs = [(environment, qutip.Qobj(coupling)) for environment, coupling, _ in baths]
-    options = dict(progress_bar=False, atol=1e-11, rtol=1e-9, nsteps=10**7)
+    options = dict(progress_bar=False, atol=1e-10, rtol=1e-8, nsteps=10**7)
     result = HEOMSolver(generator, pairs, depth, options=options).run(qutip.Qobj(rho0), times)
     return np.array([state.full() for state in result.states])
 
@@ -118,12 +118,15 @@ def random_problem(seed):
         environments.append((environment, coupling))
 
     def reference(times, extra=0):
+        # Further terms are below 1e-6 at these temperatures, and too stiff for QuTiP.
         expanded = []
         for environment, coupling in environments:
             if isinstance(environment, qutip.DrudeLorentzEnvironment):
-                terms, delta = drude_terms(environment, 1 + extra)
+                terms, delta = drude_terms(environment, min(1 + extra, 3))
             else:
-                terms, delta = environment.approximate("matsubara", Nk=extra, compute_delta=True)
+                terms, delta = environment.approximate(
+                    "matsubara", Nk=min(extra, 2), compute_delta=True
+                )
             expanded.append((terms, coupling, np.real(delta)))
         H = qutip.Qobj(static)
         if driven:

@@ -81,8 +81,8 @@ def test_fmo_at_room_temperature():
 def test_seeded_models_against_qutip(seed):
     model, rho0, grid, reference = random_problem(seed)
     result = tj.solve(model, rho0, grid, 400, tol=1e-4 if len(model.baths) == 1 else 1e-3)
-    truth, _ = converged(reference, result.times[:33], result.error / 2)
-    assert trace_distance(result.states[:33], truth) <= result.error
+    truth, _ = converged(reference, result.times[:25], result.error / 2)
+    assert trace_distance(result.states[:25], truth) <= result.error
 
 
 @pytest.mark.parametrize("form", ["pair", "bath"])

@@ -256,8 +256,8 @@ def _shape_for(tables: Tables, entries: int) -> Shape:
     numbers, baths = operators * entries, tables.upper.terms.shape[2]
     lower, upper, children = lower or 1, upper or 1, children or 1
     octave = 1 << (operators - 1).bit_length()
-    if numbers <= 2**11:
-        operators = max(operators, (2**9 if numbers <= 2**9 else 2**11) // entries)
+    if numbers <= 1280:
+        operators = max(operators, (512 if numbers <= 512 else 1280) // entries)
         parents = operators // 2 if parents <= operators // 2 else operators
         upper = _rounded(children, 12 if baths == 1 else 6)
         return Shape(

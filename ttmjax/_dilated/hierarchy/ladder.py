@@ -109,7 +109,7 @@ class _Ladder(Generic[Result]):
         while (following := self.after(rung)) is not None:
             counted = self.count(following)
             assert counted is not None
-            if counted.operators * self.entries > 2**9 or counted.neglected < 10 * self.tol:
+            if counted.operators * self.entries > 2**9 or counted.neglected < 3 * self.tol:
                 break
             rung = following
         return rung

@@ -75,7 +75,7 @@ def search_hierarchy(
     # A hierarchy is stiff, so a fine integrator is dear. First trust the baths' own decay rate.
     rate = min((bath.rate for bath in rung.baths), default=0) * float(grid.dt)
     lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
-    accuracy = float(np.clip(request.tol / (16 * max(1, lifetime)), finest, coarsest))
+    accuracy = float(np.clip(request.tol / (5 * max(1, lifetime)), finest, coarsest))
     while True:
         effort = Effort(
             sweep, seconds, accuracy, accuracy, False, request.max_memory, may_grow=True
