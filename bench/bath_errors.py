@@ -1,7 +1,7 @@
 """The reported error against the true one, for seeded models with baths.
 
 Usage: `python bench/bath_errors.py [first seed] [last seed]`. The truth is QuTiP's HEOM solver,
-with more terms and depth until it changes by less than half of our reported error.
+with more terms and depth until its own error is below half of our reported error.
 """
 
 import sys

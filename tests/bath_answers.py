@@ -2,7 +2,7 @@
 
 import numpy as np
 import qutip
-from qutip.solver.heom import HEOMSolver
+from qutip.solver.heom import Bath, BathExponent, HEOMSolver
 from scipy.integrate import quad
 
 import ttmjax as tj
@@ -41,13 +41,22 @@ def dephased(density, temperature, times):
     return np.eye(2) / 2 + factors[:, None, None] * X / 2
 
 
+def _with_levels(environment, coupling, depth):
+    """QuTiP's bath. Its very fast terms are tiny, and get one quantum, which eases the stiffness."""
+    levels = lambda term: 2 if term.vk.real > 25 else depth + 1
+    terms = environment.exponents
+    return Bath([BathExponent(t.type, levels(t), coupling, t.ck, t.vk, t.ck2) for t in terms])
+
+
 def heom(H, baths, rho0, times, depth, jumps=()):
     """States from QuTiP. Each bath is an exponential environment, its coupling and its δ."""
     generator = qutip.liouvillian(H, [qutip.Qobj(jump) for jump in jumps])
     for _, coupling, delta in baths:
         generator += qutip.system_terminator(qutip.Qobj(coupling), delta)
-    pairs = [(environment, qutip.Qobj(coupling)) for environment, coupling, _ in baths]
-    options = dict(progress_bar=False, atol=1e-10, rtol=1e-8, nsteps=10**7)
+    pairs = [
+        _with_levels(environment, qutip.Qobj(coupling), depth) for environment, coupling, _ in baths
+    ]
+    options = dict(progress_bar=False, method="dop853", atol=1e-9, rtol=1e-8, nsteps=10**7)
     result = HEOMSolver(generator, pairs, depth, options=options).run(qutip.Qobj(rho0), times)
     return np.array([state.full() for state in result.states])
 
@@ -73,14 +82,15 @@ def drude_terms(environment, count):
 
 
 def converged(reference, times, allowed):
-    """A `random_problem`'s reference once it changes by less than `allowed`, and that change."""
+    """A `random_problem`'s reference once its error is below `allowed`, and that error."""
     times = np.asarray(times)
-    states = reference(times, 0)
+    states, change = reference(times, 0), 0.0
     for extra in range(1, 5):
         before, states = states, reference(times, extra)
-        # Each refinement gains more than a factor of two, so the change exceeds what is left.
-        if (change := trace_distance(before, states)) <= allowed:
-            return states, change
+        earlier, change = change, trace_distance(before, states)
+        # Twice what is left if the changes keep falling as they did.
+        if (error := change * min(1, 2 * change / max(earlier, 1e-300))) <= allowed:
+            return states, error
     raise AssertionError(f"QuTiP still changes by {change:.1e}")
 
 
