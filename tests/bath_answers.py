@@ -42,7 +42,7 @@ def dephased(density, temperature, times):
 
 
 def _with_levels(environment, coupling, depth):
-    """QuTiP's bath. Its very fast terms are tiny, and get one quantum, which eases the stiffness."""
+    """QuTiP's bath. Very fast terms are tiny, and get one quantum to ease the stiffness."""
     levels = lambda term: 2 if term.vk.real > 25 else depth + 1
     terms = environment.exponents
     return Bath([BathExponent(t.type, levels(t), coupling, t.ck, t.vk, t.ck2) for t in terms])
