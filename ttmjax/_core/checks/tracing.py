@@ -51,7 +51,14 @@ def to_host(tree: _Tree) -> _Tree:
 
 def frozen(tree: _Tree) -> _Tree:
     """`stop_gradient` for traced leaves, and `to_host` for concrete ones."""
-    stopped = lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+
+    def stopped(leaf: object) -> object:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = jax.lax.stop_gradient(leaf)
+        # Under `grad` by a Python number, the number itself comes back.
+        return value if isinstance(value, jax.Array) else np.asarray(value, leaf.dtype)
+
     return jax.tree.map(lambda leaf: _leaf_to_host(stopped(leaf)), tree)
 
 

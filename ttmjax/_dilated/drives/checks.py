@@ -33,6 +33,8 @@ from .terms import Jump, Term
 # The first steps of the periodic part are sampled as finely as the whole rest of the run.
 _OPENING_STEPS = 32
 _LONGEST_PERIOD = 4096
+# The most crossings of an untraceable function that are looked past for further ones.
+_FOLLOWED = 256
 
 
 @functools.cache
@@ -57,13 +59,16 @@ def _thrift(coefficient: Coefficient) -> int:
     return OPERATOR_THRIFT if slow else 1
 
 
-def _landmarks(coefficient: Coefficient) -> Float[AnyArray, " landmarks"]:
-    """A plain function's narrow features are likely to lie at times that its own numbers name."""
+def _landmarks(coefficient: Coefficient, grid: Grid, steps: int) -> Float[AnyArray, " landmarks"]:
+    """A plain function's narrow features are likely to lie at times that it holds or computes."""
     if isinstance(coefficient, HostFunction):
-        numbers: list[AnyArray] = [coefficient.source.named_times]
+        start, end = float(grid.t0), float(grid.time(steps))
+        numbers: list[AnyArray] = [coefficient.source.times_within(start, end, _FOLLOWED)]
     elif isinstance(coefficient, TracedFunction):
         leaves = jax.tree.leaves(coefficient)
         numbers = [x.ravel() for x in leaves if x.dtype.kind in "fi" and x.size <= 1024]
+        if steps > grid.starts:
+            numbers.append(coefficient.computed_times(grid.time(grid.transient)))
     else:
         return coefficient.landmarks()
     xp = namespace(numbers)
@@ -71,7 +76,9 @@ def _landmarks(coefficient: Coefficient) -> Float[AnyArray, " landmarks"]:
     if isinstance(coefficient, TracedFunction):
         named = xp.concatenate([named, -named])
     offset = 1e3 * _time_rounding()
-    return xp.nan_to_num(xp.concatenate([named * (1 - offset), named * (1 + offset)]))
+    return xp.outer(
+        xp.where(xp.isfinite(named), named, 0), np.array([1 - offset, 1 + offset])
+    ).ravel()
 
 
 def _sample_times(coefficient: Coefficient, grid: Grid, steps: int) -> Float[Array, " samples"]:
@@ -88,7 +95,8 @@ def _sample_times(coefficient: Coefficient, grid: Grid, steps: int) -> Float[Arr
     )
     xp = namespace(coefficient, grid)
     dt = grid.dt if grid.points is None else (grid.time(steps) - grid.t0) / max(steps, 1)
-    times = xp.concatenate([grid.t0 + dt * np.concatenate(positions), _landmarks(coefficient)])
+    spread = grid.t0 + dt * np.concatenate(positions)
+    times = xp.concatenate([spread, _landmarks(coefficient, grid, steps)])
     inside = (grid.t0 < times) & (times < grid.time(steps))
     if isinstance(coefficient, HostFunction):  # each call counts
         return times[inside]
@@ -141,14 +149,15 @@ def _own_period(coefficient: Coefficient, grid: Grid) -> float | None:
         return None if declared is None else float(declared)
     count = 2 + 10 // _thrift(coefficient) if isinstance(coefficient, HostFunction) else 128
     times = grid.time(grid.transient + 512 * _scattered(count))
-    shifts = grid.dt * np.geomspace(0.02, 512, 8192)
+    coarse = _thrift(coefficient) > 1
+    shifts = grid.dt * np.geomspace(0.02, 512, 2048 if coarse else 8192)
     errors = _shift_error(coefficient, times, shifts)
     highest = np.maximum.accumulate(errors)
     dips = (errors[1:-1] <= np.minimum(errors[:-2], errors[2:])) & (errors < 0.01 * highest)[1:-1]
     if not dips.any():
         return None
     period = shifts[1 + dips.argmax()]
-    for width in np.geomspace(2e-3, 2e-15, 9):
+    for width in np.geomspace(8e-3 if coarse else 2e-3, 2e-15, 9):
         shifts = period * (1 + width * np.linspace(-1, 1, 65))
         period = shifts[_shift_error(coefficient, times, shifts).argmin()]
     return float(period)
@@ -164,11 +173,16 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
         + _LONGEST_PERIOD * _scattered(1 + 8 // max(map(_thrift, coefficients)) if slow else 64)
     )
     periods = np.arange(1, _LONGEST_PERIOD + 1)
-    fits = np.ones(len(periods), bool)
-    sizes = [(c, np.abs(c(_sample_times(c, grid, reach))).max()) for c in coefficients]
+    sizes = [
+        (c, np.abs(c(_sample_times(c, grid, reach)[:: _thrift(c)])).max()) for c in coefficients
+    ]
     for coefficient, scale in sizes:
-        fits &= _shift_error(coefficient, late, periods * grid.dt) <= (1e-9 * scale) ** 2
-    for period in periods[fits][:1].tolist():
+        # Where each call counts, one time rules out most periods.
+        for times in (late[:1], late) if slow else (late,):
+            periods = periods[
+                _shift_error(coefficient, times, periods * grid.dt) <= (1e-9 * scale) ** 2
+            ]
+    for period in periods[:1].tolist():
         if _repeats(model, Grid(grid.dt, period, grid.transient, grid.t0), reach):
             return f"With this dt it repeats every {period} steps: use period={period}."
         low, high = grid.transient, reach // 2
@@ -289,6 +303,8 @@ def checked_model(
             statuses.append(flag(term.coefficient.value < 0, Status.INVALID_INPUT))
     for name, coefficient in coefficients_of(given).items():
         sampled.append(_sample_times(coefficient, grid, steps))
+        if _thrift(coefficient) > 1:  # most faults show in a few calls
+            _coefficient_status(given, name, grid, steps, sampled[-1][::32])
         statuses.append(_coefficient_status(given, name, grid, steps, sampled[-1]))
     if untraceable:
         model = _with_tables(model, grid, steps, accuracy)

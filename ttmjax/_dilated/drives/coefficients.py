@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from ..._core.checks.arguments import as_array, as_positive, as_real, require_choice
 from ..._core.checks.tracing import at_once, is_concrete, to_host
 from ..._core.errors import TTMError
+from ..._core.precision import epsilon
 from ..._core.types import AnyArray, ArrayLike, RealLike, ScalarLike
 
 NextStop = Callable[[Float[Array, ""]], Float[Array, ""]]
@@ -104,6 +105,19 @@ def stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> Next
         return extended[index] + (t - folded)
 
     return next_stop
+
+
+def soft_delay(start: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, ""]:
+    """The rounding error by which a stop at no edge comes late, behind any edge at its time.
+
+    The derivative by an edge's position is lost unless the step ends on the edge's own stop.
+    """
+    return jax.lax.stop_gradient(4 * epsilon(start.dtype) * jnp.maximum(abs(start), abs(end)))
+
+
+def yielding(next_stop: NextStop, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+    """The same stops, behind any edges."""
+    return lambda t: next_stop(t) + soft_delay(start, end)
 
 
 class Constant(Coefficient):
@@ -213,7 +227,7 @@ class Sampled(Coefficient):
         return jnp.interp(fold(t, times[0], self.period) / span, times / span, values)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
-        return stops_at(self.times, self.period)
+        return yielding(stops_at(self.times, self.period), start, end)
 
     def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return self.times
@@ -274,7 +288,7 @@ class Pulse(Coefficient):
         offsets = self.width * np.arange(-8.0, 9.0)
         if self.period is not None:
             offsets = jnp.clip(offsets, -self.period / 2, self.period / 2)
-        return stops_at(self.center + offsets, self.period)
+        return yielding(stops_at(self.center + offsets, self.period), start, end)
 
     def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return self.center + self.width * np.array([-6, -3, -0.49, 0, 0.49, 3, 6])

@@ -15,10 +15,11 @@ from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array, Float, Inexact
 
 from ..._core.checks.arguments import unwrap
-from ..._core.checks.tracing import is_concrete, is_key
+from ..._core.checks.tracing import at_once, is_concrete, is_key
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, ArrayLike
-from .coefficients import Coefficient, NextStop, stops_at
+from .coefficients import Coefficient, NextStop, soft_delay, stops_at
+from .crossings import Crossings, crossings
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
 _PROBES = 4096
@@ -114,9 +115,9 @@ class TracedFunction(Coefficient):
         return _evaluate(self, jnp.asarray(t, float))
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
-        """Stop on each peak of roughness. A step that ends there cannot overlook the feature."""
+        """Stop on each crossing and peak of roughness. A step cannot overlook where it ends."""
         frozen, start, end = jax.lax.stop_gradient((self, start, end))
-        spacing = (end - start) / _PROBES
+        spacing, delay = (end - start) / _PROBES, soft_delay(start, end)
         values = frozen.traced(start + spacing * jnp.arange(-4, _PROBES + 5))
         roughness = jnp.abs(jnp.diff(values, 4))
         noise = max(1e-8, 1e3 * epsilon(values.dtype)) * jnp.abs(values).max()
@@ -128,26 +129,60 @@ class TracedFunction(Coefficient):
         marked |= index % (_PROBES // 16) == 0
         following = jax.lax.cummin(jnp.where(marked, index, _PROBES), reverse=True)
 
-        def next_stop(t: Array) -> Array:
+        def next_feature(t: Array) -> Array:
             passed = jnp.floor((jax.lax.stop_gradient(t) - start) / spacing).astype(int)
             stop = following[jnp.clip(passed + 1, 0, _PROBES)]
             found = jnp.where(stop < _PROBES, start + stop * spacing, jnp.inf)
+            return jnp.minimum(found, _first_after(t, _crossings(frozen, t).centres))
+
+        def next_stop(t: Array) -> Array:
+            t = jax.lax.stop_gradient(t)
+            first = next_feature(t) + delay
+            if (edges := _crossings(self, t).edges).size:
+                edge = _first_after(t, edges)
+                near = jnp.minimum(jax.lax.stop_gradient(edge), end + delay)
+                before, after = frozen.traced(near + delay * np.array([-2, 2]))
+                # Where nothing jumps, it must not take the place of another drive's edge.
+                edge += jnp.where(abs(after - before) > noise, 0, delay)
+                first = jnp.where(edge <= first, edge, first)
             if self.switches is None:
-                return found
+                return first
             declared = stops_at(jnp.asarray(self.switches), None)(t)
-            return jnp.where(declared <= found, declared, found)
+            return jnp.where(declared <= first, declared, first)
 
         return next_stop
 
+    def computed_times(self, t: Float[AnyArray, ""]) -> Float[AnyArray, " k"]:
+        """The crossings that can be foreseen at `t`."""
+        return at_once(_all_crossings, self, t)
 
-@compiled
-def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-    numbers = [
+
+def _first_after(t: Float[Array, ""], times: Float[Array, " k"]) -> Float[Array, ""]:
+    return jnp.where(times > t, times, jnp.inf).min(initial=jnp.inf)
+
+
+def _numbers(function: TracedFunction) -> list[AnyArray]:
+    return [
         number
         if generator is None
         else jax.random.wrap_key_data(jnp.asarray(number), impl=generator)
         for number, generator in zip(function.numbers, function.program.generators, strict=True)
     ]
+
+
+@jax.jit
+def _crossings(function: TracedFunction, t: Float[Array, ""]) -> Crossings:
+    return crossings(function.program.jaxpr, _numbers(function), jnp.asarray(t, float))
+
+
+@jax.jit
+def _all_crossings(function: TracedFunction, t: Float[Array, ""]) -> Float[Array, " k"]:
+    return jnp.concatenate(_crossings(function, t))
+
+
+@compiled
+def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    numbers = _numbers(function)
 
     def at(t: Array) -> Array:
         (value,) = jax.core.eval_jaxpr(function.program.jaxpr, [], *numbers, t)

@@ -17,6 +17,7 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from .coefficients import Coefficient
+from .host_crossings import computed_times
 
 # Where a function is first called. Nothing is known yet of the run's times, or even their unit.
 _FIRST_TIMES = np.append(0, 0.618 * 10.0 ** np.array([0, 1, -1, -3, -6, -9, -12]))
@@ -166,6 +167,13 @@ class Source:
                 except (ValueError, ArithmeticError, LookupError, TypeError):
                     values[k] = np.nan
         return values
+
+    def times_within(self, start: float, end: float, calls: int) -> Float[np.ndarray, " k"]:
+        """The sorted times that the function names, or is seen to compute in so many `calls`."""
+        with self._calling():
+            computed = computed_times(self.function, start, end, calls)
+        named = self.named_times
+        return np.union1d(named[(start < named) & (named < end)], computed)
 
     def not_finite(self, t: float) -> TTMError:
         try:

@@ -1,13 +1,15 @@
 """A Hamiltonian and jump operators, read from the lists that users write."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
-from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.arguments import as_array, as_count, unwrap
 from ..._core.checks.peers import require_joint_space, tensor_factors
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
@@ -114,6 +116,34 @@ def _traced(function: Callable[..., Any]) -> TracedFunction | None:
         return None
 
 
+def _changed_by_tracing(function: Callable[..., Any], traced: TracedFunction) -> bool:
+    """Whether plain Python means something else than its trace does.
+
+    To JAX `True + True` is `True`, `except` catches the refusal of a tracer, and a random number
+    is drawn once.
+    """
+    if not is_concrete(traced) or traced.result.shape != ():
+        return False
+    operations = {equation.primitive.name for equation in traced.program.jaxpr.eqns}
+    if "not" in operations:  # `~` is meant as JAX reads it
+        return False
+    plain: list[bool] = []
+    # Staged, so that any jax.numpy in the function compiles nothing.
+    with contextlib.suppress(Exception):
+        jax.make_jaxpr(lambda: plain.append(not isinstance(unwrap(function(0.618)), jax.Array)))()
+    if plain == [False] and "or" not in operations:
+        return False
+    try:
+        source = Source(function, "")
+    except TTMError:
+        return False
+    named = source.named_times[:: 1 + len(source.named_times) // 128]
+    times = np.concatenate([named[:-1] + 0.382 * np.diff(named), 1.618 * named, [0.618]])
+    direct = source.sample(times)
+    known = np.isfinite(direct)
+    return not np.allclose(traced(times)[known], direct[known], rtol=1e-3, atol=1e-30)
+
+
 def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) -> Coefficient:
     """A coefficient from one of ours, a number, a string or a function of time."""
     if isinstance(value, Coefficient):
@@ -126,7 +156,9 @@ def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) 
             )
         return Constant(value)
     function = bound(value, args, label)
-    coefficient = _traced(function) or HostFunction(Source(function, label))
+    coefficient: TracedFunction | HostFunction | None = _traced(function)
+    if not isinstance(coefficient, TracedFunction) or _changed_by_tracing(function, coefficient):
+        coefficient = HostFunction(Source(function, label))
     shape = (
         coefficient.source if isinstance(coefficient, HostFunction) else coefficient.result
     ).shape

@@ -12,7 +12,7 @@ from ..._core.grid import Grid
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray
-from .coefficients import Coefficient, NextStop, fold, stops_at
+from .coefficients import Coefficient, NextStop, fold, stops_at, yielding
 from .host_functions import HostFunction, Source
 from .panels import MOST_PANELS, TERMS, Panel, PanelFit, Sampler
 from .parsing import not_hermitian
@@ -60,7 +60,7 @@ class Table(Coefficient):
             folded = self._folded(t)
             return next_edge(folded) + (t - folded)
 
-        return next_stop
+        return yielding(next_stop, start, end)
 
     def landmarks(self) -> Float[AnyArray, " landmarks"]:
         return (self.edges[1:] + self.edges[:-1]) / 2
@@ -134,14 +134,14 @@ class _OperatorBasis:
         return matrices if len(matrices) else np.zeros((1, *self.source.shape))
 
 
-def _probes(source: Source, steps: np.ndarray) -> np.ndarray:
-    """Sorted times throughout each step, and on both sides of each time that the source names."""
+def _probes(source: Source, steps: np.ndarray, named: np.ndarray) -> np.ndarray:
+    """Sorted times throughout each step, and on both sides of each of the `named` times."""
     count = min(max(_PROBES, _PROBES_PER_STEP * len(steps)), max(_MOST_PROBES, 8 * len(steps)))
     count //= OPERATOR_THRIFT if source.shape else 1
     # Uneven offsets keep a fast oscillation from looking constant.
     places = np.arange(count) + np.arange(count) ** 2 * (math.sqrt(5) - 1) / 2 % 1
     spread = np.interp(places * (len(steps) - 1) / count, np.arange(len(steps)), steps)
-    named = np.outer(source.named_times, [1 - 1e-12, 1 + 1e-12]).ravel()
+    named = np.outer(named, [1 - 1e-12, 1 + 1e-12]).ravel()
     named = named[(steps[0] < named) & (named < steps[-1])]
     return np.unique(np.concatenate([steps[[0, -1]], spread, named]))
 
@@ -161,7 +161,8 @@ def tabulate(
     steps = np.asarray(grid.time(np.arange(grid.starts + 1)), float)
     basis = _OperatorBasis(source, rounding is not None, rounding or 0) if source.shape else None
     sample: Sampler = basis or (lambda times: _finite_samples(source, times)[:, None])
-    fit = PanelFit(sample, _probes(source, steps), source.named_times)
+    named = source.times_within(steps[0], steps[-1], MOST_PANELS)
+    fit = PanelFit(sample, _probes(source, steps, named), named)
     finest = max(epsilon(dtype), (1e-12 if basis else 2e-14))
     panels = fit.panels(finest)
     if panels is None:
