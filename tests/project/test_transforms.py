@@ -25,6 +25,7 @@ import pytest
 import qutip
 from numpy.testing import assert_allclose
 from plain import X, Y, Z
+from qutip.solver.heom import HEOMSolver
 
 import ttmjax as tj
 from ttmjax._core.checks.tracing import is_staging
@@ -338,3 +339,33 @@ def test_jit_of_grad_of_solve_with_a_plain_function():
     expected = slope(populations, AT)
     assert abs(expected) > 0.01
     assert_allclose(jax.jit(jax.grad(populations))(AT), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_drives_beside_a_bath():
+    """A random key, a table and a summed jump, against QuTiP's hierarchy."""
+    x, z, lower, up = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam(), np.diag([1.0, 0])
+    bath = qutip.UnderDampedEnvironment(T=1, lam=0.4, gamma=1, w0=1.5).approximate("matsubara", 0)
+    key, grid = jax.random.key(0), tj.Grid(DT, 2)
+    gate = [z, lambda t: 0.3 if t % np.pi < 1 else 0]
+
+    def theirs(g):
+        size = g * float(jax.random.uniform(key))
+        H = qutip.QobjEvo([z, [x, lambda t: size * np.cos(2 * t)], gate])
+        jump = qutip.QobjEvo([0.2 * lower, [z, lambda t: 0.2 * g * np.exp(2j * t)]])
+        options = {"progress_bar": False, "atol": 1e-11, "rtol": 1e-11, "nsteps": 10**6}
+        solver = HEOMSolver(qutip.liouvillian(H, [jump]), (bath, z), 8, options=options)
+        return solver.run(qutip.Qobj(up), DT * np.arange(5)).states[-1][0, 0].real
+
+    def ours(g):
+        H = [z, (x, lambda t: g * jax.random.uniform(key) * jnp.cos(2 * t)), gate]
+        jump = [0.2 * lower, (z, lambda t: 0.2 * g * jnp.exp(2j * t))]
+        return tj.Model(H, [jump], baths=[(bath, z)])
+
+    found = tj.solve(ours(AT), up, grid, 4)
+    assert abs(found.states[-1, 0, 0] - theirs(AT)) <= found.error
+
+    population = lambda g: tj.solve(ours(g), up, grid, 4, plan=found.plan).states[-1, 0, 0].real
+    for transform in ("vmap", "jvp"):
+        assert jax.eval_shape(TRANSFORMS[transform](population), AT).shape == ()
+    assert_allclose(jax.jit(jax.grad(population))(AT), slope(theirs, AT), rtol=1e-4)
