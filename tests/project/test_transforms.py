@@ -354,6 +354,7 @@ def test_drives_beside_a_bath():
         H = qutip.QobjEvo([z, [x, lambda t: size * np.cos(2 * t)], gate])
         jump = qutip.QobjEvo([0.2 * lower, [z, lambda t: 0.2 * g * np.exp(2j * t)]])
         options = {"progress_bar": False, "atol": 1e-11, "rtol": 1e-11, "nsteps": 10**6}
+        options["method"] = "dop853"  # the default is too noisy at the gate for a difference
         solver = HEOMSolver(qutip.liouvillian(H, [jump]), (bath, z), 8, options=options)
         return solver.run(qutip.Qobj(up), DT * np.arange(5)).states[-1][0, 0].real
 
