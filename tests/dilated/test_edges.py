@@ -85,8 +85,9 @@ def test_derivatives_by_python_numbers_and_by_edges():
 
     def angle(height, width, end):
         ramp = tj.Sampled([0, 0.5, 1], [0, 0.5, 0])
-        pulses = lambda t: jnp.where(abs(t % 0.5 - 0.25) < width / 2, height, 0)
+        pulses = lambda t: jnp.where(abs((t + 1000) % 0.5 - 0.25) < width / 2, height, 0)
         return area(ramp, pulses, tj.PiecewiseConstant([0, end], [0.7]))
 
-    value, slopes = jax.value_and_grad(angle, (0, 1, 2))(3.0, 0.25, 0.5)
-    assert_allclose([value, *slopes], [0.25 + 1.5 + 0.35, 0.5, 6, 0.7], rtol=1e-8)
+    for width in (0.25, 0.137, 0.3):
+        value, slopes = jax.value_and_grad(angle, (0, 1, 2))(3.0, width, 0.5)
+        assert_allclose([value, *slopes], [0.6 + 6 * width, 2 * width, 6, 0.7], rtol=1e-8)

@@ -64,7 +64,7 @@ class _Reader:
             return self.run(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
         fresh = [Var(atom.aval) for atom in equation.invars]
         alone = self.template.replace(
-            invars=fresh, outvars=equation.outvars, eqns=[equation.replace(invars=fresh)]
+            invars=fresh, outvars=equation.outvars, eqns=[equation.replace(invars=[*fresh])]
         )
         values = [x.value for x in inputs]
         results = jax.core.eval_jaxpr(alone, [], *values)

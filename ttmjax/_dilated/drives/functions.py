@@ -118,6 +118,7 @@ class TracedFunction(Coefficient):
         """Stop on each crossing and peak of roughness. A step cannot overlook where it ends."""
         frozen, start, end = jax.lax.stop_gradient((self, start, end))
         spacing, delay = (end - start) / _PROBES, soft_delay(start, end)
+        reach = delay * 16 ** _rounds(start)
         values = frozen.traced(start + spacing * jnp.arange(-4, _PROBES + 5))
         roughness = jnp.abs(jnp.diff(values, 4))
         noise = max(1e-8, 1e3 * epsilon(values.dtype)) * jnp.abs(values).max()
@@ -139,12 +140,14 @@ class TracedFunction(Coefficient):
             t = jax.lax.stop_gradient(t)
             first = next_feature(t) + delay
             if (edges := _crossings(self, t).edges).size:
-                edge = _first_after(t, edges)
-                near = jnp.minimum(jax.lax.stop_gradient(edge), end + delay)
-                before, after = frozen.traced(near + delay * np.array([-2, 2]))
+                # An edge that seems just past may still lie ahead, by rounding.
+                two = jnp.stack([_first_after(t, edges), _first_after(t - reach, edges)])
+                near = jnp.minimum(jax.lax.stop_gradient(two), end + delay)
+                places, heights = jax.vmap(lambda x: _jump_near(frozen, x, t, reach))(near)
                 # Where nothing jumps, it must not take the place of another drive's edge.
-                edge += jnp.where(abs(after - before) > noise, 0, delay)
-                first = jnp.where(edge <= first, edge, first)
+                idle = jnp.where(near > t, delay, jnp.inf)
+                for edge in two + jnp.where(heights > noise, places - near, idle):
+                    first = jnp.where(edge <= first, edge, first)
             if self.switches is None:
                 return first
             declared = stops_at(jnp.asarray(self.switches), None)(t)
@@ -159,6 +162,29 @@ class TracedFunction(Coefficient):
 
 def _first_after(t: Float[Array, ""], times: Float[Array, " k"]) -> Float[Array, ""]:
     return jnp.where(times > t, times, jnp.inf).min(initial=jnp.inf)
+
+
+def _rounds(t: Float[Array, ""]) -> int:
+    """How often the search for a jump narrows sixteenfold."""
+    return 3 if t.dtype == np.float64 else 1
+
+
+def _jump_near(
+    function: TracedFunction, edge: Float[Array, ""], t: Float[Array, ""], reach: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The place and the height of a jump after `t`, and within `reach` of an edge.
+
+    Rounding inside the function, as in `(t + 1000) % period`, moves it off its `edge`.
+    """
+
+    def narrow(found: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+        times = jnp.maximum(found[0] + reach * jnp.linspace(-1, 1, 17), t)
+        changes = jnp.abs(jnp.diff(function.traced(times)))
+        k = changes.argmax()
+        return ((times[k] + times[k + 1]) / 2, changes[k]), None
+
+    reaches = reach / 16.0 ** jnp.arange(_rounds(edge))
+    return jax.lax.scan(narrow, (edge, jnp.zeros_like(edge)), reaches)[0]
 
 
 def _numbers(function: TracedFunction) -> list[AnyArray]:
