@@ -64,7 +64,7 @@ MISTAKES = {
     "save_every": lambda: solve(steps=10**13),
     "GiB.*shorter memory": lambda: tj.dynamical_maps(MODEL, UP, GRID, 10**11),
     "GiB.*matrix_free": lambda: tj.exact(*tj.models.qubit_and_mode(400), GRID, 1, method="dense"),
-    "pass memory=": lambda: jax.jit(lambda: tj.solve(MODEL, RHO0, GRID, 9).states)(),
+    "pass plan=": lambda: jax.jit(lambda: tj.solve(MODEL, RHO0, GRID, 9).states)(),
     "same units": lambda: solve(tj.models.two_qubits(frequency=3e10)[0]),
 }
 
