@@ -1,4 +1,4 @@
-"""Optimise the reference state of two models, and compare it with the standard references."""
+"""Optimise the reference of two models, as a product and with correlations."""
 
 import time
 from typing import Any
@@ -40,8 +40,21 @@ def compare(title: str, model: tj.Model, rho0: Any, grid: tj.Grid, memory: int, 
         print(f"{name:>16}: error {error:.2e}, tail {report.tail:.2e}")
         lags = np.arange(2, 2 * memory + 1)
         ax.semilogy(lags * grid.dt, report.norms.max(axis=0)[1:] / grid.dt**2, label=name)
+
+    began = time.perf_counter()
+    correlated = tj.optimize_reference(model, rho0, grid, 1, form="correlated")
+    seconds, tensors = (
+        time.perf_counter() - began,
+        tj.model_tensors(model, correlated, grid, 2 * memory),
+    )
+    states = tj.solve(model, rho0, grid, steps, memory=1, reference=correlated).states
+    error = np.linalg.norm(states - exact, "nuc", axis=(1, 2)).max()
+    print(f"      correlated: error {error:.2e} with one tensor; in {seconds:.0f} s: {correlated}")
+    assert error < 1e-6
+    norms = np.linalg.norm(tensors.array[:, 1:], 2, axis=(2, 3)).max(axis=0)
+    ax.semilogy(lags * grid.dt, norms / grid.dt**2, "k", label="correlated")
     ax.axvline(memory * grid.dt, color="grey", linestyle=":")
-    ax.set(title=title, xlabel="t - s", ylabel="norm of the kernel K(t, s)")
+    ax.set(title=title, xlabel="t - s", ylabel="norm of the kernel K(t, s)", ylim=(1e-17, 1e2))
     gains = figures["initial"] / figures["optimised"]
     print(f"The error falls {gains[0]:.1f} times and the tail {gains[1]:.1f} times.")
     return gains

@@ -122,9 +122,16 @@ def test_the_norm_stays_bounded_where_a_slow_mode_is_the_environments():
         found = tj.optimize_reference(model, rho0, grid, 4, **options)
         assert found.reference.norm <= bound + 1e-9
         assert found.tail_after < min(tail, found.tail_before / 4)
-        assert (found.origin == "system modes") == (len(found.losses) == 0) == (bound == 3)
         run = tj.solve(model, rho0, grid, 3000, memory=4, reference=found)
         assert distance(run.states, exact) <= found.error_after + 1e-9
+
+
+def test_the_systems_own_modes_serve_where_the_slowest_do_not():
+    model, rho0 = tj.models.qubit_and_mode(4, mode_frequency=1.0, coupling=0.4, damping=0.5)
+    grid = tj.Grid(0.5)
+    found = tj.optimize_reference(model, rho0, grid, 1, form="correlated", progress=False)
+    assert found.origin == "system modes" and found.reference.norm < 2
+    assert norms(tj.model_tensors(model, found, grid, 12))[:, 1:].max() < 1e-12
 
 
 def test_a_transient_is_covered_by_the_exact_steps():

@@ -81,7 +81,7 @@ def with_hierarchy(plans: dict[Rung | None, Plan], found: Converged, duration: f
         plan,
         rank=max(plans[rung].rank for rung in rungs) if plan.rank else 0,
         hierarchy=found.plan,
-        sampling=plan.sampling._replace(duration=duration),
+        sampling=plan.sampling._replace(duration=float(duration)),
     )
 
 

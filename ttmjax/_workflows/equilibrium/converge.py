@@ -38,6 +38,7 @@ from .runs import (
     subdivided,
     sweep_of,
     weights_at,
+    without_basis,
 )
 from .signals import Shares, Signal, correlation_of
 from .transform import LARGEST_TURN, spectrum_of
@@ -84,7 +85,7 @@ _Runner = Callable[[Start, Grid, Keep, Sampling], tuple[Run, Plan]]
 
 @compiled
 def _judged(
-    signal: Signal, kicked: Kicked, start: Start, tol: Array, turn: Array
+    signal: Signal, kicked: Kicked, valid: Array, tol: Array, turn: Array
 ) -> tuple[Array, Array]:
     """The error and the status. A faint signal passes if its kicked state is within `tol`."""
     error = sum(signal.shares[1:], signal.shares.start)
@@ -93,8 +94,8 @@ def _judged(
     inexact = ~(jnp.maximum(signal.run_error, kicked.error) <= tol)
     undamped = (signal.restless > jnp.maximum(AIM * tol, 1e-11)) & (signal.run_error <= tol)
     status = first_fault(
-        start.status,
-        flag(kicked.mismatch > tol + 3 * start.error, Status.INVALID_INPUT),
+        valid,
+        flag(kicked.mismatch > tol + 3 * (kicked.error - kicked.mismatch), Status.INVALID_INPUT),
         flag(jnp.isnan(signal.run_error + kicked.error), Status.INACCURATE),
         flag(undamped, Status.NO_LIMIT),
         flag(inexact | coarse.any() | (turn > 1.25 * LARGEST_TURN), Status.TOLERANCE_NOT_MET),
@@ -118,6 +119,7 @@ def _evaluate(
     scheme = scheme_for(model, grid, False, AIM * sampling.aim / grid.period, hierarchy, 2 * phases)
     kicked = kick(without_baths(model), grid, scheme, start, problem.operators, phases)
     begin = start._replace(rows=kicked.rows, operation=None)
+    kicked = kicked._replace(rows=np.zeros(0))  # type: ignore[arg-type]
     if isinstance(points, Times):
         steps, every = (count * math.ceil(sampling.substeps) for count in points)
         keep = Keep(math.gcd(every, grid.period // phases if phases > 1 else 0), kicked.features)
@@ -131,8 +133,10 @@ def _evaluate(
         turn, signal = abs(angles).max(initial=0) + damping, _no_signal(run, points)
         if run.reduced is not None:
             sizes = sampling.horizon, grid.period, phases
-            signal = spectrum_of(kicked, run, angles, damping, np.ones(()) * grid.dt, *sizes)
-    error, status = _judged(signal, kicked, start, np.array(plan.tol), np.ones(()) * turn)
+            signal = spectrum_of(
+                kicked, without_basis(run), angles, damping, np.ones(()) * grid.dt, *sizes
+            )
+    error, status = _judged(signal, kicked, start.status, np.array(plan.tol), np.ones(()) * turn)
     return Answer(signal, error, status, plan), kicked
 
 
@@ -183,7 +187,7 @@ def _horizon(problem: Problem, sampling: Sampling) -> int:
     return min(steps, 2 ** math.ceil(math.log2(max(decay, 2**14, 512 * grid.starts))))
 
 
-def _first_sampling(problem: Problem, tol: float, hierarchy: Rung | None) -> Sampling:
+def _first_sampling(problem: Problem, tol: float) -> Sampling:
     model, grid, points = problem.model, problem.grid, problem.points
     sampling = Sampling("correlation", 1, 1, 0, aim_for(model, tol))
     if isinstance(points, Frequencies):
@@ -198,13 +202,23 @@ def _first_sampling(problem: Problem, tol: float, hierarchy: Rung | None) -> Sam
             max(sweep / _SWEEP * (3 if math.prod(model.dims) <= _SMALL else 1), turn / LARGEST_TURN)
             or 1.0
         )
-        if hierarchy is not None:  # the baths may ring faster than the system
-            substeps = max(substeps, hierarchy_sweep(model, grid, hierarchy) / math.e)
         substeps = math.ceil(substeps) if model.driven else substeps
         sampling = sampling._replace(purpose="spectrum", substeps=substeps)
     if problem.average:
         sampling = _with_phases(sampling, grid.period, _first_phases(model, grid))
     return sampling._replace(horizon=_horizon(problem, sampling))
+
+
+def _for_hierarchy(problem: Problem, sampling: Sampling, hierarchy: Rung | None) -> Sampling:
+    """Baths may ring faster than the system. Few ratios of step to rate mean few compilations."""
+    if hierarchy is None or isinstance(problem.points, Times):
+        return sampling
+    fewest = hierarchy_sweep(problem.model, problem.grid, hierarchy) / math.e or 1.0
+    if problem.model.driven:
+        sampling = sampling._replace(substeps=max(sampling.substeps, math.ceil(fewest)))
+        return _with_phases(sampling, problem.grid.period, sampling.phases)
+    doublings = max(0, math.ceil(math.log2(0.85 * sampling.substeps / fewest)))
+    return sampling._replace(substeps=fewest * 2**doublings)
 
 
 def _refined(problem: Problem, sampling: Sampling, excess: Shares, lifetime: float) -> Sampling:
@@ -234,9 +248,10 @@ def to_tolerance(
     def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
         return searched(problem.model, start, grid, keep, sampling, hierarchy, options)
 
-    sampling, previous = first or _first_sampling(problem, options.tol, hierarchy), math.inf
+    sampling, previous = first or _first_sampling(problem, options.tol), math.inf
     share = PROJECTOR_SHARE * 2 if problem.model.baths else 1
     for _ in range(_MOST_ATTEMPTS):
+        sampling = _for_hierarchy(problem, sampling, hierarchy)
         answer, kicked = jax.device_get(_evaluate(problem, sampling, hierarchy, runner))
         if answer.status == Status.INVALID_INPUT:
             raise TTMError(

@@ -42,6 +42,7 @@ from .runs import (
     searched,
     subdivided,
     sweep_of,
+    without_basis,
 )
 
 # Without a drive, a step spans this many of the fastest time scale. No frequency that a user
@@ -141,7 +142,7 @@ class Equilibrium(JointState):
 
 
 class _Limit(NamedTuple):
-    rows: Float[Array, "1 size"]
+    rows: Float[Array, "..."]  # the projector's coordinates, or the joint rows that they make
     cycle: Complex[Array, "period d d"]
     bound: Float[Array, ""]
     drift: Float[Array, ""]
@@ -151,8 +152,8 @@ class _Limit(NamedTuple):
 
 @compiled
 def _limit(run: Run, steps: int, period: int, joint_dimension: int) -> _Limit:
-    assert run.reduced is not None and run.reduced.span is not None
-    state, matrix, readout, (basis, _) = run.reduced  # type: ignore[misc]
+    assert run.reduced is not None
+    state, matrix, readout = run.reduced[:3]
     stride, n = readout.shape[1], readout.shape[-1]
     fixed = fixed_projector(matrix, stride)
     limit = (state @ fixed)[0]
@@ -162,8 +163,10 @@ def _limit(run: Run, steps: int, period: int, joint_dimension: int) -> _Limit:
     restless = jnp.maximum(rest.remainder, jnp.linalg.norm(cycles - cycles[:1], axis=-1).max())
     errors = lasting_error(run, steps, rest.lifetime, jnp.asarray(steps / stride))
     figures = (*errors, joint_dimension**0.5 * restless, stride * rest.lifetime)
-    rows = jnp.tensordot(limit, basis, 1)
-    return _Limit(rows, from_coordinates(cycles[0]), *jax.lax.stop_gradient(figures))
+    return _Limit(limit, from_coordinates(cycles[0]), *jax.lax.stop_gradient(figures))
+
+
+_combined = compiled(lambda coordinates, basis: jnp.tensordot(coordinates, basis, 1))
 
 
 @compiled
@@ -204,8 +207,9 @@ def _set_up(origin: Origin, hierarchy: Rung | None) -> _Setting:
 
 def _limit_of(run: Run, origin: Origin, grid: Grid, steps: int, setting: _Setting) -> _Limit:
     d, e = origin.model.dims
-    if run.reduced is not None:
-        return _limit(run, steps, grid.period, d * e)
+    if run.reduced is not None and run.reduced.span is not None:
+        limit = _limit(without_basis(run), steps, grid.period, d * e)
+        return limit._replace(rows=_combined(limit.rows, run.reduced.span.basis))
     unknown, cycle = run.error + np.inf, np.full((1, d, d), np.nan, complex)
     return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(3))  # type: ignore[arg-type,operator]
 

@@ -68,6 +68,14 @@ def subdivided(model: Model, grid: Grid, substeps: float) -> Grid:
     return Grid(grid.dt / count, grid.period * count, grid.transient * count, grid.t0)
 
 
+def without_basis(run: Run) -> Run:
+    """What is left has the same shapes for many sizes of joint state, and so compiles once."""
+    if run.reduced is None or run.reduced.span is None:
+        return run
+    span = run.reduced.span._replace(basis=np.zeros(0))  # type: ignore[arg-type]
+    return run._replace(reduced=run.reduced._replace(span=span))
+
+
 def scheme_for(
     model: Model, grid: Grid, dense: bool, accuracy: float, hierarchy: Rung | None, rows: int = 1
 ) -> Scheme:
