@@ -11,6 +11,7 @@ import scipy.linalg
 from qutip.solver.heom import BosonicBath, HEOMSolver
 
 import ttmjax as tj
+from ttmjax._dilated.evolution.joint_state import same_numbers
 
 LOWER = np.array([[0, 1.0], [0, 0]])
 X, Z, UP = LOWER + LOWER.T, np.diag([1.0, -1]), np.diag([1.0, 0])
@@ -85,11 +86,23 @@ def test_a_quench_after_a_measurement_grows_the_hierarchy():
     assert distance(tj.exact(one_term(later), prepared, GRID, 12, tol=1e-4).states, expected) < 1e-4
 
 
+@pytest.mark.slow
+def test_tomography_finds_the_baths_as_the_equilibrium_left_them():
+    operators = np.array(heom(H).steady_state()[1]._ado_state).reshape(-1, 2, 2)
+    replaced = np.einsum("kii,ab->kab", operators, UP)
+    expected = heom(H).run(replaced, [0, 2]).states[-1].full()
+    state = tj.equilibrate(one_term(H), UP, GRID, tol=1e-4)
+    maps = tj.simulate_tomography(one_term(H), state, GRID, 4, tol=1e-4).maps
+    assert distance((maps.array[0, 3] @ UP.ravel()).reshape(2, 2).T, expected) < 1e-4
+
+
 def test_other_baths_and_bare_matrices_are_refused_by_name():
     state = thermalised()
     for model in (drude(H, temperature=2.0), tj.Model(H, dims=(2, 1))):
         with pytest.raises(tj.TTMError, match="not this model's"):
             tj.solve(model, state, GRID, 4)
+    rebuilt = lambda: tj.Model(H, baths=tj.Bath(Z, lambda w: 0.1 * w / (1 + w**2), 1.0))
+    assert same_numbers(rebuilt().baths, rebuilt().baths)
     with pytest.raises(tj.TTMError, match="correlated with baths"):
         tj.product_decomposition(state, dims=(2, 1))
     with pytest.raises(tj.TTMError, match='form="correlated"'):

@@ -33,7 +33,7 @@ def _as_reference(obj: object) -> Shaped[np.ndarray, "... e e"]:
 def save(path: PathLike, obj: object) -> None:
     """Write maps, tensors, a solution, kernel, master equation, superchannel or reference to HDF5.
 
-    A reference is an array `([starts,] e, e)`, a `TrainableReference` or an optimised one.
+    A reference is an array `([starts,] e, e)`, a trainable, correlated or optimised one.
     Batches from `vmap` are accepted. An existing file is replaced only once the new one is whole.
 
     >>> tj.save("reference.h5", np.eye(2) / 2)

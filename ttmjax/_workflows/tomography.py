@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, vectorise
 from .._core.checks.arguments import as_count
 from .._core.checks.capacity import require_memory
-from .._core.checks.states import as_density_matrix, state_tolerance
+from .._core.checks.states import Start, as_density_matrix, state_tolerance
 from .._core.checks.tracing import frozen, is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, within_grid
@@ -19,12 +19,13 @@ from .._core.plan import Plan
 from .._core.precision import compiled, real_dtype
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._core.types import AnyArray, OperatorLike, StateLike
+from .._dilated.evolution.exact import start_rows
 from .._dilated.evolution.extraction import accuracy_status, checked_for_maps, march
-from .._dilated.evolution.initial_correlations import as_joint_state
+from .._dilated.evolution.initial_correlations import as_state_start
+from .._dilated.evolution.joint_state import start_on
 from .._dilated.evolution.on_hierarchy import Options, evaluate, largest_gap
 from .._dilated.evolution.scheme import Scheme, build_process
 from .._dilated.lindblad.model import Model
-from .._dilated.lindblad.real_forms import to_joint
 from .._dilated.references.environment import environment_of
 from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import as_operation
@@ -121,7 +122,7 @@ def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRN
 @compiled
 def _simulate(
     model: Model,
-    state: Complex[Array, "D D"],
+    start: Start,
     channels: Complex[AnyArray, "... n n"],
     grid: Grid,
     scheme: Scheme,
@@ -138,7 +139,7 @@ def _simulate(
         return evolution.advance(item[0], evolution.apply(item[1], rows)), rows[0]
 
     items = jnp.arange(grid.starts), jnp.broadcast_to(to_real(channels), (grid.starts, n, n))
-    _, rows = jax.lax.scan(jax.checkpoint(step), evolution.lift(to_joint(state)[None]), items)
+    _, rows = jax.lax.scan(jax.checkpoint(step), start_rows(evolution, start), items)
     rows = rows / (d**0.5 * evolution.reduce(rows)[:, :1])
     inputs = jax.vmap(evolution.apply, (0, None), 1)(replacements, rows)
     _, real = march(evolution, inputs, inputs, jnp.arange(length), project=False)
@@ -198,7 +199,7 @@ def simulate_tomography(
     """
     length = as_count(length, "length", 1)
     model, work, status = checked_for_maps(model, grid, length, accuracy)
-    state, valid, d = as_joint_state(rho0, model.dims, model.dtype)
+    start, d = as_state_start(rho0, model), model.dims[0]
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)
     sampling = None
     if shots is not None:
@@ -206,15 +207,18 @@ def simulate_tomography(
         require_memory(
             128 * grid.starts * length * d**5, "Sampling the outcomes", "Use shorter maps."
         )
-    status = first_fault(valid, allowed, status)
+    status = first_fault(start.status, allowed, status)
     result, converged, *_ = evaluate(
         model,
         grid,
         work,
         Options(method, accuracy, tol, plan, throw),
-        lambda model, scheme, _: _simulate(model, state, channels, grid, scheme, status, length),
+        lambda model, scheme, rung: _simulate(
+            model, start_on(start, rung), channels, grid, scheme, status, length
+        ),
         lambda one, other: largest_gap(one.maps.array, other.maps.array, d),
-        (state, channels),
+        (start, channels),
+        start.source,
     )
     array = result.maps.array if sampling is None else _sampled(result.maps, *sampling)
     status = jnp.asarray(first_fault(status, converged, result.maps.status))

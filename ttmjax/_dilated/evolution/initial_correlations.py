@@ -51,6 +51,14 @@ def as_joint_state(
     return state, status, d
 
 
+def as_state_start(rho0: StateLike, model: Model) -> Start:
+    """A start that must be a state: a density matrix, a ket, or a computed joint state."""
+    if isinstance(rho0, JointState):
+        return as_joint_start(rho0, model)
+    state, valid, _ = as_joint_state(rho0, model.dims, model.dtype)
+    return as_joint_start(state, model)._replace(hermitian=True, status=valid)
+
+
 def _system_first(joint: Complex[Array, "D D"], d: int) -> Complex[Array, "n ee"]:
     """The joint matrix with the system's column-stacked index as its row."""
     e = len(joint) // d
@@ -200,17 +208,14 @@ def superchannel(
     require_model(model)
     require_grid(grid)
     steps = as_steps(steps, grid)
-    d, valid = model.dims[0], np.int32(0)
-    if not isinstance(rho0, JointState):
-        rho0, valid, _ = as_joint_state(rho0, model.dims, model.dtype)
-    start = as_joint_start(rho0, model)._replace(hermitian=True)
+    d, start = model.dims[0], as_state_start(rho0, model)
     require_memory(
         (4 * (steps + 1) * d**6 + 16 * d**4 * len(start.matrix) ** 2) * model.dtype.itemsize,
         f"The superchannel over {steps:,} steps",
         "Take fewer steps, or evolve each preparation with ttmjax.prepare and ttmjax.solve.",
     )
     model, status = checked_model(model, grid, steps, accuracy)
-    status = first_fault(valid, status)
+    status = first_fault(start.status, status)
     channel, converged, *_ = evaluate(
         model,
         grid,

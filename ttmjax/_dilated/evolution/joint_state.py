@@ -32,13 +32,13 @@ class Background(NamedTuple):
 
     model: Model
     plan: HierarchyPlan
-    lifetime: RealLike  # the time that it took to settle
+    settling: RealLike  # the time that it took to settle
 
 
 def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""]:
-    """Whether two trees have the same shapes and, up to rounding, the same values."""
-    ours, theirs = (jax.tree.leaves(frozen(tree)) for tree in (one, other))
-    same = np.bool_(list(map(np.shape, ours)) == list(map(np.shape, theirs)))
+    """Whether two trees have the same form and, up to rounding, the same values."""
+    (ours, form), (theirs, other_form) = (jax.tree.flatten(frozen(tree)) for tree in (one, other))
+    same = np.bool_(form == other_form and list(map(np.shape, ours)) == list(map(np.shape, theirs)))
     for a, b in zip(ours, theirs, strict=True) if same else ():
         same &= ((a == b) | (abs(a - b) <= 1e-12 * abs(a))).all() if hasattr(a, "dtype") else a == b
     return same

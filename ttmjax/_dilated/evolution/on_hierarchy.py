@@ -111,8 +111,8 @@ def converge_from(
             results[rung] = compute(model, rung)
         return results[rung]
 
-    found_with, first, lifetime = source.background()
-    duration = max(duration, float(lifetime))
+    found_with, first, settling = source.background()
+    duration = max(duration, float(settling))
     if same_numbers(found_with, model):
         found = on_plan(model, first, duration, once, distance)[0]
         if found.error <= BATH_SHARE * tol:

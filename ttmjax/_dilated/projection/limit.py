@@ -59,6 +59,16 @@ class Fading(NamedTuple):
     count: Int[Array, ""]  # of those that matter
     lifetime: Float[Array, ""]  # the strides over which errors add up
     remainder: Float[Array, ""]  # the signal that never dies
+    signals: Float[Array, " doublings"]  # its size after 1, 2, 4, … strides
+
+    def settling(self, tol: Array, span: Array | float = jnp.inf) -> Float[Array, ""]:
+        """The strides until the signal stays below `tol`, and its area below `tol · span`."""
+        strides = 2.0 ** jnp.arange(DOUBLINGS)
+        signals = jnp.where(
+            self.signals > jnp.maximum(_SILENT, 2 * self.remainder), self.signals, 0
+        )
+        loud = (signals * (1 + strides / span) > tol) & (jnp.arange(DOUBLINGS) < self.count)
+        return 2 * jnp.where(loud, strides, 0).max()
 
 
 def fading(
@@ -87,7 +97,7 @@ def fading(
     spans = 2.0 ** index.astype(matrix.dtype)
     lifetime = 2 + jnp.where(index < silent, spans * jnp.minimum(1, sizes), 0).sum()
     powers = jnp.where((index < count)[:, None, None], powers, 0)
-    return Fading(powers, count, lifetime, signals[silent])
+    return Fading(powers, count, lifetime, signals[silent], signals)
 
 
 def lasting_error(

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.grid import Grid
@@ -20,11 +19,11 @@ from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_contin
 from ..._dilated.hierarchy.ladder import Compute, Converged, Distance, Result
 from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
 from ..._dilated.lindblad.model import Model, without_baths
-from .runs import weights_at
+from .runs import sweep_of
 
-# Baths are fitted over this many of the time that the result lives, and at first over at most
-# the second number of steps.
-_LIFETIMES, _LONGEST = 8, 2**20
+# Baths are first fitted over this many of the system's fastest time scale. A longer fit has slower
+# terms, which are dear, so it is made only for a result that is seen to settle later.
+_FIRST, _MARGIN, _MOST_FITS = 512, 4, 4
 
 
 @compiled
@@ -40,17 +39,6 @@ def hierarchy_sweep(model: Model, grid: Grid, rung: Rung) -> float:
     return rate * float(grid.dt) if math.isfinite(rate) else 0.0
 
 
-def _likely_duration(model: Model, grid: Grid) -> float:
-    """A fit allows for the decay that its own bath causes, but knows nothing of the jumps."""
-    longest = _LONGEST * float(grid.dt)
-    if not model.jumps:
-        return longest
-    times = grid.time(grid.transient) + grid.period * grid.dt * (np.arange(7) + 0.5) / 7
-    weights = np.abs(weights_at(without_baths(model), times)).mean(axis=0)[-len(model.jumps) :]
-    rates = weights * [np.abs(jump.operator).max() ** 2 for jump in model.jumps]
-    return min(longest, 4 * _LIFETIMES / rates[rates > 0].min(initial=math.inf) or longest)
-
-
 def converged(
     model: Model,
     grid: Grid,
@@ -58,17 +46,21 @@ def converged(
     tol: float,
     compute: Compute[Result],
     distance: Distance[Result],
-    lifetime: Callable[[Result], RealLike],
+    settling: Callable[[Result], RealLike],
     longest: float = math.inf,
 ) -> tuple[Converged[Result], float]:
     """The result, and the time that its baths were fitted over, of at most `longest`. Host."""
-    duration = longest if longest < math.inf else _likely_duration(model, grid)
-    for _ in range(2):
+    duration = longest
+    if longest == math.inf:
+        duration = _FIRST * float(grid.dt) / (sweep_of(model, grid) or 1.0)
+    for fit in range(_MOST_FITS):
         found = converge_from(source, model, grid, duration, tol, compute, distance)
-        lasts = min(longest, _LIFETIMES * float(lifetime(found.result)))
-        if not (found.error <= tol and 2 * duration < lasts):
+        lasts = min(longest, float(settling(found.result)))
+        if not (found.error < 1 and duration < lasts):
             break
-        duration = lasts
+        if fit + 1 == _MOST_FITS:  # the limit recedes with every longer fit
+            return found._replace(fit=math.inf), duration
+        duration = _MARGIN * lasts
     return found, duration
 
 

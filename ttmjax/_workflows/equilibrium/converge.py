@@ -107,7 +107,7 @@ def _no_signal(run: Run, points: Frequencies) -> Signal:
     """What a spectrum is if the run found no projector."""
     values, unknown, zero = np.nan * points.omega, run.error + np.inf, np.zeros(())
     shares = Shares(zero, unknown, zero, zero)  # type: ignore[arg-type]
-    return Signal(values, shares, zero, unknown, zero, zero, np.zeros(1, complex))  # type: ignore[arg-type]
+    return Signal(values, shares, zero, unknown, zero, zero, zero, np.zeros(1, complex))  # type: ignore[arg-type]
 
 
 def _evaluate(
@@ -132,7 +132,7 @@ def _evaluate(
         angles, damping = points.omega * grid.dt, points.broadening * grid.dt
         turn, signal = abs(angles).max(initial=0) + damping, _no_signal(run, points)
         if run.reduced is not None:
-            sizes = sampling.horizon, grid.period, phases
+            sizes = np.array(plan.tol), sampling.horizon, grid.period, phases
             signal = spectrum_of(
                 kicked, without_basis(run), angles, damping, np.ones(()) * grid.dt, *sizes
             )
@@ -323,13 +323,11 @@ def answer_to(
     if plan is not None:
         found, valid = planned(model, plan, compute, apart)
     else:
-        longest, lifetime = math.inf, lambda answer: 0.0
+        settling = lambda answer: answer.signal.settling
         if isinstance(points, Times):
             longest = float(duration_of(problem.grid, points.steps))
         else:
-            step = lambda plan: subdivided(model, problem.grid, plan.sampling.substeps).dt
-            lifetime = lambda answer: answer.signal.lifetime * step(answer.plan)
-            longest = 8 / float(points.broadening) if points.broadening else longest
+            longest = 8 / float(points.broadening) if points.broadening else math.inf
         found, duration = converged(
             model,
             problem.grid,
@@ -337,7 +335,7 @@ def answer_to(
             options.tol,
             compute,
             apart,
-            lifetime,
+            settling,
             longest,
         )
         plan = with_hierarchy({rung: a.plan for rung, a in answers.items()}, found, duration)

@@ -67,7 +67,7 @@ class _Found(eqx.Module):
     error: Float[Array, ""]
     status: Int[Array, ""]
     rows: Float[Array, "1 size"]
-    lifetime: Float[Array, ""]  # as a time
+    settling: Float[Array, ""]  # as a time
     plan: Plan
     hierarchy: Rung | None = eqx.field(static=True)
 
@@ -107,7 +107,7 @@ class Equilibrium(JointState):
 
     def background(self) -> Background:
         assert self.plan.hierarchy is not None
-        return Background(self._origin.model, self.plan.hierarchy, self._limits[0].lifetime)
+        return Background(self._origin.model, self.plan.hierarchy, self._limits[0].settling)
 
     def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "Equilibrium":
         """What is found from the result in turn has its tolerance."""
@@ -148,10 +148,11 @@ class _Limit(NamedTuple):
     drift: Float[Array, ""]
     restless: Float[Array, ""]  # the size of what never settles
     lifetime: Float[Array, ""]  # in steps
+    settling: Float[Array, ""]  # the steps until the state is within the tolerance
 
 
 @compiled
-def _limit(run: Run, steps: int, period: int, joint_dimension: int) -> _Limit:
+def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: Array) -> _Limit:
     assert run.reduced is not None
     state, matrix, readout = run.reduced[:3]
     stride, n = readout.shape[1], readout.shape[-1]
@@ -162,7 +163,8 @@ def _limit(run: Run, steps: int, period: int, joint_dimension: int) -> _Limit:
     # What repeats only after several periods has no limit either.
     restless = jnp.maximum(rest.remainder, jnp.linalg.norm(cycles - cycles[:1], axis=-1).max())
     errors = lasting_error(run, steps, rest.lifetime, jnp.asarray(steps / stride))
-    figures = (*errors, joint_dimension**0.5 * restless, stride * rest.lifetime)
+    settling = run.lead + stride * rest.settling(tol)
+    figures = (*errors, joint_dimension**0.5 * restless, stride * rest.lifetime, settling)
     return _Limit(limit, from_coordinates(cycles[0]), *jax.lax.stop_gradient(figures))
 
 
@@ -205,19 +207,22 @@ def _set_up(origin: Origin, hierarchy: Rung | None) -> _Setting:
     return _Setting(start._replace(rows=rows, operation=None), scheme, hierarchy)
 
 
-def _limit_of(run: Run, origin: Origin, grid: Grid, steps: int, setting: _Setting) -> _Limit:
+def _limit_of(run: Run, origin: Origin, grid: Grid, plan: Plan, setting: _Setting) -> _Limit:
+    assert plan.sampling is not None
     d, e = origin.model.dims
     if run.reduced is not None and run.reduced.span is not None:
-        limit = _limit(without_basis(run), steps, grid.period, d * e)
+        limit = _limit(
+            without_basis(run), plan.sampling.horizon, grid.period, d * e, np.array(plan.tol)
+        )
         return limit._replace(rows=_combined(limit.rows, run.reduced.span.basis))
     unknown, cycle = run.error + np.inf, np.full((1, d, d), np.nan, complex)
-    return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(3))  # type: ignore[arg-type,operator]
+    return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(4))  # type: ignore[arg-type,operator]
 
 
 def _found(origin: Origin, setting: _Setting, limit: _Limit, grid: Grid, plan: Plan) -> _Found:
     model, (start, scheme, hierarchy) = without_baths(origin.model), setting
     concluded = _conclude(model, origin.grid, scheme, limit, start, np.array(plan.tol))
-    return _Found(*concluded, limit.rows, limit.lifetime * grid.dt, plan, hierarchy)
+    return _Found(*concluded, limit.rows, limit.settling * grid.dt, plan, hierarchy)
 
 
 def _replay(origin: Origin, plan: Plan, hierarchy: Rung | None, method: str) -> _Found:
@@ -225,7 +230,7 @@ def _replay(origin: Origin, plan: Plan, hierarchy: Rung | None, method: str) -> 
     model, setting, sampling = origin.model, _set_up(origin, hierarchy), plan.sampling
     grid, rows = subdivided(model, origin.grid, sampling.substeps), cast(Array, setting.start.rows)
     run = replayed(model, rows, grid, _KEEP, sampling, plan, hierarchy, method)
-    limit = _limit_of(run, origin, grid, sampling.horizon, setting)
+    limit = _limit_of(run, origin, grid, plan, setting)
     return _found(origin, setting, limit, grid, plan)
 
 
@@ -238,7 +243,7 @@ def _search(origin: Origin, hierarchy: Rung | None, options: Options) -> _Found:
     sampling = Sampling("equilibrate", substeps, 1, horizon_for(model, aim), aim)
     for _ in range(3):
         run, plan = searched(model, setting.start, grid, _KEEP, sampling, hierarchy, options)
-        limit = jax.device_get(_limit_of(run, origin, grid, sampling.horizon, setting))
+        limit = jax.device_get(_limit_of(run, origin, grid, plan, setting))
         outlasts = 8 * limit.lifetime > sampling.horizon
         if not (outlasts and limit.bound + limit.drift > aim and run.bound <= options.tol):
             break
@@ -316,7 +321,7 @@ def _equilibrium(
     if plan is None:
         source = origin.rho0 if getattr(origin.rho0, "hierarchy", None) else None
         result, duration = converged(
-            model, origin.grid, source, options.tol, compute, _apart, lambda found: found.lifetime
+            model, origin.grid, source, options.tol, compute, _apart, lambda found: found.settling
         )
         chosen = with_hierarchy(
             {rung: found.plan for rung, found in limits.items()}, result, duration

@@ -30,6 +30,7 @@ class Signal(NamedTuple):
     run_error: Float[Array, ""]  # of a kicked state of length 1
     restless: Float[Array, ""]  # the undamped part of that state's signal, over ‖A‖
     lifetime: Float[Array, ""]  # in steps
+    settling: Float[Array, ""]  # the time until what is left no longer matters
     coherent: Complex[Array, " harmonics"]
 
 
@@ -59,4 +60,4 @@ def correlation_of(
         jnp.abs(fixed - jax.lax.stop_gradient(half)).max(),
         zero,
     )
-    return Signal(mean, shares, jnp.abs(fixed).max(), run.error, zero, zero, fixed[:0])
+    return Signal(mean, shares, jnp.abs(fixed).max(), run.error, zero, zero, zero, fixed[:0])

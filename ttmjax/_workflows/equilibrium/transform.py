@@ -90,6 +90,7 @@ def spectrum_of(
     angles: Float[Array, " f"],
     damping: Float[Array, ""],
     dt: Float[Array, ""],
+    tol: Float[Array, ""],
     steps: int,
     period: int,
     phases: int,
@@ -179,4 +180,6 @@ def spectrum_of(
         factor * jnp.abs(by_step),
     )
     run_error = jnp.maximum(run_error, run.bound)
-    return Signal(values, shares, peak, run_error, restless, stride * rest.lifetime, coherent)
+    settling = lead + stride * rest.settling(tol * largest / (later + 1e-300), duration / stride)
+    times = stride * rest.lifetime, dt * settling
+    return Signal(values, shares, peak, run_error, restless, *times, coherent)
