@@ -62,7 +62,8 @@ def driven_mode() -> float:
 
 
 def spin_boson() -> float:
-    (model, rho0), grid = tj.models.spin_boson(), tj.Grid(0.25)
+    density = tj.densities.DrudeLorentz(0.1, 1.0)
+    (model, rho0), grid = tj.models.spin_boson(density=density, temperature=1.0), tj.Grid(0.25)
     print("Spin-boson model, dt = 0.25, hierarchy converged to 1e-3")
     found = []
 

@@ -60,6 +60,7 @@ def test_the_steady_state_is_qutips_and_not_the_gibbs_state():
     assert distance(tj.solve(drude(H), state.matrix, GRID, 8, tol=TOL).states, state.states) > 1e-2
 
 
+@pytest.mark.slow
 def test_absorption_and_emission_obey_detailed_balance():
     omega, options = np.linspace(-4, 4, 17), dict(grid=GRID, tol=TOL, full_output=True)
     emission = tj.spectrum(drude(H), thermalised(), omega, LOWER.T, LOWER, **options)
@@ -112,27 +113,34 @@ def test_other_baths_and_bare_matrices_are_refused_by_name():
 @pytest.mark.slow
 def test_the_independent_boson_line_shape():
     """Absorption from the ground state, and emission from the relaxed, correlated excited one."""
-    strength, cutoff, temperature, width, level = 0.3, 1.0, 0.5, 0.1, 1.0
-    density = lambda w: np.pi * strength * w**3 / cutoff**2 * np.exp(-w / cutoff)
-    w, t = np.linspace(0, 40, 8001)[1:], np.linspace(0, 200, 8001)
-    weights = density(w) / (np.pi * w**2) * w[0]
-    phase = np.array([weights @ ((1 - np.cos(w * s)) / np.tanh(w / (2 * temperature))) for s in t])
-    phase = phase + 1j * np.array([weights @ np.sin(w * s) for s in t])
-    omega, shift = np.linspace(-3, 5, 33), weights @ w
+    strength, cutoff, temperature, level = 0.2, 1.0, 1.5, 1.0
+    # J = 2λγω / (γ² + ω²) has C(t) = Σ c exp(-νt), over γ and the Matsubara frequencies.
+    rates = np.append(cutoff, 2 * np.pi * temperature * np.arange(1, 20_000))
+    amplitudes = np.append(
+        strength * cutoff * (1 / np.tan(cutoff / (2 * temperature)) - 1j),
+        4 * strength * cutoff * temperature * rates[1:] / (rates[1:] ** 2 - cutoff**2),
+    )
+    t, omega = np.linspace(0, 40, 2001), np.linspace(-3, 5, 33)
+    shape = np.array([amplitudes / rates**2 @ (np.expm1(-rates * s) + rates * s) for s in t])
 
-    def line(sign):
-        exponent = sign * 1j * (omega[:, None] - level + shift) * t - phase - width * t
-        return 2 * scipy.integrate.simpson(np.exp(exponent), x=t).real
+    def line(centre, shape):
+        return (
+            2
+            * scipy.integrate.simpson(np.exp(1j * (omega[:, None] - centre) * t - shape), x=t).real
+        )
 
-    excited = LOWER.T @ LOWER
+    excited, density = LOWER.T @ LOWER, tj.densities.DrudeLorentz(strength, cutoff)
     model = tj.Model(level * excited, baths=tj.Bath(excited, density, temperature))
-    options = dict(grid=GRID, broadening=width, tol=TOL, full_output=True)
+    options = dict(grid=GRID, tol=TOL, full_output=True)
     absorption = tj.spectrum(model, UP, -omega, LOWER, LOWER.T, **options)
     relaxed = tj.equilibrate(model, excited, GRID, tol=TOL)
     emission = tj.spectrum(model, relaxed, omega, LOWER.T, LOWER, **options)
-    for found, expected in ((absorption, line(1)), (emission, line(-1))):
+    for found, expected in (
+        (absorption, line(level, shape)),
+        (emission, line(level - 2 * strength, shape.conj())),
+    ):
         assert (np.abs(found.values - expected) <= found.error).all()
-        assert found.error.max() <= 1.1 * TOL * 2 / width
+        assert found.error.max() <= 1.1 * TOL * expected.max()
 
 
 @pytest.mark.slow
@@ -154,6 +162,7 @@ def test_a_plan_differentiates_a_quench_by_the_baths_strength():
     assert abs(slope - (expected(0.901) - expected(0.899)) / 2e-3) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_correlated_reference_removes_a_baths_memory(tmp_path):
     model, grid = one_term(H, 0.3), tj.Grid(0.25)
     found = tj.optimize_reference(model, UP, grid, 1, form="correlated", tol=1e-5, progress=False)

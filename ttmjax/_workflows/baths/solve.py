@@ -78,7 +78,13 @@ def search_hierarchy(
     accuracy = float(np.clip(request.tol / (5 * max(1, lifetime)), finest, coarsest))
     while True:
         effort = Effort(
-            sweep, seconds, accuracy, accuracy, False, request.max_memory, may_grow=True
+            sweep,
+            seconds,
+            accuracy,
+            accuracy,
+            False,
+            request.max_memory,
+            may_grow=not request.broadened,
         )
         if request.endless:
             effort = effort._replace(affordable=0.0, patience=effort.patience / 3)

@@ -47,7 +47,7 @@ from .transform import LARGEST_TURN, spectrum_of
 # In a small space the signal is likely to be that fast, and the step is a third of it.
 _SWEEP, _SMALL = math.e / 4, 8
 # A broadened signal is followed over this many of its decay times.
-_DECAYS = 64
+_DECAYS = 16
 _MOST_PHASES, _MOST_STARTS, _MOST_ATTEMPTS = 256, 2**14, 8
 # The sampling gets this share of the tolerance, which leaves a plan room for faster dynamics.
 _SAMPLING_SHARE = 1 / 16
@@ -184,7 +184,7 @@ def _horizon(problem: Problem, sampling: Sampling) -> int:
     grid = subdivided(problem.model, problem.grid, sampling.substeps)
     decay = _DECAYS / float(problem.points.broadening * grid.dt)
     # A projector needs room for its runs, even where the signal is gone sooner.
-    return min(steps, 2 ** math.ceil(math.log2(max(decay, 2**14, 512 * grid.starts))))
+    return min(steps, 2 ** math.ceil(math.log2(max(decay, 2**12, 512 * grid.starts))))
 
 
 def _first_sampling(problem: Problem, tol: float) -> Sampling:
@@ -244,6 +244,8 @@ def to_tolerance(
     problem: Problem, hierarchy: Rung | None, options: Options, first: Sampling | None = None
 ) -> Answer:
     """The best answer in one hierarchy, with a sampling no coarser than `first`. Host."""
+
+    options = options._replace(broadened=bool(getattr(problem.points, "broadening", 0)))
 
     def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
         return searched(problem.model, start, grid, keep, sampling, hierarchy, options)

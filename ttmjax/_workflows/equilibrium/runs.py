@@ -34,6 +34,7 @@ class Options(NamedTuple):
     tol: float
     method: str = "auto"
     progress: bool | None = None
+    broadened: bool = False
 
 
 @compiled
@@ -93,7 +94,9 @@ def searched(
     options: Options,
 ) -> tuple[Run, Plan]:
     """The best run of `start.rows` over the horizon, and a plan that repeats it. Host."""
-    request = Request(sampling.horizon, sampling.aim, endless=keep.span)
+    request = Request(
+        sampling.horizon, sampling.aim, endless=keep.span, broadened=options.broadened
+    )
     request = request._replace(method=options.method, progress=options.progress)
     if hierarchy is None:
         found = search_rows(model, np.asarray(start.rows), grid, request, keep)

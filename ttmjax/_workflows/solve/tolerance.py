@@ -41,6 +41,7 @@ class Request(NamedTuple):
     method: str = "auto"
     progress: bool | None = None
     endless: bool = False  # the run stands for an infinite one, so only a projector will do
+    broadened: bool = False  # the result is damped afterwards, so a slow growth does no harm
 
 
 class Certified(NamedTuple):
