@@ -1,15 +1,20 @@
 """Print how time, compilation and memory grow with each size, and the cost of gradients."""
 
+import functools
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import ours
 from harness import Job, measure, print_header, print_row, rounded
 
 import ttmjax as tj
 
 jax.config.update("jax_enable_x64", True)
 
+PAPER_GRID, Z = ours.PAPER_GRID, np.diag([1.0, -1.0])
 USUAL = dict(steps=100_000, memory=48, period=5, members=0, save_every=1)
 
 
@@ -28,30 +33,35 @@ def solve(changes: dict[str, int]) -> Job:
     return Job(run, lambda states: abs(np.trace(states, axis1=-2, axis2=-1) - 1).max())
 
 
+def _planned(build: Callable, point: float, grid: tj.Grid, steps: int, tol: float) -> tuple:
+    plan = tj.solve(*build(coupling=point), grid, steps, tol=tol, progress=False).plan
+    run = lambda g: tj.solve(*build(coupling=g), grid, steps, plan=plan, observables=[Z])
+    return lambda g: run(g).expect.mean(), point
+
+
+def _reference_loss() -> tuple:
+    model, _ = tj.models.two_qubits()
+    loss = lambda reference: tj.error_loss(tj.model_tensors(model, reference, PAPER_GRID, 32), 16)
+    return loss, tj.TrainableReference.per_phase(np.eye(2) / 2, PAPER_GRID)
+
+
+_mode = functools.partial(tj.models.qubit_and_mode, 40, drive_amplitude=1.5)
+DERIVATIVES = {
+    "the paper's model, 100,000 steps": lambda: _planned(
+        tj.models.two_qubits, 2.0, PAPER_GRID, 100_000, 1e-6
+    ),
+    "an undriven 8-level mode, 100,000 steps": lambda: _planned(
+        functools.partial(tj.models.qubit_and_mode, 8), 0.4, tj.Grid(0.5), 100_000, 1e-6
+    ),
+    "the driven 40-level mode, 100,000 periods": lambda: _planned(
+        _mode, 0.4, tj.Grid(np.pi / 4, 4), 400_000, 1e-4
+    ),
+    "`error_loss`, by the reference": _reference_loss,
+}
+
+
 def derivative(case: str, gradient: bool) -> Job:
-    model, rho0 = tj.models.two_qubits()
-    grid, z = tj.Grid(np.pi / 5, 5), np.diag([1.0, -1.0])
-
-    def long_run(coupling: Any) -> Any:
-        coupled, _ = tj.models.two_qubits(coupling=coupling)
-        return tj.solve(coupled, rho0, grid, 100_000, memory=48, observables=[z]).expect.mean()
-
-    def reference_loss(reference: Any) -> Any:
-        return tj.error_loss(tj.model_tensors(model, reference, grid, 32), 16)
-
-    def matrix_free(coupling: Any) -> Any:
-        mode, start = tj.models.qubit_and_mode(16, coupling=coupling, drive_amplitude=1.5)
-        options = dict(memory=8, observables=[z], method="matrix_free")
-        return tj.solve(mode, start, tj.Grid(np.pi / 4, 4), 1000, **options).expect.mean()
-
-    function, point = {
-        "100,000 steps, by the coupling": (long_run, 2.0),
-        "`error_loss`, by the reference": (
-            reference_loss,
-            tj.TrainableReference.per_phase(np.eye(2) / 2, grid),
-        ),
-        "16-level mode, matrix-free, by the coupling": (matrix_free, 0.4),
-    }[case]
+    function, point = DERIVATIVES[case]()
     compiled = jax.jit(jax.value_and_grad(function) if gradient else function)
     return Job(lambda: compiled(point))
 
@@ -66,7 +76,7 @@ def single_precision(memory: int, steps: int) -> float:
     return np.linalg.svd(np.subtract(*states), compute_uv=False).sum(-1).max()
 
 
-if __name__ == "__main__":
+def sizes() -> None:
     print_header("change", "time (s)", "compile (s)", "peak (MB)", "trace error")
     for changes in (
         {},
@@ -83,17 +93,28 @@ if __name__ == "__main__":
         label = ", ".join(f"{name} {value:,}" for name, value in changes.items()) or "none"
         costs = rounded(timing.seconds), f"{timing.compile_seconds:.1f}", f"{timing.peak_mb:,.0f}"
         print_row(label, *costs, f"{timing.error:.0e}")
+    print(f"\nSingle precision differs from double by {single_precision(48, 100_000):.0e}.")
 
+
+def large() -> None:
+    timing = measure(ours.mode, 0.4, 200)
+    print(
+        f"\nA 200-level mode takes {rounded(timing.seconds)} s and {timing.peak_mb:,.0f} MB, "
+        f"with an error of {timing.error:.0e}."
+    )
+
+
+def gradients() -> None:
     print_header(
         "derivative", "value (s)", "with gradient (s)", "ratio", "compile (s)", "peak (MB)"
     )
-    for case in (
-        "100,000 steps, by the coupling",
-        "`error_loss`, by the reference",
-        "16-level mode, matrix-free, by the coupling",
-    ):
+    for case in DERIVATIVES:
         value, both = (measure(derivative, case, gradient) for gradient in (False, True))
         times = map(rounded, (value.seconds, both.seconds, both.seconds / value.seconds))
         compiles = f"{value.compile_seconds:.1f} → {both.compile_seconds:.1f}"
         print_row(case, *times, compiles, f"{value.peak_mb:,.0f} → {both.peak_mb:,.0f}")
-    print(f"\nSingle precision differs from double by {single_precision(48, 100_000):.0e}.")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("sizes", "large", "gradients"):
+        {"sizes": sizes, "large": large, "gradients": gradients}[name]()
