@@ -103,3 +103,28 @@ def test_a_plan_lowers_for_cuda(plan):
     batch = jax.jit(jax.vmap(lambda g: run(g, 0.2, plan=plan)))
     text = batch.trace(jnp.ones(3)).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "hybrid" not in text and "lapack" not in text
+
+
+def test_derivatives_near_a_symmetry_and_with_the_whole_space():
+    point, plan = (0.05, 1e-6), run(0.05, 1e-6, method="matrix_free", tol=1e-4).plan
+    expected = finite_differences(*point)[1]
+    for options in ({}, {"method": "dense"}):
+        f = lambda field, options=options: signal(run(0.05, field, plan=plan, **options).states)
+        assert jax.jvp(f, point[1:], (1.0,))[1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_derivative_of_a_run_at_rest_is_integrated_finely():
+    static, field, start = 5 * S.T @ S + 0.5 * A.T @ A, S + S.T, level(8)
+
+    def coherence(amplitude):
+        model = tj.Model([static, (field, amplitude)], [0.1 * S], dims=(2, 4))
+        return tj.exact(model, start, tj.Grid(3.0), 4, method="matrix_free").states[-1, 0, 1]
+
+    right, left = (Case(static + h * field, [0.1 * S], start, 3.0, 4) for h in (1e-6, -1e-6))
+    expected = (right.states() - left.states())[-1, 0, 1] / 2e-6
+    assert jax.jvp(coherence, (0.0,), (1.0,))[1] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_second_derivative_warns(plan):
+    with pytest.warns(UserWarning, match="second derivative"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(lambda g: run(g, 0.2, plan=plan).states)), 0.3)

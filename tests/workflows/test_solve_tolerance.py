@@ -102,7 +102,7 @@ def test_refusals_name_their_cause_and_cost():
     with pytest.raises(tj.TTMError, match="Rounding errors alone"):
         tj.solve(MODEL, RHO0, GRID, 1000, tol=1e-15)
     case = physical_case(6)._replace(steps=10**10)
-    options = dict(tol=1e-3, method="matrix_free", max_memory=4)
+    options = dict(tol=1e-3, method="matrix_free", max_memory=1)
     with pytest.raises(tj.TTMError, match=r"would take about [\d,]+ (hours|days)"):
         case.solve(**options)
     result = case.solve(throw=False, **options)
@@ -133,3 +133,17 @@ def test_no_memory_is_offered_for_a_slow_environment():
 def test_the_progress_bar_shows_the_error(capsys):
     physical_case(4).solve(method="matrix_free", progress=True)
     assert "e-0" in capsys.readouterr().err.rpartition("error ")[2].partition(",")[0]
+
+
+def test_a_logarithmic_grid_is_not_refused():
+    case, times = physical_case(1), np.r_[0, np.geomspace(1e-2, 1e8, 999)]
+    result = tj.solve(case.model, case.rho0, tj.Grid.from_times(times), 999)
+    for k in (500, 800):
+        expected = case._replace(dt=times[k], steps=1).states()[1]
+        assert plain.trace_distance(result.states[k], expected) <= result.error
+
+
+def test_single_precision_meets_its_default_tolerance():
+    result = tj.solve(*tj.models.two_qubits(precision="single"), GRID, 1000)
+    exact = plain.evolve(plain.paper_propagators(), RHO0, 2, 1000)
+    assert plain.trace_distance(result.states, exact) <= result.error <= 1e-3

@@ -58,8 +58,9 @@ _MESSAGES = {
     ),
     Status.TOLERANCE_NOT_MET: (
         "The error exceeds the tolerance. With a plan, it is too small for this run: use "
-        "plan.enlarged(), or take the plan from solve(tol=...) with these parameters. Without "
-        "one, throw=True names the cause."
+        "plan.enlarged(), or take the plan from solve(tol=...) with these parameters. If only "
+        'its derivative fails, method="dense" serves too. Without a plan, '
+        "throw=True names the cause."
     ),
     Status.NOT_UNIQUE: (
         "The steady state is not unique: a quantity other than the trace is conserved. "

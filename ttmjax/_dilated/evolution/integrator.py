@@ -23,6 +23,8 @@ from .runge_kutta import runge_kutta
 _MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
 _STABLE_STEP = 5.9
+# Steps of this many are accurate to about 1e-7 in any direction.
+_ACCURATE_STEP = 1.0
 
 
 class Field(Protocol):
@@ -37,6 +39,7 @@ class _Progress(NamedTuple):
     t: Float[Array, ""]
     rows: Float[Array, "c size"]
     step: Float[Array, ""]
+    reach: Float[Array, ""]  # the longest step, in inverse rates
     attempts: Int[Array, ""]
     finished: Bool[Array, ""]
     failed: Bool[Array, ""]
@@ -55,6 +58,17 @@ def as_accuracy(accuracy: Any, dtype: Any) -> Float[Array, ""]:
     return accuracy
 
 
+def _reach(before: Float[Array, "c size"], after: Float[Array, "c size"]) -> Float[Array, ""]:
+    """How long a differentiated step may be.
+
+    The control of errors sees only the rows. If they are at rest or leave entries empty, their
+    derivative may well be quicker than they are.
+    """
+    empty = (after == 0).all(axis=0).any()
+    resting = ((after - before) ** 2).sum() <= 1e-10 * (before**2).sum()
+    return jnp.where(empty | resting, _ACCURATE_STEP, _STABLE_STEP)
+
+
 def _integrate(
     field: Field, rows: Array, start: Array, end: Array, accuracy: Array, reversible: bool
 ) -> Array:
@@ -66,7 +80,7 @@ def _integrate(
 
     def attempt(now: _Progress) -> _Progress:
         rate = freeze(field.rate(now.t + margin))
-        wanted = jnp.maximum(jnp.minimum(now.step, _STABLE_STEP / rate), 2 * margin)
+        wanted = jnp.maximum(jnp.minimum(now.step, now.reach / rate), 2 * margin)
         stop = next_stop(now.t + margin)
         stopped = stop < now.t + wanted
         target = jnp.where(stopped, stop, now.t + wanted)
@@ -79,13 +93,20 @@ def _integrate(
         unresolvable = taken <= 4 * margin
         share = jnp.where(unresolvable, 0.1, jnp.maximum(taken / span, 1e-4))
         excess = error / jnp.maximum(freeze(accuracy) * share, epsilon(rows.dtype))
-        accepted = excess <= 1
+        accepted, reach = excess <= 1, now.reach
+        if reversible:
+            # A hierarchy's own entries come first, and many of the others are always empty.
+            own = getattr(field, "entries", None)
+            reach = _reach(*freeze((now.rows[:, :own], rows[:, :own]))).astype(reach.dtype)
+            reach = jnp.where(unresolvable, now.reach, reach)
+            accepted &= (reach >= now.reach) | (taken * rate <= reach)
         step = taken * jnp.clip(0.9 * excess ** (-1 / 7), 0.1, 5)
         step = jnp.where(accepted & stopped, jnp.maximum(step, wanted), step)
         return _Progress(
             jnp.where(accepted, target, now.t),
             jnp.where(accepted, rows, now.rows),
             step,
+            reach,
             now.attempts + 1,
             accepted & last,
             ~accepted & (unresolvable | jnp.isnan(excess)) | (now.attempts >= most),
@@ -94,9 +115,9 @@ def _integrate(
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
     hopeless = ~(rates.min() * span < _STABLE_STEP * most) | (span < 0)
     first = jnp.minimum(getattr(field, "first_step", 1.5) / rates[0], 2 * span).astype(span.dtype)
-    begin = _Progress(
-        start, rows, jnp.where(span > 0, first, jnp.inf), jnp.int32(0), jnp.bool_(False), hopeless
-    )
+    first = jnp.where(span > 0, first, jnp.inf)
+    reach = jnp.full_like(first, _STABLE_STEP)
+    begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless)
     running = lambda now: ~(now.finished | now.failed)
     if not reversible:
         final = jax.lax.while_loop(running, attempt, begin)

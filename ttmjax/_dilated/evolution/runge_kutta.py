@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -41,7 +41,9 @@ class PreparedField(eqx.Module):
     Otherwise XLA would evaluate a drive again for each number of the state.
     """
 
-    is_one_product: ClassVar[bool] = False
+    def writes_out(self, differentiated: bool) -> bool:
+        """Whether a few rows should go through the stages with no loop, which compiles longer."""
+        return False
 
     @abc.abstractmethod
     def prepare(self, t: Float[Array, ""]) -> PyTree:
@@ -160,7 +162,11 @@ def runge_kutta(
         act, pull, times = field.act, field.pull, jax.vmap(field.prepare)(times)
     slope = lambda time, point: step * act(time, point)
     zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
-    if rows.size <= _WRITTEN_OUT and isinstance(field, PreparedField) and field.is_one_product:
+    if (
+        rows.size <= _WRITTEN_OUT
+        and isinstance(field, PreparedField)
+        and field.writes_out(differentiated)
+    ):
         result, slopes = _written_out(slope, times, rows)
     elif differentiated:
         back = lambda time, point: step * pull(time, point)

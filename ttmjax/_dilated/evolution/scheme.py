@@ -43,6 +43,7 @@ class Scheme(NamedTuple):
     structure: Structure | None
     accuracy: Float[Array, ""]
     hierarchy: Hierarchy | None = None
+    reused: bool = False  # many runs will share the code, so a longer compilation pays
 
 
 def _dense_bytes(model: Model, starts: int) -> int:
@@ -146,13 +147,13 @@ def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProc
 
 
 def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
-    """On concrete input only the integration is compiled, which keeps a first call short."""
+    """Traced code, for the scheme's way of evolving."""
     if not scheme.dense:
         return build_continuous(model, grid, scheme)
-    generator = build_generator(model, scheme.structure)
+    generator = build_generator(model, scheme.structure, scheme.reused)
     alike = not model.driven and grid.points is None
     times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
     propagators, error = propagators_between(generator, times, scheme.accuracy), scheme.accuracy
     if not model.driven:  # an exponential has rounding errors alone
-        error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).max())
+        error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).mean())
     return StoredProcess(grid, model.dims, propagators, error)

@@ -1,7 +1,7 @@
 """The Liouvillian acting on real forms: as a dense matrix, or through its operators."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -113,11 +113,14 @@ class MatrixGenerator(Generator):
     """For small spaces, where one matrix product beats several smaller ones."""
 
     matrices: Float[Array, "weights DD DD"]
-    is_one_product: ClassVar[bool] = True
+    reused: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.discs = model, _discs(model)
+    def __init__(self, model: Model, reused: bool = False) -> None:
+        self.model, self.discs, self.reused = model, _discs(model), reused
         self.matrices = to_joint_superoperator(superoperator_parts(model)).swapaxes(1, 2)
+
+    def writes_out(self, differentiated: bool) -> bool:
+        return differentiated or self.reused
 
     def matrix(self, t: Float[Array, ""]) -> Float[Array, "DD DD"]:
         """The matrix that multiplies rows from the right."""
@@ -188,6 +191,8 @@ def _lindbladian(
     return total.reshape(rows.shape)
 
 
-def build_generator(model: Model, structure: Structure | None) -> Generator:
+def build_generator(model: Model, structure: Structure | None, reused: bool = False) -> Generator:
     """The generator for a `structure`, or the matrix for None."""
-    return MatrixGenerator(model) if structure is None else OperatorGenerator(model, structure)
+    return (
+        MatrixGenerator(model, reused) if structure is None else OperatorGenerator(model, structure)
+    )

@@ -14,8 +14,8 @@ from ..._core.precision import epsilon
 from ..evolution.process import JointProcess
 from .reduced import Reduced, without_trace
 
-# Coordinates and changes below these count as absent, for the test of `confined`.
-_ABSENT, _STATIONARY = 1e-8, 1e-4
+# Coordinates and changes below these count as absent, for `is_confined`.
+_ABSENT, _STATIONARY = 1e-10, 1e-4
 
 
 class Krylov(NamedTuple):
@@ -84,12 +84,12 @@ def truncated(krylov: Krylov, rank: Int[Array, ""]) -> tuple[Reduced, Float[Arra
 
 
 def is_confined(
-    process: JointProcess, krylov: Krylov, image: Float[Array, "parts size"]
+    process: JointProcess,
+    rows: Float[Array, "parts size"],
+    image: Float[Array, "parts size"],
+    readout: Float[Array, "stride parts n"],
 ) -> Bool[Array, ""]:
-    """Whether a small change could lead to states that this run never shows.
-
-    That is so at a point of symmetry, with an empty level, and at rest. `image` is the first run's.
-    """
-    empty = (process.restrict(jnp.abs(image) + jnp.abs(krylov.basis[0])) == 0).all(axis=0).any()
-    unseen = (jnp.abs(krylov.readout[:2, ..., 1:]).max(axis=(0, 1, 2)) < _ABSENT).any()
-    return empty | unseen | (krylov.matrix[0, 1] < _STATIONARY)
+    """Whether a stride shows a run at a point of symmetry, with an empty level, or at rest."""
+    empty = (process.restrict(jnp.abs(image) + jnp.abs(rows)) == 0).all(axis=0).any()
+    seen = jnp.abs(jnp.concatenate([readout, process.reduce(image)[None]])).max(axis=(0, 1))
+    return empty | (seen[1:] < _ABSENT).any() | (jnp.linalg.norm(image - rows) < _STATIONARY)

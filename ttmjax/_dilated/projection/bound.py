@@ -40,9 +40,11 @@ def lifetime(reduced: Reduced, strides: Float[Array, ""]) -> Float[Array, ""]:
 
     def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         span, total, power = carry
-        return 2 * span, total + jnp.minimum(span, strides - span) * size(power), power @ power
+        square = power @ power
+        mean = (size(power) + size(square)) / 2  # above the true mean, for a decay
+        return 2 * span, total + jnp.minimum(span, strides - span) * mean, square
 
     one = jnp.ones_like(strides)
     running = lambda carry: (carry[0] < strides) & (size(carry[2]) > 1e-3)
     begin = (one, one, jax.lax.stop_gradient(reduced.matrix[c:, c:]))
-    return 1.01 * jax.lax.while_loop(running, double, begin)[1] + 1
+    return 1.01 * jax.lax.while_loop(running, double, begin)[1]

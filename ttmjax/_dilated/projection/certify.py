@@ -32,6 +32,8 @@ _RANK, _GROWTH = 128, 4
 _USUAL_LIFETIME = 10**4
 # A plan's integrator suffices for runs that remember this many times longer.
 _LIFETIME_HEADROOM = 16
+# What a search costs beyond direct integration stays below this share of it, and these seconds.
+_WASTE, _FREE_SECONDS = 0.15, 0.06
 _CHUNK = 256
 
 
@@ -85,7 +87,7 @@ def _extend(
     process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array
 ) -> tuple[Krylov, Array, Bool[Array, ""]]:
     krylov = extend(process, krylov, k, image, readout)
-    return krylov, krylov.basis[k + 1], is_confined(process, krylov, image)
+    return krylov, krylov.basis[k + 1], is_confined(process, krylov.basis[0], image, readout)
 
 
 @compiled
@@ -152,6 +154,7 @@ class _Climb:
         self.lead, self.drift, self.spent, self.error = 0, 0.0, 0.0, math.inf
         self.head: list[np.ndarray] = []
         self.accuracy = math.inf
+        self.allowance = _FREE_SECONDS + _WASTE * steps * effort.step_seconds
         # Propagators are costly to store again, so they suffice for the whole run from the start.
         self.refine(tol / 8, 4 * steps if effort.dense else min(steps, _USUAL_LIFETIME))
 
@@ -176,6 +179,10 @@ class _Climb:
             yield rows, np.asarray(seen)[:taken]
             self.spent += taken * self.effort.step_seconds
             self.report(taken, self.error)
+
+    def pay(self, seconds: float) -> None:
+        """Count work that takes the run no further."""
+        self.spent, self.allowance = self.spent + seconds, self.allowance - seconds
 
     def saved(self, states: np.ndarray) -> np.ndarray:
         """What is kept of consecutive states from the lead on."""
@@ -209,7 +216,10 @@ class _Climb:
         # As in `replay`, rank 1 repeats the first stride.
         best = _Candidate(1, np.ones((1, 1), self.rows.dtype), math.inf, self.steps - self.lead)
         total = lambda found: self.drift + found.bound + self.step_error * found.remembered
-        due, confined = 1, False
+        due, confined, seconds = 1, False, stride * self.effort.step_seconds
+        # Where fast modes outlive a stride, a basis vector is full of them. Its integration is then
+        # limited by accuracy, and a state's only by stability.
+        roughness = 0 if self.effort.dense else 12 * self.effort.sweep / (4 + self.effort.sweep)
         for rank in range(1, most + 1):
             if rank > room:
                 room = min(most, growth * room)
@@ -224,7 +234,10 @@ class _Climb:
             watched = self.effort.may_grow and (rank % 16 == 0 or rank == most)
             if not np.isfinite(length) or (watched and _grows(krylov, rank, float(strides))):
                 return krylov, best._replace(bound=math.nan), confined
-            last = length == 0 or rank == most or self.spent > self.effort.budget
+            extra = roughness * min(1, length) ** 2 * seconds
+            self.pay(5e-4 + 1e-9 * room * self.rows.size + extra)
+            stopped = self.spent > self.effort.budget or self.allowance < 0
+            last = length == 0 or rank == most or stopped
             if rank >= due or last:
                 matrix, bound, life = _assess(krylov.matrix, krylov.leaks, np.array(rank), strides)
                 remembered = min(stride * float(life), self.steps - self.lead)
@@ -234,8 +247,9 @@ class _Climb:
                 if total(found) < total(best) and found.bound < self.scale:
                     best, self.error = found, total(found)
                 # The bound costs the cube of the room, and should take a small part of the time.
-                cost = 5e-9 * room**3 / (stride * self.effort.step_seconds)
-                due = rank + int(np.clip(4 * cost, 1, max(4, rank // 5)))
+                cost = 5e-10 * room**3 * math.log2(2 + strides)
+                self.pay(cost)
+                due = rank + int(np.clip(4 * cost / seconds, 1, max(4, rank // 4)))
             if last or total(best) <= self.tol:
                 break
         return krylov, best, confined
@@ -295,8 +309,8 @@ def certify(
     periods = _SWEEP / max(effort.sweep * grid.period, 1e-300)
     stride = grid.period * math.ceil(min(max(periods, 1), 1 + steps / (64 * grid.period)))
     # Two copies of the basis live at once.
-    limit, rank = min(effort.max_rank, int(capacity() / (6 * rows.nbytes))), _RANK
-    while (room := (steps - climb.lead) // (2 * stride)) >= 4 and limit > 1:
+    limit, rank = max(1, min(effort.max_rank, int(capacity() / (6 * rows.nbytes)))), _RANK
+    while (room := (steps - climb.lead) // (2 * stride)) >= 4 and climb.allowance > 0:
         most = min(rank, limit, room)
         climb.refine(tol / 32, most * stride)
         krylov, found, confined = climb.rung(stride, most)
@@ -315,6 +329,8 @@ def certify(
             return outcome._replace(exhausted=True)
         climb.absorb(krylov)
         stride, rank = _GROWTH * stride, 2 * rank
+    if not effort.dense:
+        climb.accuracy = math.inf  # the rungs may have needed a finer one
     climb.refine(0.9 * (tol - climb.drift), steps - climb.lead)
     finite = climb.integrate(steps - climb.lead)
     return climb.outcome(None, direct if finite else direct._replace(bound=math.nan), stride)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core.grid import Grid
 from ..._core.plan import Plan
@@ -22,6 +23,8 @@ from .run import Keep, Run
 # The bound is taken after every so many runs. They end at this share of the tolerance, which
 # leaves digits for derivatives.
 _GROUP, _AIM = 4, 1e-2
+# The trace norm of the generic state that a derivative adds, and how far that is resolved.
+_TRACE, _RESOLVED = 1e-8, 1e-3
 # A gradient stores the rows of each direct step, up to this many numbers.
 _STORED = 2**24
 
@@ -73,79 +76,110 @@ class _Search(NamedTuple):
     krylov: Krylov
     rank: Int[Array, ""]
     bound: Float[Array, ""]
-    confined: Bool[Array, ""]
 
 
 def _search(
-    process: JointProcess, rows: Array, tol: Array, sizes: Sizes, probe: bool = False
-) -> tuple[Reduced, Float[Array, ""], Bool[Array, ""]]:
-    """The best projector within the rank, its bound, and whether the run is confined."""
-    parts, rank = len(rows), sizes.rank
-    probed_rank = max(rank, min(max(2 * rank + 16, 64), rows.size + process.size))
-    if probe:
+    process: JointProcess, rows: Array, tol: Array, sizes: Sizes, differentiated: bool = False
+) -> tuple[Reduced, Float[Array, ""]]:
+    """The best projector within the rank, and its bound.
+
+    A derivative leads to states that the run itself may never show. A generic state brings them
+    in: as a trace in the start, or, where the integrator must resolve it too, as a row of its own.
+    """
+    parts, rank, aim, trace = len(rows), sizes.rank, _AIM * tol, 0 * tol
+    # A gradient stores the basis at each run, so small spaces can afford more.
+    spare = min(64, math.isqrt(2 * _STORED // rows.size))
+    longer = max(2 * rank + 16 if sizes.probed else rank + max(8, rank // 2), spare)
+    longer = max(rank, min(longer, rows.size + process.size))
+    if differentiated:
         generic = np.random.default_rng(0).normal(size=(1, process.size)).astype(rows.dtype)
         generic = jax.lax.stop_gradient(without_trace(process, jnp.asarray(generic)))
-        rows = jnp.concatenate([rows, generic / process.norm(generic)[:, None]])
+        generic = generic / jax.lax.stop_gradient(process.norm(generic))[:, None]
+        aim = jnp.minimum(aim, _TRACE)
+        if sizes.probed:
+            rows = jnp.concatenate([rows, generic])
+        else:
+            rows, trace, aim = rows.at[:1].add(aim * generic), aim, _RESOLVED * aim
     whole_groups = lambda rank: _GROUP * math.ceil(rank / _GROUP)
-    room = whole_groups(probed_rank if probe else rank)
+    room = whole_groups(longer if differentiated else rank)
     strides = jnp.asarray((sizes.steps - sizes.lead) // sizes.stride, rows.dtype)
 
     def one_run(search: _Search, k: Array) -> tuple[_Search, None]:
         image, readout = run_stride(process, search.krylov.basis[k], sizes.lead, sizes.stride)
-        krylov = extend(process, search.krylov, k, image, readout)
-        confined = jnp.where(k == 0, is_confined(process, krylov, image), search.confined)
-        return search._replace(krylov=krylov, confined=confined), None
+        return search._replace(krylov=extend(process, search.krylov, k, image, readout)), None
 
     def more_runs(search: _Search, first: Array) -> _Search:
         search, _ = jax.lax.scan(one_run, search, first + jnp.arange(_GROUP))
         bound = leak_bound(*truncated(search.krylov, first + _GROUP), strides)
         # In a batch, a member's result must not depend on how long the others go on.
-        better = (bound < search.bound) & (search.bound > _AIM * tol)
+        better = (bound < search.bound) & (search.bound > aim)
         return search._replace(
             rank=jnp.where(better, first + _GROUP, search.rank),
             bound=jnp.where(better, bound, search.bound),
         )
 
     def group(search: _Search, first: Array) -> tuple[_Search, None]:
-        wanted = eqxi.unvmap_any(search.bound > _AIM * tol)
+        wanted = eqxi.unvmap_any(search.bound > aim)
         return jax.lax.cond(wanted, more_runs, lambda same, _: same, search, first), None
 
     # Rank 1 repeats the first stride. Those are true states, so their error has a ceiling.
     ceiling = 2 * process.norm(jax.lax.stop_gradient(rows)).sum()
     empty = begin(process, rows, room, sizes.stride)
-    search = _Search(empty, jnp.ones((), int), ceiling, jnp.bool_(False))
+    search = _Search(empty, jnp.ones((), int), ceiling)
     search, _ = jax.lax.scan(group, search, jnp.arange(0, room, _GROUP))
     # A value and its derivative have one shape.
-    krylov = widened(search.krylov, whole_groups(probed_rank if sizes.probed else rank))
+    krylov = widened(search.krylov, whole_groups(longer))
     reduced, leaks = truncated(krylov, search.rank)
     failed = ~jnp.isfinite(krylov.leaks).all()
     span = Span(krylov.basis[:-1, :parts], leaks)
     reduced = reduced._replace(readout=reduced.readout[:, :, :parts], span=span)
-    return reduced, jnp.where(failed, jnp.nan, search.bound), search.confined
+    return reduced, jnp.where(failed, jnp.nan, search.bound + trace)
+
+
+@jax.custom_jvp
+def _differentiated_once(matrix: Float[Array, "rank rank"]) -> Float[Array, "rank rank"]:
+    return matrix
+
+
+@_differentiated_once.defjvp
+def _differentiated_twice(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(
+        "A second derivative through a small projector is unchecked, and can be far off at a point "
+        "of symmetry or of zero coupling. Compare it with finite differences, or keep the whole "
+        'space with method="dense".',
+        stacklevel=2,
+    )
+    return primals[0], tangents[0]
 
 
 @eqx.filter_custom_jvp
 def _project(
     process: JointProcess, rows: Array, tol: Array, *, sizes: Sizes
 ) -> tuple[Reduced, Float[Array, ""]]:
-    return _search(process, rows, tol, sizes)[:2]
+    return _search(process, rows, tol, sizes)
 
 
 @_project.def_jvp
 def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, sizes: Sizes) -> Any:
-    """A projector that suits a confined run says nothing of the states just outside it."""
-    search = functools.partial(_search, sizes=sizes, probe=sizes.probed)
-    (reduced, bound, confined), (slopes, _, _) = eqx.filter_jvp(search, primals, tangents)
+    search = functools.partial(_search, sizes=sizes, differentiated=True)
+    (reduced, bound), (slopes, _) = eqx.filter_jvp(search, primals, tangents)
     if not sizes.probed:
-        bound = jnp.where(confined, jnp.inf, bound)
-    # A gradient carries no status, so one that may be far off is NaN.
+        arrays, rest = eqx.partition(primals, eqx.is_array)
+        process, rows, _ = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        first = run_stride(process, rows, sizes.lead, sizes.stride)
+        bound = jnp.where(is_confined(process, rows, *first), jnp.inf, bound)
+    # A gradient carries no status, so one that may be far off is NaN, as is its value.
     poison = jnp.where(bound <= jnp.sqrt(primals[2]), 1, jnp.nan).astype(bound.dtype)
     slopes = jax.tree.map(
         lambda value, slope: jnp.zeros_like(value) if slope is None else slope * poison,
         reduced,
         slopes,
     )
-    return (reduced, bound), (slopes, jnp.zeros_like(bound))
+    matrix, readout = _differentiated_once(reduced.matrix), poison * reduced.readout
+    return (reduced._replace(matrix=matrix, readout=readout), bound), (
+        slopes,
+        jnp.zeros_like(bound),
+    )
 
 
 def remembered_steps(reduced: Reduced, steps: int, lead: int) -> Float[Array, ""]:

@@ -15,9 +15,9 @@ from ..._dilated.lindblad.generators import fastest_rate, find_structure
 from ..._dilated.lindblad.model import Model
 
 # Seconds for a multiply-add in a product of matrices, and in one of a matrix and a vector.
-_PRODUCT, _SWEEP = 6e-11, 4e-10
+_PRODUCT, _SWEEP = 3e-11, 2e-10
 # Seconds to begin a kernel, and for each number in a stage of the integrator.
-_LAUNCH, _STAGE = 1e-6, 4e-9
+_LAUNCH, _STAGE = 4e-7, 2e-9
 
 _fastest_rate = compiled(fastest_rate)
 
@@ -38,7 +38,7 @@ def estimate_costs(model: Model, grid: Grid, steps: int, parts: int) -> Costs:
         times = np.interp(samples, np.arange(grid.starts + 1), grid.points)
     sweep = float(_fastest_rate(model, times)) * float(times[-1] - times[0]) / grid.starts
     sweep = sweep if math.isfinite(sweep) else 0.0  # the integrator will name that fault
-    stages = 12 * (1 + sweep / 3)
+    stages = 12 * (1 + sweep / 4)
     products = sum(layout.work for pair in find_structure(model) for layout in pair)
     row = size * (_STAGE + 2 * _SWEEP * products)
     product = _PRODUCT * size**3

@@ -135,7 +135,8 @@ def solve(
         accuracy: the integrator's error in each step of the grid; 1e-9 with `memory`. With `tol`
             or `plan` it is what the tolerance needs, or this if it is less.
         method: `"dense"` stores step propagators, `"matrix_free"` evolves only a few joint
-            states, and `"auto"` takes the cheaper, or the plan's.
+            states, and `"auto"` takes the cheaper, or the plan's. With a plan, `"dense"`
+            keeps the whole space.
         throw: raise on a numerical fault. If False, or under tracing, `status` tells.
         progress: show a bar with the present error while `tol` searches. By default it appears
             after two seconds, in a terminal or a notebook.
@@ -195,12 +196,14 @@ def solve(
         solution = with_plan(model, start, grid, recording, status, plan, method, accuracy)
     elif plan is not None:
         require_plan(plan)
+        sizes = fitted_sizes(plan, grid, recording.steps)
+        if method == "dense" and sizes.rank:
+            sizes = sizes._replace(lead=grid.transient, rank=(d * model.dims[1]) ** 2)
         if method == "auto":
             method = "dense" if plan.dense else "matrix_free"
         accuracy = min(plan.accuracy, accuracy or plan.accuracy)
         accuracy = needed_accuracy(model, method == "dense", accuracy, plan.tol)
-        scheme = choose_scheme(model, grid.starts, 1, method, accuracy)
-        sizes = fitted_sizes(plan, grid, recording.steps)
+        scheme = choose_scheme(model, grid.starts, 1, method, accuracy)._replace(reused=True)
         solution = solve_with_plan(
             model, start, grid, scheme, recording, status, sizes, np.array(plan.tol)
         )

@@ -26,7 +26,7 @@ _TINY = 64
 # A usual search takes this many strides, each of this many of the fastest time scale.
 _USUAL_RUNS, _USUAL_SWEEP = 40, 30
 # Work of less than this many seconds is sooner done than a matrix-free search is compiled.
-_NEGLIGIBLE = 0.3
+_NEGLIGIBLE = 0.2
 
 _build, _start_rows = compiled(build_process), compiled(to_joint_parts)
 
@@ -52,7 +52,7 @@ class Certified(NamedTuple):
 
 def needed_accuracy(model: Model, dense: bool, accuracy: float, tol: float) -> float:
     """An exponential is as good as rounding allows, and its accuracy only says when to give up."""
-    return max(accuracy, 20 * epsilon(model.dtype), tol if dense and not model.driven else 0)
+    return max(accuracy, 10 * epsilon(model.dtype), tol if dense and not model.driven else 0)
 
 
 def _by_one_way(
@@ -68,7 +68,7 @@ def _by_one_way(
 ) -> Certified:
     steps, tol, limit = request.steps, request.tol, request.max_memory
     scheme = choose_scheme(model, grid.starts, 1, "dense" if dense else "matrix_free")
-    finest = 20 * epsilon(model.dtype)
+    finest = 10 * epsilon(model.dtype)
     coarsest = max(finest, min(request.accuracy or math.inf, max(1e-6, 100 * finest)))
     seconds = costs.stored_step if dense else costs.free_step
     effort = Effort(costs.sweep, seconds, finest, coarsest, dense, limit, budget=budget)
@@ -112,7 +112,7 @@ def _plan_of_attack(
         return [(False, math.inf)]
     if stored <= max(usual, _NEGLIGIBLE):
         return [(True, math.inf)]
-    return [(False, min(stored, (costs.storing + stepped) / 3)), (True, math.inf)]
+    return [(False, min(stored, (costs.storing + stepped) / 8)), (True, math.inf)]
 
 
 def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
@@ -159,7 +159,7 @@ def why_not(found: Certified, request: Request) -> str:
     if not found.outcome.exhausted:
         return (
             f"Rounding errors alone may add up to {float(run.error):.1e} over this run. Use a "
-            "larger tol, fewer steps, or a larger dt."
+            "larger tol, or a shorter run."
         )
     best = f" The best had an error of {float(run.error):.1e}." if run.error < 1 else ""
     return (
