@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy.linalg import lapack
 
 from .contour import Contour
 from .exponents import Exponents
@@ -44,11 +43,15 @@ def _terms(
 
 
 def _triangle(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "columns columns"]:
+    from scipy.linalg import lapack  # which would slow the import of ttmjax
+
     return np.triu(lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
 
 
 def _solve(triangle: np.ndarray) -> np.ndarray:
     """Least squares, from the triangle of a matrix whose last column is the right side."""
+    from scipy.linalg import lapack
+
     return lapack.dtrtrs(triangle[:-1, :-1], triangle[:-1, -1])[0]
 
 

@@ -53,7 +53,7 @@ def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"
 
 def largest_error(start: Start) -> Float[Array, ""]:
     """How far apart two evolutions of the start can be."""
-    return 2 * jnp.where(start.is_state, 1, start.size)
+    return 2 * (start.is_state + (1 - start.is_state) * start.size)
 
 
 def first_states(

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.tracing import to_host
@@ -54,6 +53,8 @@ def _importance(
     flow, upward, downward, _ = to_host(realise(exponents, chained, term_room(terms)))
     decaying = flow[:terms, :terms] + rate * np.eye(terms)
     # How much each term is excited, and how much it is felt, until the system has decayed.
+    import scipy.linalg  # which would slow the import of ttmjax
+
     gramian = lambda flow, ends: scipy.linalg.solve_continuous_lyapunov(flow, ends.T @ ends)
     excited, felt = (
         gramian(decaying, downward[:, :terms]),

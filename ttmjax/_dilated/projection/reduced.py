@@ -58,6 +58,22 @@ def whole_space(process: JointProcess, rows: Float[Array, "c size"], lead: int) 
     return Reduced(state, matrix, readout.swapaxes(0, 1)[:, :, None], span)
 
 
+def cycle_of_saves(
+    stride: int, first: int, every: int, count: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The stride and the step in it of each save until these steps repeat, so many strides on."""
+    saves = min(count, stride // math.gcd(stride, every))
+    strides, phases = np.divmod(first + every * np.arange(saves, dtype=np.int64), stride)
+    return strides, phases, 1 if saves == count else saves * every // stride
+
+
+def doubling_pays(table: tuple[int, ...], count: int) -> bool:
+    """Whether to read twice as many saves after each leap, given the shape of their table."""
+    rank, saves, width = table
+    # A product of matrices runs about ten times faster for each number than a leap's.
+    return (count // saves) * (5 * rank**2 + 10**4) > rank**2 * (rank + saves * width) + 10**6
+
+
 def _cycle(
     matrix: Float[Array, "rank rank"],
     columns: Float[Array, "rank saves f"],
@@ -91,16 +107,12 @@ def unfold(
     rank, stride, g, _ = readout.shape
     if features is not None:
         readout = jnp.tensordot(readout, features, 1)
-    # After this many saves, the steps within a stride repeat.
-    saves = min(count, stride // math.gcd(stride, every))
-    exponents, phases = np.divmod(first + every * np.arange(saves, dtype=np.int64), stride)
-    columns = readout[:, phases].reshape(rank, saves, -1)
-    span = 1 if saves == count else saves * every // stride
+    exponents, phases, span = cycle_of_saves(stride, first, every, count)
+    columns = readout[:, phases].reshape(rank, len(phases), -1)
     table, leap = _cycle(matrix, columns, exponents, span)
-    # A product of matrices runs about ten times faster for each number than a leap's.
-    while (count // saves) * (5 * rank**2 + 10**4) > rank**2 * (rank + table[0].size) + 10**6:
-        table = jnp.concatenate([table, jnp.tensordot(leap, table, 1)], axis=1)
-        leap, saves = leap @ leap, 2 * saves
-    _, states = jax.lax.scan(lambda y, _: (y @ leap, y), state, length=math.ceil(count / saves))
+    while doubling_pays(table.shape, count):
+        table, leap = jnp.concatenate([table, jnp.tensordot(leap, table, 1)], axis=1), leap @ leap
+    leaps = math.ceil(count / table.shape[1])
+    _, states = jax.lax.scan(lambda y, _: (y @ leap, y), state, length=leaps)
     values = jnp.tensordot(states, table, 1).swapaxes(1, 2)
     return values.reshape(-1, len(state) * g, readout.shape[-1])[:count]

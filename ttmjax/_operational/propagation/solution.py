@@ -1,6 +1,7 @@
 """The result of a run."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -47,7 +48,7 @@ class Solution(eqx.Module):
     plan: Plan | None = None
     shares: ErrorShares | None = None
 
-    def to_qobj(self, dims: Any = None) -> list[Any]:
+    def to_qobj(self, dims: Sequence[int] | None = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.
 
         >>> maps = tj.Maps.from_kraus([[np.diag([1, 1j])]], tj.Grid(0.1))

@@ -10,6 +10,7 @@ from ..._core.grid import Grid
 from ..._core.linalg import thin_product
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import RealLike
 from ..._dilated.evolution.exact import largest_error, start_rows
 from ..._dilated.evolution.scheme import Scheme, build_process
 from ..._dilated.lindblad.model import Model
@@ -36,6 +37,13 @@ def _joined(parts: Float[Array, "saves parts f"], matrix: Array) -> Array:
     return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
 
 
+def run_status(run: Run, start: Start, tol: RealLike) -> Int[Array, ""]:
+    return first_fault(
+        flag(run.error != run.error, Status.INACCURATE),
+        flag((run.error > tol) | (start.error > tol), Status.TOLERANCE_NOT_MET),
+    )
+
+
 @compiled
 def solution_of(
     run: Run, recording: Recording, grid: Grid, start: Start, tol: Array, status: Int[Array, ""]
@@ -53,11 +61,7 @@ def solution_of(
         expect = expect[:, 0] if values.shape[1] == 1 else expect[:, 0] + 1j * expect[:, 1]
     if recording.hermitian and values.shape[1] == 1:
         expect = expect.real
-    status = first_fault(
-        status,
-        flag(jnp.isnan(run.error), Status.INACCURATE),
-        flag(jnp.maximum(run.error, start.error) > tol, Status.TOLERANCE_NOT_MET),
-    )
+    status = first_fault(status, run_status(run, start, tol))
     saved = jnp.arange(recording.saves, dtype=float if grid.points is None else int)
     error = jnp.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
     solution = Solution(grid.time(recording.save_every * saved), states, expect.T, status, 0, error)

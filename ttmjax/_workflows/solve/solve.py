@@ -32,21 +32,21 @@ from ..._operational.propagation.recording import Recording, plan_recording
 from ..._operational.propagation.solution import Solution
 from ..baths.solve import to_tolerance, with_plan
 from .memory import Rank, shortest_memory, solve_with_memory
-from .planned import keep_for, solution_of, solve_with_plan
+from .on_host import keep_on_host, solution_on_host
+from .planned import solve_with_plan
 from .tolerance import Request, needed_accuracy, search, why_not
 
-_keep_for, _build = compiled(keep_for), compiled(build_process)
+_build = compiled(build_process)
 
 
 def _to_tolerance(
     model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
 ) -> Solution:
-    keep = Keep(recording.save_every) if recording.store_states else _keep_for(recording)
-    found = search(model, start, grid, request, keep)
+    found = search(model, start, grid, request, keep_on_host(recording))
     run, plan, rank, _ = found.outcome
     if throw and not run.error <= request.tol:
         raise TTMError(f"tol={request.tol:g} was not met. {why_not(found, request)}")
-    solution = solution_of(run, recording, grid, start, np.array(request.tol), np.int32(Status.OK))
+    solution = solution_on_host(run, recording, grid, start, request.tol)
     return dataclasses.replace(solution, memory=Rank(rank), fitted=True, plan=plan)
 
 

@@ -28,7 +28,7 @@ _USUAL_RUNS, _USUAL_SWEEP = 40, 30
 # Work of less than this many seconds is sooner done than a matrix-free search is compiled.
 _NEGLIGIBLE = 0.2
 
-_build, _start_rows = compiled(build_process), compiled(to_joint_parts)
+_build = compiled(build_process)
 
 
 class Request(NamedTuple):
@@ -117,7 +117,8 @@ def _plan_of_attack(
 
 def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
     """The best run that is within reach. Its error may exceed the tolerance."""
-    return search_rows(model, _start_rows(start.matrix, start.hermitian), grid, request, keep)
+    rows = to_joint_parts(np.asarray(start.matrix), start.hermitian)
+    return search_rows(model, rows, grid, request, keep)
 
 
 def search_rows(
