@@ -1,4 +1,4 @@
-"""Energy transfer in the Fenna-Matthews-Olson complex at room temperature, up to equilibrium."""
+"""Energy transfer in the Fenna-Matthews-Olson complex at room temperature."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -10,15 +10,13 @@ jax.config.update("jax_enable_x64", True)
 
 model, rho0 = tj.models.fmo(temperature=300)
 sites = [np.diag(site) for site in np.eye(7)]
-result = tj.solve(model, rho0, tj.Grid(0.02), 500, tol=5e-2, observables=sites)
+result = tj.solve(model, rho0, tj.Grid(0.025), 40, tol=5e-2, observables=sites)
 print(result.plan.hierarchy, f"has an error of at most {result.error:.0e}")
-print("Populations after 10 ps:", np.round(result.expect[:, -1], 3))
+print("Populations after 1 ps:", np.round(result.expect[:, -1], 3))
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
-for ax, end in zip(axes, (1, 10), strict=True):
-    ax.plot(result.times, result.expect.T, label=[f"site {k}" for k in range(1, 8)])
-    ax.set(xlim=(0, end), xlabel="time (ps)")
-axes[0].set(ylabel="population")
-axes[1].legend(ncols=2)
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.plot(result.times, result.expect.T, label=[f"site {k}" for k in range(1, 8)])
+ax.set(xlabel="time (ps)", ylabel="population")
+ax.legend(ncols=2)
 figure.savefig("fmo.png", dpi=80)
-assert result.expect[:, -1].argmax() == 2  # the energy collects on site 3
+assert abs(result.expect[2, -1] - 0.190) < 0.01  # site 3, by QuTiP's HEOM solver at depth 8

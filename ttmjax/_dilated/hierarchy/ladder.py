@@ -93,14 +93,23 @@ class _Ladder(Generic[Result]):
         return census(truncation_of(self.model, rung), self.most(rung))
 
     def after(self, rung: Rung) -> Rung | None:
-        """The next rung, which neglects several times less, or None if that is too large."""
+        """The next rung, which neglects far less or holds far more, or None if it is too large."""
         before = self.count(rung)
         while before is not None and rung.least > 1e-200:
-            rung = rung.deeper()
-            counted = self.count(rung)
+            following = rung.deeper()
+            counted = self.count(following)
+            # With many strong modes a whole rung would add several tiers, so take one at a time.
+            if counted is None or counted.operators > max(
+                4 * before.operators, _COSTLY / self.entries
+            ):
+                following = Rung(rung.baths, rung.least / 2)
+                counted = self.count(following)
+            rung = following
             if counted is None:
                 break
-            if counted.neglected < before.neglected / 3 and counted.operators > before.operators:
+            # With many strong modes the estimate of what is neglected rises before it falls.
+            growth = counted.operators / before.operators
+            if growth > (1 if counted.neglected < before.neglected / 3 else 1.9):
                 return rung
         return None
 
