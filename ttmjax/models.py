@@ -23,7 +23,7 @@ _Y = np.array([[0, -1j], [1j, 0]])
 _Z = np.diag([1, -1]).astype(complex)
 _ONE = np.eye(2)
 # The upper triangle of the FMO Hamiltonian of Adolphs and Renger, in 1/cm.
-_FMO = [
+_FMO: list[list[float]] = [
     [200, -87.7, 5.5, -5.9, 6.7, -13.7, -9.9],
     [320, 30.8, 8.2, 0.7, 11.8, 4.3],
     [0, -53.5, -2.2, -9.6, 6],

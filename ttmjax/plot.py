@@ -205,7 +205,7 @@ def bath(
     if np.shape(ax) != (2,):  # type: ignore[arg-type]
         raise TTMError("`ax` must be two matplotlib Axes, one for J(ω) and one for C(t).")
     curves, (left, right) = curves_of(model.baths[index], fits[index].fit), map(_axes, ax)
-    fitted = {"color": "black", "linestyle": "--", "linewidth": 1}
+    fitted: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
     if curves.density is not None and curves.correlation is not None:
         left.plot(curves.frequencies, curves.density, **{"label": "J", **style})
         right.plot(curves.times, curves.correlation.real, **{"label": "Re C", **style})

@@ -68,5 +68,5 @@ def as_table(
     if len(knots) < 3:
         raise TTMError(f"A table needs three or more frequencies above 0, but has {len(knots)}.")
     if is_concrete(knots, heights):
-        require_nonnegative(knots, heights)
+        require_nonnegative(np.asarray(knots), np.asarray(heights))
     return knots, heights

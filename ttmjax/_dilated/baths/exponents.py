@@ -63,7 +63,9 @@ def from_complex(
 
 
 def transformed_terms(
-    decays: Float[Array, " modes"], frequencies: Float[Array, " pairs"], z: Complex[Array, " m"]
+    decays: Float[AnyArray, " modes"],
+    frequencies: Float[AnyArray, " pairs"],
+    z: Complex[AnyArray, " m"],
 ) -> Complex[Array, "m terms+1"]:
     """The Laplace transform of each term, and of the δ."""
     shifted, pairs = z[:, None] + decays[None], len(frequencies)

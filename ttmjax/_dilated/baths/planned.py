@@ -120,7 +120,10 @@ def _judged(
     rates = jnp.maximum(contour.own_rate, jnp.stack([planned, slowest]))
     weight = contour.weights[1, 0] * (planned + rates[0]) / (slowest + rates[1])
     first = weight * jnp.stack([slowest / (slowest + rates[1]), 1])
-    points, weights = contour.points.at[0].set(slowest), contour.weights.at[:, 0].set(first)
+    points, weights = (
+        jnp.asarray(contour.points).at[0].set(slowest),
+        jnp.asarray(contour.weights).at[:, 0].set(first),
+    )
 
     def one(item: tuple[Array, Array, Exponents]) -> Array:
         targets = transforms(item[0], rule.frequencies, item[1], points)
@@ -139,6 +142,6 @@ def judge_fit(
 ) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
     """The weighted misfit, by a second quadrature, and whether the baths are valid."""
     contour = unpacked(fit)[1]
-    contour = contour._replace(own_rate=np.array(contour.own_rate))
+    contour = contour._replace(own_rate=np.float64(contour.own_rate))
     arguments = baths, exponents_for(baths, fit), contour, _rule(contour, ORDER + 1), duration
     return at_once(_judged, *arguments)

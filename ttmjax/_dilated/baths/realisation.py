@@ -40,7 +40,8 @@ def realise(exponents: Exponents, chained: int, room: int) -> Realisation:
     Modes that are slower than the system act on it as one. In a chain that one is the first link,
     and the others are hardly excited, which spares all the ways to share quanta between them.
     """
-    decays, frequencies, amplitudes = exponents.decays, exponents.frequencies, exponents.amplitudes
+    decays, frequencies = jnp.asarray(exponents.decays), jnp.asarray(exponents.frequencies)
+    amplitudes = jnp.asarray(exponents.amplitudes)
     modes, pairs, terms = len(decays), len(frequencies), exponents.terms
     owners = np.concatenate([np.arange(modes), np.arange(pairs)])
     members = np.equal.outer(owners, owners).astype(float)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.linalg import factorise
+from ..._core.types import AnyArray
 from .exponents import Exponents, transformed_terms
 from .rates import EXACT
 
@@ -24,18 +25,18 @@ _DAMPING = 1.0
 class Problem(NamedTuple):
     """The points and weights of a `Contour`, its `targets`, and the `Fit` that was found."""
 
-    points: Complex[Array, " m"]
-    weights: Float[Array, "2 m"]
-    targets: Complex[Array, "2 m"]
+    points: Complex[AnyArray, " m"]
+    weights: Float[AnyArray, "2 m"]
+    targets: Complex[AnyArray, "2 m"]
     exponents: Exponents
-    ridge: Float[Array, " terms+1"]
+    ridge: Float[AnyArray, " terms+1"]
 
 
 def transforms(
     masses: Float[Array, " q"],
-    frequencies: Float[Array, " q"],
+    frequencies: Float[AnyArray, " q"],
     temperature: Float[Array, ""],
-    z: Complex[Array, " m"],
+    z: Complex[AnyArray, " m"],
 ) -> Complex[Array, "2 m"]:
     """The Laplace transforms of Re C and Im C, from `J dω` at a quadrature's nodes."""
     warm = temperature > 0
@@ -53,14 +54,14 @@ def _moved(problem: Problem, shifts: Array, amplitudes: Array) -> Exponents:
 
 
 def misfits(
-    exponents: Exponents, targets: Complex[Array, "2 m"], z: Complex[Array, " m"]
+    exponents: Exponents, targets: Complex[AnyArray, "2 m"], z: Complex[AnyArray, " m"]
 ) -> Complex[Array, "2 m"]:
     basis = transformed_terms(exponents.decays, exponents.frequencies, z)
     return exponents.amplitudes @ basis.T - targets
 
 
 def _own_residuals(
-    problem: Problem, exponents: Exponents, targets: Array
+    problem: Problem, exponents: Exponents, targets: AnyArray
 ) -> Float[Array, "2 rows"]:
     """The real and imaginary misfits of each part, and then its amplitudes' penalties."""
     misfit = problem.weights * misfits(exponents, targets, problem.points)
@@ -90,7 +91,9 @@ def _left_inverse(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns
     return factorise(inverse, matrix)
 
 
-def _linearised(problem: Problem, targets: Array, shifts: Array) -> tuple[Array, Array, Array]:
+def _linearised(
+    problem: Problem, targets: Array, shifts: Array
+) -> tuple[Array, Array, tuple[Array, ...]]:
     """The best amplitudes, their residuals, and what turns residuals into a step in everything."""
     moved = _moved(problem, shifts, jnp.zeros(()))
     basis = (

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -137,7 +137,7 @@ def evaluate(
             scheme = choose_continuous_scheme(model, accuracy)
         else:
             scheme = choose_scheme(model, grid.starts, work.uses, method, accuracy)
-        return Evaluated(compute(model, scheme, None), np.int32(Status.OK))
+        return Evaluated(compute(model, scheme, None), np.array(Status.OK, np.int32))
     if tol is not None and plan is not None:
         raise TTMError("Both `tol` and `plan` were given. Give one: a plan holds its tol.")
     if reference is not None and reference.plan is not None:
@@ -164,7 +164,8 @@ def evaluate(
         scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, work.rows)
         return compute(without_baths(model), scheme, rung)
 
-    duration, valid = duration_of(grid, work.steps), np.int32(Status.OK)
+    duration = duration_of(grid, work.steps)
+    valid: AnyArray = np.array(Status.OK, np.int32)
     if hierarchy is None:
         longest = work.horizon * float(duration)
         found = converge_from(source, model, grid, longest, tol, on_rung, distance, work.rows)
@@ -196,7 +197,9 @@ def evolve(
         work,
         options,
         lambda model, scheme, rung: compute(model, start_on(start, rung), scheme, kept),
-        lambda one, other: largest_gap(one.states, other.states, model.dims[0]),
+        lambda one, other: largest_gap(
+            cast(Array, one.states), cast(Array, other.states), model.dims[0]
+        ),
         (start, recording, inputs),
         start.source,
     )

@@ -7,6 +7,7 @@ from ..._core.checks.capacity import capacity, require_memory
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
 from ..._core.hierarchy_plan import BathPlan, FittedRates, Rung
+from ..._core.types import AnyArray
 from ..baths.bath import Bath, Explicit
 from ..baths.exponents import Exponents
 from ..baths.planned import exponents_for
@@ -115,7 +116,7 @@ def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
     return count
 
 
-def _is_diagonal(coupling: np.ndarray) -> bool:
+def _is_diagonal(coupling: AnyArray) -> bool:
     return is_concrete(coupling) and not np.triu(np.asarray(coupling), 1).any()
 
 

@@ -5,6 +5,7 @@ With `C(t) = pᵀ exp(-Γt) q` for a real p, and a ladder operator a for each te
 A real basis keeps every auxiliary operator Hermitian (Ikeda and Scholes, 2020).
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PyTree
 
 from ..._core.precision import compiled
+from ..._core.types import AnyArray
 from ..baths.realisation import Realisation
 from ..drives.coefficients import NextStop
 from ..evolution.runge_kutta import PreparedField
@@ -53,8 +55,8 @@ class Hierarchy(eqx.Module):
 def assemble(
     tables: Tables,
     realisations: list[Realisation],
-    reaches: Float[Array, "baths room"],
-    operators: list[Complex[Array, "d d"]],
+    reaches: Float[AnyArray, "baths room"],
+    operators: list[Complex[AnyArray, "d d"]],
     dims: tuple[int, int],
     diagonal: bool,
 ) -> Hierarchy:
@@ -149,7 +151,7 @@ class HierarchyField(PreparedField):
         own = self.generator.pull(prepared, forms)
         if self.markovian is None:
             own += back(self._instant, forms, forms)
-        gathered = [once(lambda side=side: side(forms)) for side in links.lower]
+        gathered = [once(functools.partial(side, forms)) for side in links.lower]
         above = once(lambda: back(couplings.spread, parents, jnp.stack(gathered, axis=1)))
         sources = once(lambda: back(couplings.collect, gathered[0], parents))
 

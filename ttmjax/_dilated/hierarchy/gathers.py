@@ -28,10 +28,11 @@ class Gather(eqx.Module):
     sources: Int[Array, "slots ..."]
     weights: Float[Array, "slots ..."]
 
-    def summed(self, read: Callable[[int, Array], Array]) -> Float[Array, "... DD"] | int:
+    def summed(self, read: Callable[[int, Array], Array]) -> Float[Array, "... DD"]:
         """The weighted sum of `read(slot, sources)`."""
         slots = enumerate(zip(self.sources, self.weights, strict=True))
-        return sum(weights[..., None] * read(k, sources) for k, (sources, weights) in slots)
+        terms = (weights[..., None] * read(k, sources) for k, (sources, weights) in slots)
+        return sum(terms, jnp.zeros(()))
 
-    def __call__(self, forms: Float[Array, "k DD"]) -> Float[Array, "... DD"] | int:
+    def __call__(self, forms: Float[Array, "k DD"]) -> Float[Array, "... DD"]:
         return self.summed(lambda _, sources: rows_of(forms, sources))

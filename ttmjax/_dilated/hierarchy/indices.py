@@ -227,8 +227,8 @@ def tables_of(truncation: Truncation, most: int) -> Tables:
     row, term, partner = rows[link], terms[link], partners[terms[link], side]
     beside = find(own[row] - keys[term] + keys[partner])
     factors = roots[link] * np.sqrt(occupations[row, partner] + 1.0)
-    lists = row, beside, labels[term] * room + places[partner], factors
-    turning = _packed(*(part[beside >= 0] for part in lists), operators)
+    both, kept = labels[term] * room + places[partner], beside >= 0
+    turning = _packed(row[kept], beside[kept], both[kept], factors[kept], operators)
 
     count = baths.max() + 1
 
@@ -266,8 +266,8 @@ def _shape_for(tables: Tables, entries: int) -> Shape:
     if numbers <= 2**15:
         operators = _rounded(operators, max(1, octave // 4))
         parents = min(operators, _rounded(parents, max(1, operators // 2)))
-        slots = (_rounded(slots, 2) for slots in (lower, turning, upper))
-        return Shape(operators, parents, *slots, _rounded(children, 4))
+        lower, turning, upper = (_rounded(slots, 2) for slots in (lower, turning, upper))
+        return Shape(operators, parents, lower, turning, upper, _rounded(children, 4))
     operators = _rounded(operators, max(1, octave // 16))
     parents = min(operators, _rounded(parents, max(1, octave // 64)))
     return Shape(operators, parents, lower, turning, upper, children)

@@ -207,7 +207,7 @@ def converge(
             if allowed / 2 < found.fit < math.inf and (
                 found.fit > share or model.depth is not None
             ):
-                aim = min(aim, misfit) * min(1 / FIT_GAIN, allowed / (4 * found.fit))
+                aim = min(aim, misfit) * min(1 / FIT_GAIN, allowed / (4 * float(found.fit)))
                 for survey in distinct:
                     survey.aim_at(aim)
                 if baths == tuple(s.plan for s in surveys):

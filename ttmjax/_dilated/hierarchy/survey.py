@@ -9,6 +9,7 @@ from ..._core.checks.tracing import to_host
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathPlan
 from ..._core.precision import compiled
+from ..._core.types import AnyArray
 from ..baths.bath import Bath, Explicit
 from ..baths.contour import ORDER, choose_contour, transforms
 from ..baths.densities import Density
@@ -26,7 +27,7 @@ FIT_GAIN = 4.0
 
 
 @compiled
-def _weights_at(model: Model, times: Float[Array, " k"]) -> Float[Array, "k weights"]:
+def _weights_at(model: Model, times: Float[AnyArray, " k"]) -> Float[Array, "k weights"]:
     return jax.vmap(lambda t: all_weights(model, t))(jnp.asarray(times))
 
 

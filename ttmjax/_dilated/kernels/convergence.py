@@ -58,5 +58,5 @@ def relative_gap(
 def equations_gap(
     one: Kernel, other: Kernel, weights: Float[Array, " memory+1"]
 ) -> Float[Array, ""]:
-    tables = (jnp.concatenate([k.diagonal[:-1, None], k.array], axis=1) for k in (one, other))
-    return relative_gap(*tables, weights)
+    table = lambda kernel: jnp.concatenate([kernel.diagonal[:-1, None], kernel.array], axis=1)
+    return relative_gap(table(one), table(other), weights)

@@ -52,7 +52,7 @@ def _coordinates(reduced: Reduced, strides: Int[np.ndarray, " k"]) -> Float[Arra
 def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[Array, ""]]:
     """The states at the probes, and the run's error with the gain that its hierarchy showed."""
     wanted, head = probe_steps(steps), jax.lax.stop_gradient(jnp.asarray(run.head))
-    states, gain = head[np.minimum(wanted, run.lead)], 1.0
+    states, gain = head[np.minimum(wanted, run.lead)], jnp.ones(())
     if run.reduced is not None:
         reduced = jax.lax.stop_gradient(run.reduced)
         strides, phases = np.divmod(np.maximum(wanted - run.lead, 0), reduced.readout.shape[1])

@@ -17,7 +17,7 @@ from ..._core.plan import Plan
 from ..._core.precision import compiled, epsilon
 from ..._core.progress import progress_bar
 from ..._core.status import Status, first_fault
-from ..._core.types import RealLike
+from ..._core.types import AnyArray, RealLike
 from ..._dilated.evolution.exact import largest_error, start_rows
 from ..._dilated.evolution.joint_state import start_on
 from ..._dilated.evolution.on_hierarchy import converge_from, duration_of
@@ -66,12 +66,14 @@ def search_hierarchy(
 ) -> Certified:
     """The best run on one hierarchy, from a start in it. Its error may exceed the tolerance."""
     scheme = choose_scheme(model, grid.starts, 1, request.method, None, rung, 2)
-    process, rows, sweep = _prepare(without_baths(model), start, grid, scheme)
-    rows, sweep = np.asarray(rows), float(np.nan_to_num(sweep, posinf=0))
+    process, first, fastest = _prepare(without_baths(model), start, grid, scheme)
+    rows, sweep = np.asarray(first), float(np.nan_to_num(fastest, posinf=0))
     seconds = 12 * (1 + sweep / 5) * (_STAGE * rows.size + _LAUNCH)
     finest = 20 * epsilon(model.dtype)
     coarsest = max(finest, min(request.accuracy or math.inf, 1e-6))
-    build = lambda accuracy: dataclasses.replace(process, accuracy=np.array(accuracy))
+    build = lambda accuracy: dataclasses.replace(
+        process, accuracy=jax.device_put(np.array(accuracy))
+    )
     # A hierarchy is stiff, so a fine integrator is dear. First trust the baths' own decay rate.
     rate = min((bath.rate for bath in rung.baths), default=0) * float(grid.dt)
     lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
@@ -102,16 +104,16 @@ def search_hierarchy(
 @compiled
 def _solution(
     probed: Probed,
-    shares: tuple[Array, Array],
+    shares: tuple[AnyArray, AnyArray],
     recording: Recording,
     grid: Grid,
-    tol: Array,
-    status: Int[Array, ""],
+    tol: AnyArray,
+    status: Int[AnyArray, ""],
 ) -> Solution:
     status = first_fault(status, probed.start.status)
     projector = jnp.where(jnp.isinf(sum(shares)) & jnp.isnan(probed.error), 0, probed.error)
-    run = thinned(probed.run, keep_for(recording))._replace(bound=projector, drift=sum(shares))
-    solution = solution_of(run, recording, grid, probed.start, tol, status)
+    run = thinned(probed.run, keep_for(recording))._replace(bound=projector, drift=jnp.add(*shares))
+    solution = solution_of(run, recording, grid, probed.start, jnp.asarray(tol), status)
     shown = (jnp.minimum(share, largest_error(probed.start)) for share in (*shares, projector))
     return dataclasses.replace(solution, shares=ErrorShares(*shown))
 
@@ -121,7 +123,7 @@ def _concluded(
     recording: Recording,
     grid: Grid,
     plan: Plan,
-    status: Int[Array, ""],
+    status: Int[AnyArray, ""],
 ) -> Solution:
     shares = found.fit + np.zeros(()), found.hierarchy + np.zeros(())
     solution = _solution(found.result, shares, recording, grid, np.array(plan.tol), status)
@@ -131,7 +133,8 @@ def _concluded(
 def to_tolerance(
     model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
 ) -> Solution:
-    tol, searches = request.tol, {}
+    tol = request.tol
+    searches: dict[Rung, Certified] = {}
     with progress_bar(request.progress, desc="solve", unit=" joint steps") as bar:
 
         def compute(model: Model, rung: Rung) -> Probed:
@@ -171,16 +174,16 @@ def to_tolerance(
         rank=max(other.rank for other in [plan, *used]) if plan.rank else 0,
         hierarchy=found.plan,
     )
-    solution = _concluded(found, recording, grid, plan, np.int32(Status.OK))
+    solution = _concluded(found, recording, grid, plan, np.array(Status.OK, np.int32))
     return dataclasses.replace(solution, memory=Rank(search.outcome.rank))
 
 
 @compiled
 def _replayed(
-    model: Model, start: Start, grid: Grid, scheme: Scheme, sizes: Sizes, tol: Array
+    model: Model, start: Start, grid: Grid, scheme: Scheme, sizes: Sizes, tol: AnyArray
 ) -> Probed:
     process = build_continuous(model, grid, scheme)
-    run = replay(process, start_rows(process, start), sizes, tol, Keep())
+    run = replay(process, start_rows(process, start), sizes, jnp.asarray(tol), Keep())
     return Probed(run, start, *probe(run, sizes.steps))
 
 
@@ -189,7 +192,7 @@ def with_plan(
     start: Start,
     grid: Grid,
     recording: Recording,
-    status: Int[Array, ""],
+    status: Int[AnyArray, ""],
     plan: Plan,
     method: str,
     accuracy: RealLike | None,
