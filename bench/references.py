@@ -13,7 +13,7 @@ import ttmjax as tj
 
 jax.config.update("jax_enable_x64", True)
 
-TAIL, LAGS = 1e-4, 96
+TAIL, LAGS = 1e-4, 72
 
 
 def memory_needed(tensors: tj.Tensors) -> int | None:

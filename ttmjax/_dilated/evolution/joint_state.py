@@ -1,7 +1,7 @@
 """A computed joint state as a start: it has an error, and may be correlated with baths."""
 
 import abc
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -35,10 +35,12 @@ class Background(NamedTuple):
     settling: RealLike  # the time that it took to settle
 
 
-def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""]:
+def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""] | np.bool_:
     """Whether two trees have the same form and, up to rounding, the same values."""
     (ours, form), (theirs, other_form) = (jax.tree.flatten(frozen(tree)) for tree in (one, other))
-    same = np.bool_(form == other_form and list(map(np.shape, ours)) == list(map(np.shape, theirs)))
+    same = np.bool_(
+        (form,) == (other_form,) and list(map(np.shape, ours)) == list(map(np.shape, theirs))
+    )
     for a, b in zip(ours, theirs, strict=True) if same else ():
         same &= ((a == b) | (abs(a - b) <= 1e-12 * abs(a))).all() if hasattr(a, "dtype") else a == b
     return same
@@ -47,11 +49,18 @@ def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""]:
 class JointState(eqx.Module):
     """What the results of `equilibrate`, and of `prepare` on them, have in common."""
 
-    matrix: eqx.AbstractVar[Complex[Array, "D D"]]
-    error: eqx.AbstractVar[Float[Array, ""]]
-    status: eqx.AbstractVar[Int[Array, ""]]
-    dims: eqx.AbstractVar[tuple[int, int]]
-    hierarchy: eqx.AbstractVar[Rung | None]
+    if TYPE_CHECKING:  # each is a field or a property of the subclass
+
+        @property
+        def matrix(self) -> Complex[Array, "D D"]: ...
+        @property
+        def status(self) -> Int[Array, ""]: ...
+        @property
+        def error(self) -> Float[Array, ""]: ...
+        @property
+        def dims(self) -> tuple[int, int]: ...
+        @property
+        def hierarchy(self) -> Rung | None: ...
 
     @abc.abstractmethod
     def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "JointState":

@@ -56,7 +56,7 @@ class Fading(NamedTuple):
     """How the rest of a state dies, under a matrix D."""
 
     powers: Float[Array, "doublings r r"]  # D, D², D⁴, …, and zero once they no longer matter
-    count: Int[Array, ""]  # of those that matter
+    needed: Int[Array, ""]  # of those that matter
     lifetime: Float[Array, ""]  # the strides over which errors add up
     remainder: Float[Array, ""]  # the signal that never dies
     signals: Float[Array, " doublings"]  # its size after 1, 2, 4, … strides
@@ -67,7 +67,7 @@ class Fading(NamedTuple):
         signals = jnp.where(
             self.signals > jnp.maximum(_SILENT, 2 * self.remainder), self.signals, 0
         )
-        loud = (signals * (1 + strides / span) > tol) & (jnp.arange(DOUBLINGS) < self.count)
+        loud = (signals * (1 + strides / span) > tol) & (jnp.arange(DOUBLINGS) < self.needed)
         return 2 * jnp.where(loud, strides, 0).max()
 
 

@@ -17,13 +17,13 @@ from ..._core.grid import Grid, require_grid
 from ..._core.linalg import dagger
 from ..._core.plan import Plan
 from ..._core.precision import compiled
-from ..._core.types import ArrayLike, OperatorLike, StateLike
+from ..._core.types import AnyArray, ArrayLike, OperatorLike, StateLike
 from ..drives.parsing import as_dims
 from ..evolution.process import JointProcess
 from ..lindblad.real_forms import embedding, from_joint, reduction, to_joint
 
 # One for each start: states τ of the environment, or the rows of a correlated embedding.
-References = Complex[Array, "... e e"] | Float[Array, "... n size"]
+References = Complex[Array, "... e e"] | Float[AnyArray, "... n size"]
 
 
 def embeddings_of(process: JointProcess, references: References) -> Float[Array, "... n size"]:
@@ -32,7 +32,7 @@ def embeddings_of(process: JointProcess, references: References) -> Float[Array,
     What correlated rows get wrong of the system is made up by a product, so any rows will do.
     """
     if references.dtype.kind == "c":
-        return process.embed(references)
+        return process.embed(jnp.asarray(references))
     (d, e), rows = process.dims, jnp.asarray(references)
     rows = rows if rows.shape[-1] == process.size else process.lift(rows)
     mixed = process.embed(jnp.eye(e, dtype=jnp.result_type(rows, jnp.complex64)) / e)

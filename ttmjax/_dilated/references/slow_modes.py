@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.capacity import capacity
 from ..._core.precision import compiled, epsilon
+from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
 from .correlated import embeddings_of
 
@@ -33,7 +34,7 @@ class SlowModes(NamedTuple):
 
 @compiled
 def _one_period(
-    process: JointProcess, rows: Float[Array, "n size"]
+    process: JointProcess, rows: Float[AnyArray, "n size"]
 ) -> tuple[Array, Float[Array, "period n size"], Float[Array, "period n n"]]:
     """The rows after a period, at each phase before that, and their tr_E."""
     step = lambda rows, k: (process.advance(k, rows), rows)
@@ -112,7 +113,7 @@ class _Krylov:
         self.systems = np.zeros((0, len(product)), product.dtype)
         rows, smallest = product, 1.0
         while self.periods * process.grid.period < _STRIDE and smallest > _SHRUNK:
-            rows, self.periods = _one_period(process, rows)[0], self.periods + 1
+            rows, self.periods = np.asarray(_one_period(process, rows)[0]), self.periods + 1
             system = np.nan_to_num(np.asarray(_reduce(process, rows)))
             smallest = np.linalg.svd(system, compute_uv=False)[-1]
 

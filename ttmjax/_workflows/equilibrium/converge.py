@@ -18,6 +18,7 @@ from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, first_fault, flag
+from ..._core.types import AnyArray
 from ..._dilated.evolution.joint_state import JointState, start_on
 from ..._dilated.evolution.on_hierarchy import duration_of
 from ..._dilated.hierarchy.ladder import Converged
@@ -85,7 +86,7 @@ _Runner = Callable[[Start, Grid, Keep, Sampling], tuple[Run, Plan]]
 
 @compiled
 def _judged(
-    signal: Signal, kicked: Kicked, valid: Array, tol: Array, turn: Array
+    signal: Signal, kicked: Kicked, valid: AnyArray, tol: AnyArray, turn: AnyArray
 ) -> tuple[Array, Array]:
     """The error and the status. A faint signal passes if its kicked state is within `tol`."""
     error = sum(signal.shares[1:], signal.shares.start)
@@ -120,6 +121,7 @@ def _evaluate(
     kicked = kick(without_baths(model), grid, scheme, start, problem.operators, phases)
     begin = start._replace(rows=kicked.rows, operation=None)
     kicked = kicked._replace(rows=np.zeros(0))  # type: ignore[arg-type]
+    turn: AnyArray
     if isinstance(points, Times):
         steps, every = (count * math.ceil(sampling.substeps) for count in points)
         keep = Keep(math.gcd(every, grid.period // phases if phases > 1 else 0), kicked.features)
@@ -295,12 +297,12 @@ def _distance(one: Signal, other: Signal, error: Array) -> Float[Array, ""]:
 
 @compiled
 def _with_baths(
-    peak: Array, error: Array, own: Array, share: Array, tol: Array, valid: Array
+    peak: AnyArray, error: AnyArray, own: AnyArray, share: AnyArray, tol: AnyArray, valid: AnyArray
 ) -> tuple[Array, Array]:
     # An unstable hierarchy is the cause of whatever else went wrong.
     own = jnp.where((own == Status.INACCURATE) & ~(share < 2), Status.TOLERANCE_NOT_MET, own)
     status = first_fault(valid, own, flag(~(share <= tol), Status.TOLERANCE_NOT_MET))
-    return error + share * peak, status
+    return jnp.asarray(error + share * peak), status
 
 
 def answer_to(
@@ -318,7 +320,8 @@ def answer_to(
             answers[hierarchy] = to_tolerance(problem, hierarchy, options, (sound or [None])[-1])
         return answers[hierarchy]
 
-    model, points, valid = problem.model, problem.points, np.int32(Status.OK)
+    model, points = problem.model, problem.points
+    valid: AnyArray = np.zeros((), np.int32)
     if not model.baths:
         return compute(model, None), None
     apart = lambda one, other: _distance(one.signal, other.signal, other.error)

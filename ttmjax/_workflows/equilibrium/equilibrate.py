@@ -19,7 +19,7 @@ from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
-from ..._core.types import StateLike
+from ..._core.types import AnyArray, StateLike
 from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start, start_rows
 from ..._dilated.evolution.initial_correlations import as_joint_state
@@ -152,7 +152,7 @@ class _Limit(NamedTuple):
 
 
 @compiled
-def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: Array) -> _Limit:
+def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: AnyArray) -> _Limit:
     assert run.reduced is not None
     state, matrix, readout = run.reduced[:3]
     stride, n = readout.shape[1], readout.shape[-1]
@@ -163,7 +163,7 @@ def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: Array) 
     # What repeats only after several periods has no limit either.
     restless = jnp.maximum(rest.remainder, jnp.linalg.norm(cycles - cycles[:1], axis=-1).max())
     errors = lasting_error(run, steps, rest.lifetime, jnp.asarray(steps / stride))
-    settling = run.lead + stride * rest.settling(tol)
+    settling = run.lead + stride * rest.settling(jnp.asarray(tol))
     figures = (*errors, joint_dimension**0.5 * restless, stride * rest.lifetime, settling)
     return _Limit(limit, from_coordinates(cycles[0]), *jax.lax.stop_gradient(figures))
 
@@ -178,7 +178,7 @@ def _rows_of(model: Model, grid: Grid, scheme: Scheme, start: Start) -> Array:
 
 @compiled
 def _conclude(
-    model: Model, grid: Grid, scheme: Scheme, limit: _Limit, start: Start, tol: Array
+    model: Model, grid: Grid, scheme: Scheme, limit: _Limit, start: Start, tol: AnyArray
 ) -> tuple[Array, Array, Array, Array]:
     """The cycle on the user's grid, the joint matrix, the error and the status."""
     error = limit.bound + limit.drift + limit.restless + start.error
@@ -201,7 +201,7 @@ class _Setting(NamedTuple):
 
 def _set_up(origin: Origin, hierarchy: Rung | None) -> _Setting:
     model, rho0, grid = origin
-    start = start_on(as_joint_start(rho0, model), hierarchy)
+    start = start_on(as_joint_start(cast(StateLike, rho0), model), hierarchy)
     scheme = scheme_for(model, grid, False, 1e-9, hierarchy)
     rows = _rows_of(without_baths(model), grid, scheme, start)
     return _Setting(start._replace(rows=rows, operation=None), scheme, hierarchy)
@@ -265,18 +265,18 @@ def _apart(one: _Found, other: _Found) -> Array:
 
 @compiled
 def _with_baths(
-    found: tuple[Array, ...], error: Array, tol: Array, status: Array
+    found: tuple[AnyArray, ...], error: AnyArray, tol: AnyArray, status: AnyArray
 ) -> tuple[Array, ...]:
     states, matrix, own_error, own = found
     error = jnp.minimum(own_error + error, 2)
     # An unstable hierarchy is the cause of whatever else went wrong.
     own = jnp.where((own == Status.INACCURATE) & ~(error < 2), Status.TOLERANCE_NOT_MET, own)
     status = first_fault(status, own, flag(~(error <= tol), Status.TOLERANCE_NOT_MET))
-    return states, matrix, error, status
+    return jnp.asarray(states), jnp.asarray(matrix), error, status
 
 
 @compiled
-def _checked(found: tuple[Array, ...], status: Array) -> tuple[Array, ...]:
+def _checked(found: tuple[Array, ...], status: Array) -> tuple[Array, Array, Array, Array]:
     states, matrix, error, own = found
     status = first_fault(status, own)
     refused = (status == Status.INVALID_INPUT) | (status == Status.NOT_PERIODIC)
@@ -319,7 +319,9 @@ def _equilibrium(
             raise TTMError(_why_not(found.error, options.tol))
         return Equilibrium(*_checked(summary(found), status), found.plan, origin, (found,))
     if plan is None:
-        source = origin.rho0 if getattr(origin.rho0, "hierarchy", None) else None
+        source = (
+            origin.rho0 if isinstance(origin.rho0, JointState) and origin.rho0.hierarchy else None
+        )
         result, duration = converged(
             model, origin.grid, source, options.tol, compute, _apart, lambda found: found.settling
         )
@@ -330,7 +332,7 @@ def _equilibrium(
         (result, valid), chosen = planned(model, plan, compute, _apart), plan
         status = first_fault(status, valid)
     found, error, tol = result.result, result.error + np.zeros(()), np.array(options.tol)
-    fields = _checked(_with_baths(summary(found), error, tol, np.int32(Status.OK)), status)
+    fields = _checked(_with_baths(summary(found), error, tol, np.zeros((), np.int32)), status)
     if throw and plan is None and fields[-1] == Status.TOLERANCE_NOT_MET:
         if options.tol / 4 < found.error < 0.1 and error < 4 * found.error:
             raise TTMError(_why_not(found.error, options.tol))

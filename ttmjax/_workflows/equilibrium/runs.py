@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -108,9 +109,17 @@ def searched(
 
 @compiled
 def _replay(
-    model: Model, rows: Array, grid: Grid, scheme: Scheme, sizes: Sizes, aim: Array, keep: Keep
+    model: Model,
+    rows: AnyArray,
+    grid: Grid,
+    scheme: Scheme,
+    sizes: Sizes,
+    aim: AnyArray,
+    keep: Keep,
 ) -> Run:
-    return replay(build_process(model, grid, scheme), rows, sizes, aim, keep)
+    return replay(
+        build_process(model, grid, scheme), jnp.asarray(rows), sizes, jnp.asarray(aim), keep
+    )
 
 
 def replayed(

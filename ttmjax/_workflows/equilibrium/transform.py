@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.precision import compiled
+from ..._core.types import AnyArray
 from ..._dilated.projection.limit import Fading, fading, fixed_projector, lasting_error
 from ..._dilated.projection.run import Keep, Run
 from .kick import Kicked, expectations, joined, kick_steps, phase_weights
@@ -37,12 +38,12 @@ def _end_weights(exponent: Complex[Array, ""]) -> Complex[Array, " order"]:
     far = jnp.where(near, 1, x)
     series = -1 / 2 - x / 12 + x**3 / 720 - x**5 / 30240 + x**7 / 1209600
     values = jnp.where(near, series, 1 / far + 1 / jnp.expm1(-far))
-    return (circle[None] ** -np.arange(ORDER)[:, None] / len(circle)) @ values
+    return jnp.matmul(circle[None] ** -np.arange(ORDER)[:, None] / len(circle), values)
 
 
 def _differences(samples: Complex[Array, "order ..."]) -> Complex[Array, "order ..."]:
     signed = [[(-1) ** (k + j) * math.comb(k, j) for j in range(ORDER)] for k in range(ORDER)]
-    return np.array(signed, samples.dtype) @ samples
+    return jnp.asarray(signed, samples.dtype) @ samples
 
 
 def _times(matrix: Float[Array, "r r"], vectors: Complex[Array, "... r"]) -> Array:
@@ -56,7 +57,7 @@ def _resolvent(rest: Fading, angles: Float[Array, " f"], vectors: Complex[Array,
         k, power = item
         turn = jnp.exp(-1j * angles * 2.0**k)[:, None, None]
         more = lambda vectors: vectors + turn * _times(power, vectors)
-        return jax.lax.cond(k < rest.count, more, lambda same: same, vectors), None
+        return jax.lax.cond(k < rest.needed, more, lambda same: same, vectors), None
 
     return jax.lax.scan(factor, vectors, (jnp.arange(len(rest.powers)), rest.powers))[0]
 
@@ -76,7 +77,7 @@ def _energy(rest: Fading, states: Complex[Array, "c r"], table: Complex[Array, "
     def double(gram: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
         k, power = item
         more = lambda gram: gram + power @ gram @ power.T
-        return jax.lax.cond(k < rest.count, more, lambda same: same, gram), None
+        return jax.lax.cond(k < rest.needed, more, lambda same: same, gram), None
 
     items = jnp.arange(len(rest.powers)), rest.powers
     gram = jax.lax.scan(double, (table @ table.conj().T).real, items)[0]
@@ -87,10 +88,10 @@ def _energy(rest: Fading, states: Complex[Array, "c r"], table: Complex[Array, "
 def spectrum_of(
     kicked: Kicked,
     run: Run,
-    angles: Float[Array, " f"],
-    damping: Float[Array, ""],
-    dt: Float[Array, ""],
-    tol: Float[Array, ""],
+    angles: Float[AnyArray, " f"],
+    damping: Float[AnyArray, ""],
+    dt: Float[AnyArray, ""],
+    tol: Float[AnyArray, ""],
     steps: int,
     period: int,
     phases: int,
@@ -98,6 +99,7 @@ def spectrum_of(
     """`2 Re ∫ (C - C∞) exp(-(γ + iω) t) dt` at `angles` = ω dt, with `damping` = γ dt."""
     assert run.reduced is not None
     state, matrix, readout = run.reduced[:3]
+    angles, damping, dt = jnp.asarray(angles), jnp.asarray(damping), jnp.asarray(dt)
     stride, weights = readout.shape[1], phase_weights(phases).astype(complex)
     # Either the states or the readouts tell the phases apart.
     stacked = len(state) == 1

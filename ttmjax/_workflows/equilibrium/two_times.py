@@ -18,7 +18,7 @@ from ..._core.linalg import dagger
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
-from ..._core.types import ArrayLike, OperatorLike, RealLike, StateLike
+from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike, StateLike
 from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.joint_state import JointState, accurate_for
@@ -263,7 +263,7 @@ def correlation(
 
 
 @compiled
-def _harmonics(coherent: Complex[Array, " period"], dt: Array) -> tuple[Array, Array]:
+def _harmonics(coherent: Complex[AnyArray, " period"], dt: AnyArray) -> tuple[Array, Array]:
     """The frequencies and weights in the order 0, -1, 1, -2, 2, … of their harmonics."""
     period = len(coherent)
     orders = np.array([(k + 1) // 2 * (-1) ** k for k in range(period - 1 + period % 2)])

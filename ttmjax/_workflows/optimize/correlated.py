@@ -15,6 +15,7 @@ from ..._core.grid import Grid
 from ..._core.norms import spectral_norm
 from ..._core.precision import compiled, epsilon
 from ..._core.status import Status, flag, raise_on_fault
+from ..._core.types import AnyArray
 from ..._dilated.evolution.exact import start_rows
 from ..._dilated.evolution.extraction import march
 from ..._dilated.evolution.process import JointProcess
@@ -33,11 +34,11 @@ class TailProblem(NamedTuple):
 
     observables: Float[Array, "period lags n size"]
     system: Float[Array, "n size"]  # an orthonormal basis of the products with 1/e
-    mixed: Float[Array, "n size"]  # the embedding by those
+    mixed: Float[AnyArray, "n size"]  # the embedding by those
     memory: int
-    room: Float[Array, ""]  # the square of the norm that correlations may have
+    room: Float[AnyArray, ""]  # the square of the norm that correlations may have
 
-    def loss(self, rows: Float[Array, "period n size"], steps: int) -> Float[Array, ""]:
+    def loss(self, rows: Float[AnyArray, "period n size"], steps: int) -> Float[Array, ""]:
         """The logarithm of all the tensors past the memory, and a wall at the largest norm."""
         extra = rows - (rows @ self.system.T) @ self.system
         maps = jnp.einsum("slox,sax->sloa", self.observables, self.mixed[None] + extra)
@@ -100,8 +101,8 @@ def _first_rows(process: JointProcess, start: Start) -> tuple[Array, Array]:
 
 
 @compiled
-def _piece(process: JointProcess, rows: Array, first: Array) -> tuple[Array, Array]:
-    return process.follow(rows, first + jnp.arange(_PIECE))
+def _piece(process: JointProcess, rows: AnyArray, first: AnyArray) -> tuple[Array, Array]:
+    return process.follow(jnp.asarray(rows), jnp.arange(_PIECE) + first)
 
 
 class ExactRun:

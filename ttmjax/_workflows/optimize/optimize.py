@@ -104,7 +104,7 @@ def _standard_references(model: Model, rho0: Array, grid: Grid) -> dict[str, Any
 
 
 def _as_trainable(
-    states: Array, grid: Grid, form: str, harmonics: int, rank: int | None
+    states: AnyArray, grid: Grid, form: str, harmonics: int, rank: int | None
 ) -> TrainableReference:
     e = states.shape[-1]
     states = ((1 - _ADMIXTURE) * states + _ADMIXTURE * np.eye(e) / e).astype(states.dtype)
@@ -172,9 +172,13 @@ def _correlated(
     found = CorrelatedReference(jax.device_put(rows), process.dims, times, after.exact_steps, plan)
     baths = plan.tol if plan else 0.0  # the errors were measured within one hierarchy
     numbers = before.tail, after.tail, before.error + baths, after.error + baths
-    figures = jax.device_put(tuple(map(np.array, numbers)))
+    tail_before, tail_after, error_before, error_after = jax.device_put(
+        tuple(map(np.array, numbers))
+    )
     equivalent = _shortest(memory, lambda cut: after.errors(cut) <= before.error)
-    return OptimizedReference(found, losses, *figures, equivalent, origin)
+    return OptimizedReference(
+        found, losses, tail_before, tail_after, error_before, error_after, equivalent, origin
+    )
 
 
 def optimize_reference(
@@ -279,8 +283,8 @@ def optimize_reference(
     problem = Problem(response, first, grid, memory, weight)
     history = from_parts(np.asarray(problem.history).swapaxes(0, 1))  # type: ignore[arg-type]
 
-    def report_on(states: Array, cut: int = memory) -> Diagnosis:
-        return diagnose(tensors_for(problem, states), cut, history=history)
+    def report_on(states: AnyArray, cut: int = memory) -> Diagnosis:
+        return diagnose(tensors_for(problem, cast(Array, states)), cut, history=history)
 
     candidates = {"given": given}
     if start.is_state:
