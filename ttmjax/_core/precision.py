@@ -43,8 +43,11 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(np.finfo(np.dtype(dtype if np.dtype(dtype).kind in "fc" else float)).eps)
 
 
-def compiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """`jit` with arrays traced and all else static. GPUs would otherwise round matrix products."""
+def compiled(function: Callable[_P, _R]) -> Callable[..., _R]:
+    """`jit` with arrays traced and all else static. GPUs would otherwise round matrix products.
+
+    Callers may pass NumPy arrays where `function` is declared to get JAX's.
+    """
 
     @functools.wraps(function)
     def precise(*args: _P.args, **kwargs: _P.kwargs) -> _R:

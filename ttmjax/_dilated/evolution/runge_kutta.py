@@ -61,13 +61,13 @@ class PreparedField(eqx.Module):
         return self.act(self.prepare(t), rows)
 
 
-def _combined(weights: Float[np.ndarray, " stages"], slopes: Sequence[Array]) -> Array:
+def _combined(weights: Float[np.ndarray, " stages"], slopes: Sequence[Array] | Array) -> Array:
     """A sum that skips the many zeros of the tableau."""
-    used = np.flatnonzero(weights)
-    return weighted_sum([float(weights[k]) for k in used], [slopes[k] for k in used])
+    terms = [float(weights[k]) * slopes[k] for k in np.flatnonzero(weights).tolist()]
+    return sum(terms[1:], terms[0])
 
 
-def _largest_error(slopes: Sequence[Array]) -> Float[Array, ""]:
+def _largest_error(slopes: Sequence[Array] | Array) -> Float[Array, ""]:
     errors = jnp.stack([_combined(weights, slopes) for weights in _ERRORS])
     fifth, third = jnp.sum(errors**2, axis=tuple(range(2, errors.ndim))).max(axis=1)
     return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))

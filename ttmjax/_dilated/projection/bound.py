@@ -27,7 +27,12 @@ def leak_bound(
         return 2 * span, total, root, power @ power
 
     root = jnp.zeros_like(matrix).at[: len(state)].set(state)
-    begin = (jnp.ones_like(strides), jnp.abs(state).sum(axis=0) @ leaks, root, matrix)
+    begin: tuple[Array, ...] = (
+        jnp.ones_like(strides),
+        jnp.abs(state).sum(axis=0) @ leaks,
+        root,
+        matrix,
+    )
     running = lambda carry: (carry[0] < strides) & jnp.isfinite(carry[1])
     total = jax.lax.while_loop(running, double, begin)[1]
     return jnp.where(jnp.isnan(total), jnp.inf, total)
@@ -46,5 +51,5 @@ def lifetime(reduced: Reduced, strides: Float[Array, ""]) -> Float[Array, ""]:
 
     one = jnp.ones_like(strides)
     running = lambda carry: (carry[0] < strides) & (size(carry[2]) > 1e-3)
-    begin = (one, one, jax.lax.stop_gradient(reduced.matrix[c:, c:]))
+    begin: tuple[Array, ...] = (one, one, jax.lax.stop_gradient(reduced.matrix[c:, c:]))
     return 1.01 * jax.lax.while_loop(running, double, begin)[1]

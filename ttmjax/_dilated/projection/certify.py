@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.checks.capacity import capacity
 from ..._core.plan import Plan
 from ..._core.precision import compiled
+from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
@@ -147,7 +148,8 @@ class _Climb:
     def __init__(
         self, build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: Keep
     ) -> None:
-        self.build, self.rows, self.steps, self.tol = build, rows, steps, tol
+        self.rows: AnyArray = rows
+        self.build, self.steps, self.tol = build, steps, tol
         self.effort, self.keep = effort, keep
         self.report: Report = lambda steps, error: None
         self.scale = max(1, float(np.linalg.norm(rows)))
@@ -170,7 +172,9 @@ class _Climb:
         self.step_error = self.scale * float(self.process.step_error)
         return True
 
-    def advance(self, rows: np.ndarray, first: int, count: int) -> Iterator[tuple[Array, Array]]:
+    def advance(
+        self, rows: AnyArray, first: int, count: int
+    ) -> Iterator[tuple[AnyArray, np.ndarray]]:
         """The rows after each chunk of about a second, and the system before each of its steps."""
         chunk = int(np.clip(1 / self.effort.step_seconds, 1, _CHUNK))
         for done in range(0, count, chunk):
@@ -189,7 +193,7 @@ class _Climb:
         states = states[-self.lead % self.keep.every :: self.keep.every]
         return states.copy() if self.keep.features is None else states @ self.keep.features
 
-    def take(self, rows: np.ndarray, states: np.ndarray) -> None:
+    def take(self, rows: AnyArray, states: np.ndarray) -> None:
         self.head.append(self.saved(states))
         self.rows, self.lead = rows, self.lead + len(states)
         self.drift += self.step_error * len(states)
@@ -268,7 +272,10 @@ class _Climb:
         last = np.asarray(_advance(self.process, self.rows, np.array(0), np.array(1))[1][:1])
         drift = self.drift + self.step_error * found.remembered
         errors = (np.array(error, self.rows.dtype) for error in (found.bound, drift))
-        run = Run(np.concatenate([*self.head, self.saved(last)]), self.lead, reduced, *errors)
+        head, bound, total = jax.device_get(
+            (np.concatenate([*self.head, self.saved(last)]), *errors)
+        )
+        run = Run(head, self.lead, reduced, bound, total)
         remembered = self.lead + found.remembered
         accuracy = self.clip(
             _with_headroom(self.tol / (2 * self.scale), remembered, self.lead, self.steps)
@@ -282,11 +289,12 @@ def _reduced(krylov: Krylov, found: _Candidate, keep: Keep) -> Reduced:
     """Cut to one of a few sizes, so that a scan over parameters seldom compiles."""
     size = min(len(found.matrix), 2 ** max(4, (found.rank - 1).bit_length()))
     state = np.eye(1, size, dtype=found.matrix.dtype)
-    reduced = Reduced(state, found.matrix[:size, :size], np.asarray(krylov.readout)[:size])
+    parts = state, found.matrix[:size, :size], np.asarray(krylov.readout)[:size]
+    reduced = Reduced(*jax.device_get(parts))
     if not keep.span:
         return reduced
     leaks = np.asarray(krylov.leaks)[:size] * (np.arange(size) == found.rank - 1)
-    return reduced._replace(span=Span(np.asarray(krylov.basis)[:size], leaks))
+    return reduced._replace(span=Span(*jax.device_get((np.asarray(krylov.basis)[:size], leaks))))
 
 
 def certify(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.precision import real_dtype
+from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
 
 
@@ -97,7 +98,7 @@ def _cycle(
 
 
 def unfold(
-    reduced: Reduced, features: Float[Array, "n f"] | None, first: int, every: int, count: int
+    reduced: Reduced, features: Float[AnyArray, "n f"] | None, first: int, every: int, count: int
 ) -> Float[Array, "count parts f"]:
     """The system's coordinates, times `features`, `first`, `first + every`, … steps on.
 

@@ -92,8 +92,8 @@ def _search(
     longer = max(2 * rank + 16 if sizes.probed else rank + max(8, rank // 2), spare)
     longer = max(rank, min(longer, rows.size + process.size))
     if differentiated:
-        generic = np.random.default_rng(0).normal(size=(1, process.size)).astype(rows.dtype)
-        generic = jax.lax.stop_gradient(without_trace(process, jnp.asarray(generic)))
+        noise = np.random.default_rng(0).normal(size=(1, process.size)).astype(rows.dtype)
+        generic = jax.lax.stop_gradient(without_trace(process, jnp.asarray(noise)))
         generic = generic / jax.lax.stop_gradient(process.norm(generic))[:, None]
         aim = jnp.minimum(aim, _TRACE)
         if sizes.probed:

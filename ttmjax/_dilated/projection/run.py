@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.types import AnyArray
 from .reduced import Reduced, unfold
 
 
@@ -12,7 +13,7 @@ class Keep(NamedTuple):
     """What is saved: every so many steps, the system's coordinates or their product with this."""
 
     every: int = 1
-    features: Float[Array, "n f"] | None = None
+    features: Float[AnyArray, "n f"] | None = None
     span: bool = False  # the projector's joint states too
 
 

@@ -33,7 +33,7 @@ class Costs(NamedTuple):
 def estimate_costs(model: Model, grid: Grid, steps: int, parts: int) -> Costs:
     size = (model.dims[0] * model.dims[1]) ** 2
     samples = np.linspace(0, grid.starts, 16)
-    times = grid.t0 + samples * grid.dt
+    times = np.asarray(grid.t0) + samples * np.asarray(grid.dt)
     if grid.points is not None:
         times = np.interp(samples, np.arange(grid.starts + 1), grid.points)
     sweep = float(_fastest_rate(model, times)) * float(times[-1] - times[0]) / grid.starts

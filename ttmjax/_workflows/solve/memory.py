@@ -122,7 +122,8 @@ def shortest_memory(
 ) -> int | None:
     """A memory at which the paper's scheme stays within `tol`, judged by a certified `run`."""
     grid, n = jax.device_get(process.grid), process.dims[0] ** 2
-    rows, pieces = np.zeros((grid.starts, n, process.size), run.head.dtype), []
+    rows = jax.device_put(np.zeros((grid.starts, n, process.size), run.head.dtype))
+    pieces: list[np.ndarray] = []
     for length in _lengths(max(1, min(steps, max_memory))):
         if length >= steps:
             return length

@@ -78,5 +78,5 @@ def solution_on_host(
     saved = every * np.arange(recording.saves, dtype=float if grid.points is None else int)
     error = np.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
     fields = grid.time(saved), states, expect.T, run_status(run, start, tol), error
-    *first_fields, error = jax.device_put(fields)
-    return Solution(*first_fields, 0, error)
+    at, kept, means, status, bound = jax.device_put(fields)
+    return Solution(at, kept, means, status, 0, bound)

@@ -15,12 +15,12 @@ from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan, require_plan
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, raise_on_fault
-from ..._core.types import ArrayLike, ReferenceLike, StateLike
+from ..._core.types import OperatorLike, ReferenceLike, StateLike
 from ..._dilated.drives.checks import checked_model
 from ..._dilated.evolution.exact import as_joint_start
 from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
-from ..._dilated.evolution.joint_state import accurate_for
+from ..._dilated.evolution.joint_state import JointState, accurate_for
 from ..._dilated.evolution.on_hierarchy import Options, Work, evolve
 from ..._dilated.evolution.scheme import build_process, choose_scheme
 from ..._dilated.hierarchy.ladder import DEFAULT_TOL
@@ -85,7 +85,7 @@ def _with_reusable_memory(
 
 def solve(
     model: Model,
-    rho0: StateLike,
+    rho0: StateLike | JointState,
     grid: Grid,
     steps: int,
     *,
@@ -93,7 +93,7 @@ def solve(
     tol: float | None = None,
     plan: Plan | None = None,
     reference: ReferenceLike | None = None,
-    observables: ArrayLike | None = None,
+    observables: OperatorLike | None = None,
     save_every: int = 1,
     store_states: bool | None = None,
     operator: bool = False,

@@ -12,6 +12,7 @@ from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon
 from ..._core.progress import progress_bar
 from ..._core.status import Status
+from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.process import JointProcess
 from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme, dense_fits
 from ..._dilated.lindblad.model import Model
@@ -79,7 +80,7 @@ def _by_one_way(
 
     @functools.lru_cache(maxsize=1)
     def build_once(accuracy: float) -> JointProcess:
-        return _build(model, grid, scheme._replace(accuracy=np.array(accuracy)))
+        return _build(model, grid, scheme._replace(accuracy=as_accuracy(accuracy, model.dtype)))
 
     build = lambda accuracy: build_once(needed_accuracy(model, dense, accuracy, tol))
     later = steps - grid.transient
@@ -117,7 +118,7 @@ def _plan_of_attack(
 
 def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
     """The best run that is within reach. Its error may exceed the tolerance."""
-    rows = to_joint_parts(np.asarray(start.matrix), start.hermitian)
+    rows = np.asarray(to_joint_parts(jax.device_get(start.matrix), start.hermitian))
     return search_rows(model, rows, grid, request, keep)
 
 
