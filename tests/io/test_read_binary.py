@@ -288,7 +288,7 @@ def test_a_missing_filter_is_named():
     [
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (b"\n<!DOCTYPE html>", "web page"),
-        (gzip.compress(b"0 1 0"), "compressed"),
+        (gzip.compress(b"0 1 0", mtime=0), "compressed"),
         (pickle.dumps([1.0]), "pickle"),
         (b"MATLAB 5.0 MAT-file, Platform", "-v7.3"),
     ],

@@ -25,7 +25,7 @@ RESULTS = {
 }
 INTERNAL = (
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
-    r"|channels|positive_side|_)"
+    r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)|Equilibrium.hierarchy"
 )
 
 

@@ -25,7 +25,7 @@ from .process import JointProcess
 from .scheme import Scheme, build_process
 
 
-def as_joint_start(rho0: StateLike, model: Model, operator: bool = False) -> Start:
+def as_joint_start(rho0: StateLike | JointState, model: Model, operator: bool = False) -> Start:
     """A matrix on system ⊗ environment, from one or from a ket."""
     if isinstance(rho0, JointState):
         return rho0.as_start(model, operator)

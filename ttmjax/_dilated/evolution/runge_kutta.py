@@ -162,6 +162,7 @@ def runge_kutta(
         act, pull, times = field.act, field.pull, jax.vmap(field.prepare)(times)
     slope = lambda time, point: step * act(time, point)
     zeros = jnp.zeros((_STAGES, *rows.shape), rows.dtype)
+    slopes: list[Array] | Array
     if (
         rows.size <= _WRITTEN_OUT
         and isinstance(field, PreparedField)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -192,7 +193,7 @@ def _solve(
     return jax.device_put(answer)
 
 
-_poisoned = compiled(poisoned)
+_poisoned: Callable[..., Array] = compiled(poisoned)
 
 
 def _checked_grid(model: Model, grid: Grid | None, name: str) -> Grid:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._core.basis import from_parts
 from ..._core.checks.states import Start
@@ -18,6 +18,7 @@ from ..._dilated.evolution.process import JointProcess
 from ..._dilated.evolution.scheme import Scheme, build_process
 from ..._dilated.lindblad.model import Model
 from ..._dilated.projection.run import Run
+from ..._dilated.references.checks import References
 from ..._dilated.references.correlated import embeddings_of
 from ..._operational.propagation.propagate import run_recursion
 from ..._operational.propagation.recording import Recording
@@ -40,7 +41,7 @@ class Rank(int):
 def solve_with_memory(
     model: Model,
     start: Start,
-    references: Complex[Array, "starts e e"],
+    references: References,
     grid: Grid,
     scheme: Scheme,
     recording: Recording,
@@ -105,7 +106,7 @@ def _distance(
 
 @compiled
 def _more_tensors(
-    process: JointProcess, references: Array, rows: Array, first: Array
+    process: JointProcess, references: References, rows: Array, first: Array
 ) -> tuple[Array, Array]:
     embeddings = embeddings_of(process, references)
     rows = jnp.where(first == 0, embeddings, rows)
@@ -114,7 +115,7 @@ def _more_tensors(
 
 def shortest_memory(
     process: JointProcess,
-    references: Complex[Array, "starts e e"],
+    references: References,
     run: Run,
     steps: int,
     tol: float,

@@ -5,7 +5,6 @@ import warnings
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
 
 from ..._core.checks.arguments import as_count, as_positive, require_choice
 from ..._core.checks.states import Start
@@ -27,7 +26,12 @@ from ..._dilated.hierarchy.ladder import DEFAULT_TOL
 from ..._dilated.lindblad.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
 from ..._dilated.projection.run import Keep
-from ..._dilated.references.checks import as_references, correlated_in, default_reference
+from ..._dilated.references.checks import (
+    References,
+    as_references,
+    correlated_in,
+    default_reference,
+)
 from ..._operational.propagation.recording import Recording, plan_recording
 from ..._operational.propagation.solution import Solution
 from ..baths.solve import to_tolerance, with_plan
@@ -55,7 +59,7 @@ def _with_reusable_memory(
     model: Model,
     start: Start,
     grid: Grid,
-    references: Complex[Array, "starts e e"],
+    references: References,
     request: Request,
     throw: bool,
 ) -> Solution:
@@ -111,13 +115,13 @@ def solve(
 
     Args:
         model: the system and its environment.
-        rho0: the joint state at `t0`, correlated or not, as a matrix or a ket.
+        rho0: the joint state at `t0`, correlated or not, as a matrix or a ket, or the result of
+            `equilibrate`.
         grid: the times; every drive must repeat with its period.
         steps: the last step.
         tol: meet this trace-norm error at every step, by projecting onto the run's own joint
-            states; 1e-6 by default, 1e-4 with baths and 1e-3 in single precision.
-            This form chooses sizes, so it
-            cannot be traced.
+            states; 1e-6 by default, 1e-4 with baths and 1e-3 in single precision. This form
+            chooses sizes, so it cannot be traced.
         plan: the `plan` of an earlier result. This form works under `jit`, `vmap`, `grad` and
             `sweep`, and each run reports its own `error` and `status`.
         memory: run the paper's scheme: exact up to this step, then this many tensors. This
