@@ -19,7 +19,7 @@ phonons = tj.Bath(
 )
 drive, jumps = RABI / 2 * (lower + lower.T), [np.sqrt(DECAY) * lower]
 models = {
-    "with phonons at 4 K": (tj.Model(drive + shift * exciton, jumps, baths=phonons), 3e-3),
+    "with phonons at 4 K": (tj.Model(drive + shift * exciton, jumps, baths=phonons), 1e-2),
     "without phonons": (tj.Model(drive, jumps, dims=(2, 1)), 1e-6),
 }
 
