@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import baths
 import ours
 import peers
 import problems
@@ -123,9 +124,12 @@ if __name__ == "__main__":
     sections = dict(
         propagate=propagation, paper=paper, cold=cold, batch=batch, mode=mode, slow=slow
     )
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}.")
+    chosen = sys.argv[1:] or [*sections, "baths"]
+    if unknown := set(chosen) - {*sections, "baths"}:
+        sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}, baths.")
     print_header("work", "solver", "time (s)", "ratio", "error", "compile (s)", "peak (MB)")
-    for name in sys.argv[1:] or sections:
+    for name in filter(sections.__contains__, chosen):
         sections[name]()
     print("", *notes, sep="\n")
+    if "baths" in chosen:
+        baths.main(["ace", "weak", "fmo"])
