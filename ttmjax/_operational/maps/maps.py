@@ -331,7 +331,11 @@ class Maps(eqx.Module):
 
 
 def require_maps(maps: object) -> None:
-    require_type(maps, Maps, "maps", "Wrap arrays with Maps.from_superoperators.")
+    remedy = (
+        "Wrap superoperators with Maps.from_superoperators(data, Grid(dt)); plain arrays also "
+        'need stacking="column" (QuTiP) or "row". Read files with read_maps.'
+    )
+    require_type(maps, Maps, "maps", remedy)
 
 
 def require_one_family(maps: Maps) -> None:
