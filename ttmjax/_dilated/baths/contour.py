@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 from ..._core.errors import TTMError
 from .checks import require_nonnegative
 from .densities import Density, sample
+from .peaks import Peaks, narrow_peaks
 from .sensitivity import Probe, decay_rate, error_weights
 
 ORDER = 12
@@ -97,7 +98,7 @@ def _weight_on_axis(
 
 
 def _cells(
-    noise: Noise, probe: Probe, rate: float, span: tuple[float, float], floor: float
+    noise: Noise, peaks: Peaks, probe: Probe, rate: float, span: tuple[float, float], floor: float
 ) -> np.ndarray:
     """Cells in ln ω across which the noise is smooth, as far as the system can tell."""
 
@@ -105,6 +106,7 @@ def _cells(
         frequencies, measure = quadrature(lower, upper, 96)
         centres, widths = np.exp((lower + upper) / 2), measure.sum(axis=1)
         area = (np.abs(noise(frequencies) @ _beyond_degree(6, 96)) * measure).sum(axis=1)
+        area = np.maximum(area, peaks.hidden_area(lower, upper))
         effect = area / np.maximum(widths, rate) * _weight_on_axis(probe, rate, centres, widths)
         return np.where(widths > max(span[0], rate / 4), effect / floor, 0)
 
@@ -113,7 +115,13 @@ def _cells(
 
 
 def _panels(
-    noise: Noise, probe: Probe, rate: float, cells: np.ndarray, points: np.ndarray, floor: float
+    noise: Noise,
+    peaks: Peaks,
+    probe: Probe,
+    rate: float,
+    cells: np.ndarray,
+    points: np.ndarray,
+    floor: float,
 ) -> np.ndarray:
     """Panels that resolve the noise, and keep clear of the poles at ω = iz."""
     poles = np.log(1j * points)
@@ -125,7 +133,8 @@ def _panels(
         rough, fine = values[:, :ORDER] * rules[0][1], values[:, ORDER:] * rules[1][1]
         centres, widths = np.exp(middle), rules[0][1].sum(axis=1)
         distances = np.abs(middle[:, None] - poles).min(axis=1)
-        missed = np.abs(rough.sum(axis=1) - fine.sum(axis=1)) / (centres * distances + rate)
+        area = np.abs(rough.sum(axis=1) - fine.sum(axis=1))
+        missed = np.maximum(area, peaks.hidden_area(lower, upper)) / (centres * distances + rate)
         unresolved = missed * _weight_on_axis(probe, rate, centres, widths) / (floor / 100)
         # Gauss's rule converges with the largest ellipse about the panel that holds no pole.
         ellipses = (np.abs(lower[:, None] - poles) + np.abs(upper[:, None] - poles)).min(axis=1)
@@ -196,7 +205,12 @@ def choose_contour(
     # What modes above each frequency add to the decoherence.
     dressing = np.cumsum((scanned * np.gradient(frequencies) / frequencies**2)[::-1])[::-1]
     felt = frequencies[probe.strength * dressing > floor].max(initial=0)
-    cells = _cells(noise, probe, rate, (slowest, 2 * max(felt, probe.reach, 10 * rate)), floor)
+    peaks = narrow_peaks(density, (slowest, 1e3 * scale))
+    peaks = peaks._replace(areas=peaks.areas * _coth(peaks.centres, temperature))
+    felt = peaks.centres[probe.strength * peaks.areas > floor * peaks.centres**2].max(initial=felt)
+    cells = _cells(
+        noise, peaks, probe, rate, (slowest, 2 * max(felt, probe.reach, 10 * rate)), floor
+    )
     # Each point is as far from the real frequencies as from its neighbours, so nothing hides.
     bounds, spans = np.exp(cells), np.diff(cells)
     points = np.diff(bounds) / 2 - 1j * (bounds[1:] + bounds[:-1]) / 2
@@ -207,7 +221,7 @@ def choose_contour(
     weights = np.concatenate([first, weights, np.tile(probe.strengths / rate, (2, 1))], axis=1)
     below = _tail(density, temperature, cells[0] - np.append(0, _BELOW), rate, low=True)
     above = _tail(density, temperature, cells[-1] + np.append(0, _ABOVE), scale, low=False)
-    inner = _panels(noise, probe, rate, cells, points, floor)
+    inner = _panels(noise, peaks, probe, rate, cells, points, floor)
     return Contour(points, weights, np.concatenate([below[::-1], inner, above]), own_rate)
 
 

@@ -18,11 +18,14 @@ from .bath import Bath
 from .checks import NEGATIVE_BY_ROUNDING
 from .contour import ORDER, Contour, quadrature
 from .exponents import Exponents
+from .peaks import may_hide_peaks
 from .rates import Fit
 from .refit import Problem, misfits, refit, transforms
 
 # Modes that decay less than this many times as fast as the system form a chain.
 _SLOW = 6.0
+# The widest panel, in ln ω, by which a bath is judged whose narrow peaks may have moved.
+_FINE_PANEL = 0.02
 
 
 def _flat(array: np.ndarray) -> Numbers:
@@ -143,5 +146,9 @@ def judge_fit(
     """The weighted misfit, by a second quadrature, and whether the baths are valid."""
     contour = unpacked(fit)[1]
     contour = contour._replace(own_rate=np.float64(contour.own_rate))
+    if any(may_hide_peaks(bath.density) for bath in baths):
+        sizes = np.log(np.abs(contour.points))
+        fine = np.arange(max(sizes.min(), np.log(contour.rate)), sizes.max() + 1, _FINE_PANEL)
+        contour = contour._replace(edges=np.union1d(contour.edges, fine))
     arguments = baths, exponents_for(baths, fit), contour, _rule(contour, ORDER + 1), duration
     return at_once(_judged, *arguments)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..._core.errors import TTMError
 from .densities import Table, sample
+from .peaks import SPACING, narrow_maxima
 
 _ACCURACY = 1e-8
 _MOST_KNOTS = 2**17
@@ -45,6 +46,18 @@ def _within_reach(values: Float[np.ndarray, " k"], frequencies: Float[np.ndarray
     return slice(first, end)
 
 
+def _with_peaks(
+    function: Callable, knots: Float[np.ndarray, " k"], values: Float[np.ndarray, " k"]
+) -> tuple[Float[np.ndarray, " more"], Float[np.ndarray, " more"]]:
+    """Add a knot on each narrow peak, within a factor of 400 of where J is largest."""
+    scan = knots[values.argmax()] * np.exp(np.arange(SPACING / 2 - 6, 6, SPACING))
+    scan = scan[(knots[0] < scan) & (scan < knots[-1])]
+    heights = _values(function, scan)
+    found = np.isin(scan, narrow_maxima(scan, heights)[0])
+    places = np.searchsorted(knots, scan[found])
+    return np.insert(knots, places, scan[found]), np.insert(values, places, heights[found])
+
+
 def tabulate(function: Callable) -> Table:
     """Knots are dense at any frequency that units could give, and halved where they miss."""
     pieces = (-240, -46, 0.03), (-46, 46, 0.003), (46, 120, 0.03)
@@ -53,6 +66,7 @@ def tabulate(function: Callable) -> Table:
     reach = _within_reach(values, knots)
     knots, values = knots[reach], values[reach]
     Table(knots, values)  # refuses a negative J
+    knots, values = _with_peaks(function, knots, values)
     suspect = np.abs(np.log(knots[:-1])) < 46
     while suspect.any() and len(knots) < _MOST_KNOTS:
         places = np.flatnonzero(suspect)
