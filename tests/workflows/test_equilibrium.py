@@ -109,6 +109,20 @@ def test_the_state_goes_wherever_rho0_does():
         np.testing.assert_allclose(call(state), call(joint), atol=1e-8)
 
 
+@pytest.mark.parametrize("method", ["auto", "matrix_free"])
+def test_the_errors_of_start_and_run_meet_the_tolerance_together(method):
+    H = 0.3 * np.kron(X, ONE) + np.kron(Z, np.diag([0, 1]))
+    jumps = [np.kron(LOWER, ONE), 4e-4 * np.kron(ONE, LOWER), 2e-4 * np.kron(ONE, LOWER.T)]
+    state = tj.equilibrate(model_of((H, jumps)), GROUND, GRID, tol=1e-7)
+    quenched, start = model_of(pair(0.6)), float(state.placed().error)
+    for share in (1 + 1e-9, 1.001, 1.1, 2):
+        tol = share * start
+        run = tj.solve(quenched, state, GRID, 200, tol=tol, method=method, throw=False)
+        assert (run.status == tj.Status.OK) == (run.error <= tol) and run.plan.tol == tol
+        assert run.status == tj.Status.OK or share < 1.1
+    assert tj.solve(quenched, state, GRID, 200, plan=run.plan).error <= tol
+
+
 def test_an_unlikely_outcome_magnifies_the_error():
     equation = pair(0.01)
     state = tj.equilibrate(model_of(equation), GROUND, GRID, method="matrix_free")

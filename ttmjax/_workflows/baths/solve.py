@@ -33,7 +33,7 @@ from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution
 from ..solve.memory import Rank
 from ..solve.planned import keep_for, solution_of
-from ..solve.tolerance import Certified, Request, why_not
+from ..solve.tolerance import Certified, Request, after_start, start_share, why_not
 from .probes import Probed, distance, probe, thinned
 
 # Each projector may spend this much of the tolerance.
@@ -134,12 +134,16 @@ def to_tolerance(
     model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
 ) -> Solution:
     tol = request.tol
+    # A start's small error comes out of the projector's share, so that its hierarchy still serves.
+    shared = tol if float(start.error) <= tol / 10 else after_start(request, start).tol
     searches: dict[Rung, Certified] = {}
     with progress_bar(request.progress, desc="solve", unit=" joint steps") as bar:
 
         def compute(model: Model, rung: Rung) -> Probed:
             bar.set_postfix_str(f"hierarchy {len(searches) + 1}", refresh=False)
-            wanted, placed = PROJECTOR_SHARE * tol, start_on(start, rung)
+            placed = start_on(start, rung)
+            left = max(tol - ladder.BATH_SHARE * shared - float(placed.error), shared / 20)
+            wanted = min(PROJECTOR_SHARE * tol, left)
             for _ in range(2):
                 arguments = grid, request._replace(tol=wanted), Keep(), rung
                 searches[rung] = search_hierarchy(
@@ -148,22 +152,18 @@ def to_tolerance(
                 run = searches[rung].outcome.run
                 probed = Probed(run, placed, *probe(run, request.steps))
                 gain = float(probed.error) / max(float(run.error), 1e-300)
-                if not (
-                    run.error <= wanted
-                    and gain < 1e3
-                    and probed.error > (1 - ladder.BATH_SHARE) * tol
-                ):
+                if not (run.error <= wanted and gain < 1e3 and probed.error > left):
                     break
                 wanted /= 1.5 * gain
             return probed
 
         duration = float(duration_of(grid, request.steps))
-        found = converge_from(start.source, model, grid, duration, tol, compute, distance)
+        found = converge_from(start.source, model, grid, duration, shared, compute, distance)
     search, error = searches[found.plan.rung], float(found.result.error)
-    if throw and not found.error + error <= tol:
+    if throw and not found.error + error + found.result.start.error <= tol:
         stalled = search.outcome.exhausted or tol / 4 < error < math.inf and found.error < 4 * error
         cause = why_not(search, request) if stalled else ladder.why_not(found, model)
-        raise TTMError(f"tol={tol:g} was not met. {cause}")
+        raise TTMError(f"tol={tol:g} was not met.{start_share(found.result.start, tol)} {cause}")
     used = [
         searches[rung].outcome.plan for rung in (found.plan.shallower, found.plan.refitted) if rung
     ]

@@ -40,7 +40,7 @@ def _joined(parts: Float[Array, "saves parts f"], matrix: Array) -> Array:
 def run_status(run: Run, start: Start, tol: RealLike) -> Int[Array, ""]:
     return first_fault(
         flag(run.error != run.error, Status.INACCURATE),
-        flag((run.error > tol) | (start.error > tol), Status.TOLERANCE_NOT_MET),
+        flag(run.error + start.error > tol, Status.TOLERANCE_NOT_MET),
     )
 
 
@@ -80,5 +80,6 @@ def solve_with_plan(
     tol: Float[Array, ""],
 ) -> Solution:
     process = build_process(model, grid, scheme)
-    run = replay(process, start_rows(process, start), sizes, tol, keep_for(recording))
+    left = jnp.maximum(tol - jax.lax.stop_gradient(start.error), tol / 16)
+    run = replay(process, start_rows(process, start), sizes, left, keep_for(recording))
     return solution_of(run, recording, grid, start, tol, status)

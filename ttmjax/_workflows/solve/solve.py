@@ -38,7 +38,7 @@ from ..baths.solve import to_tolerance, with_plan
 from .memory import Rank, shortest_memory, solve_with_memory
 from .on_host import keep_on_host, solution_on_host
 from .planned import solve_with_plan
-from .tolerance import Request, needed_accuracy, search, why_not
+from .tolerance import Request, after_start, needed_accuracy, search, start_share, why_not
 
 _build = compiled(build_process)
 
@@ -46,11 +46,13 @@ _build = compiled(build_process)
 def _to_tolerance(
     model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
 ) -> Solution:
-    found = search(model, start, grid, request, keep_on_host(recording))
+    found = search(model, start, grid, after_start(request, start), keep_on_host(recording))
     run, plan, rank, _ = found.outcome
-    if throw and not run.error <= request.tol:
-        raise TTMError(f"tol={request.tol:g} was not met. {why_not(found, request)}")
+    if throw and not run.error + start.error <= request.tol:
+        cause = f"{start_share(start, request.tol)} {why_not(found, request)}"
+        raise TTMError(f"tol={request.tol:g} was not met.{cause}")
     solution = solution_on_host(run, recording, grid, start, request.tol)
+    plan = dataclasses.replace(plan, tol=request.tol)
     return dataclasses.replace(solution, memory=Rank(rank), fitted=True, plan=plan)
 
 

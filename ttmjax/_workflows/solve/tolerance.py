@@ -116,6 +116,12 @@ def _plan_of_attack(
     return [(False, min(stored, (costs.storing + stepped) / 8)), (True, math.inf)]
 
 
+def after_start(request: Request, start: Start) -> Request:
+    """The request with what the start's own error leaves of the tolerance, if that is anything."""
+    left = request.tol - float(start.error)
+    return request._replace(tol=left) if left > 0 else request
+
+
 def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
     """The best run that is within reach. Its error may exceed the tolerance."""
     rows = np.asarray(to_joint_parts(jax.device_get(start.matrix), start.hermitian))
@@ -151,6 +157,12 @@ def _duration(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{seconds / 60:,.0f} minutes"
+
+
+def start_share(start: Start, tol: float) -> str:
+    """A sentence on the start's error, if that is much of the tolerance."""
+    error = float(start.error)
+    return f" `rho0` itself has an error of {error:.1e}." if error > tol / 10 else ""
 
 
 def why_not(found: Certified, request: Request) -> str:
