@@ -166,3 +166,13 @@ def test_bad_input_is_refused_by_name():
     for cause, call in cases.items():
         with pytest.raises(tj.TTMError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("make", [tj.model_tensors, tj.dynamical_maps])
+def test_correlation_functions_warn_of_a_correlated_reference(make, tmp_path):
+    H = 0.25 * np.kron(X, X) + np.kron(np.diag([0, 1]), ONE)
+    model, grid = tj.Model(H, [np.kron(ONE, np.triu(X))], dims=(2, 2)), tj.Grid(0.1)
+    reference = tj.CorrelatedReference.from_superoperators(embedding(0.05), grid, dims=(2, 2))
+    tj.save(tmp_path / "made.h5", make(model, reference, grid, 8))
+    with pytest.warns(RuntimeWarning, match="correlated reference"):
+        tj.correlation(tj.load(tmp_path / "made.h5"), ONE / 2, 8, X, X)

@@ -77,6 +77,15 @@ def test_what_oscillates_for_ever_is_refused_by_name():
     assert tj.equilibrate(turning, MIXED, GRID).error < 1e-6
 
 
+def test_an_environment_that_turns_once_in_two_periods_is_refused():
+    drive = (1.2 * np.kron(X, ONE), tj.Cosine(1.0, 2.0))
+    H, jumps = np.kron(Z, ONE) + 0.5 * np.kron(ONE, Z), [0.6 * np.kron(LOWER, ONE)]
+    model, grid = tj.Model([H, drive], jumps, dims=(2, 2)), tj.Grid(np.pi / 4, period=4)
+    for start, status in ((np.ones((4, 4)) / 4, tj.Status.NO_LIMIT), (MIXED, tj.Status.OK)):
+        state = tj.equilibrate(model, start, grid, method="matrix_free", throw=False)
+        assert state.status == status
+
+
 def test_the_limit_cycle_stays_put_and_follows_the_phases_of_the_grid():
     model, rho0 = tj.models.two_qubits()
     grid = tj.Grid(np.pi / 5, period=5)

@@ -188,6 +188,17 @@ def test_a_limit_cycle_is_averaged_over_all_phases_whatever_the_grid(grid, metho
         tj.correlation(model, np.eye(4) / 4, 9, LOWER.T, LOWER, average=True, **options)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_spectrum_that_is_not_averaged_by_default_says_so():
+    model, rho0 = tj.models.two_qubits()
+    grid = tj.Grid(np.pi / 5, period=5)
+    state, later = tj.equilibrate(model, rho0, grid), tj.Grid(np.pi / 5, period=5, transient=5)
+    with pytest.raises(RuntimeWarning, match="not from ttmjax.equilibrate"):
+        tj.spectrum(model, state.matrix, OMEGA, LOWER.T, LOWER, grid=grid)
+    with pytest.raises(RuntimeWarning, match="has a transient"):
+        tj.spectrum(model, state, OMEGA, LOWER.T, LOWER, grid=later)
+
+
 @pytest.mark.parametrize("method", ["auto", pytest.param("matrix_free", marks=pytest.mark.slow)])
 def test_plans_give_the_derivative_of_a_spectrum(method):
     def equation(drive):

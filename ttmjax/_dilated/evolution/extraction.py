@@ -136,6 +136,10 @@ def _checked(
     return array, first_fault(status, converged, own)
 
 
+def _mark(reference: ReferenceLike | None) -> Array | None:
+    return None if correlated_in(reference) is None else jnp.asarray(True)
+
+
 def dynamical_maps(
     model: Model,
     reference: ReferenceLike | None,
@@ -172,7 +176,7 @@ def dynamical_maps(
         model, reference, grid, length, False, Options(method, accuracy, tol, plan, throw)
     )
     raise_on_fault(status, throw)
-    return Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype)))
+    return Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype)), _mark(reference))
 
 
 def model_tensors(
@@ -201,4 +205,4 @@ def model_tensors(
         model, reference, grid, memory, True, Options(method, accuracy, tol, plan, throw)
     )
     raise_on_fault(status, throw)
-    return Tensors(array, grid, status)
+    return Tensors(array, grid, status, correlated=_mark(reference))

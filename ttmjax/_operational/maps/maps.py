@@ -49,12 +49,15 @@ class Maps(eqx.Module):
         status: a `Status` code.
         hermiticity_defect: the largest element of what was removed from the data so that
             Hermitian matrices stay Hermitian.
+        correlated: True for those of a correlated reference, which do not start from a product.
+            Otherwise None.
     """
 
     array: Complex[Array, "starts length n n"]
     grid: Grid
     status: Int[Array, ""]
     hermiticity_defect: Float[Array, ""]
+    correlated: Bool[Array, ""] | None = None
 
     @property
     def length(self) -> int:

@@ -101,6 +101,15 @@ def _steady_move(tensors: Tensors, rho0: Complex[np.ndarray, "d d"]) -> float:
 
 def _warn_of_correlations(inputs: _Inputs, values: Float[Array, "..."] | None = None) -> None:
     """Warn where the user evidently means a stationary state, which the product is not."""
+    if inputs.tensors.correlated is not None:
+        warnings.warn(
+            "These tensors come from a correlated reference. `b` takes the joint state out of that "
+            "reference's span, so this is no correlation function of the model. Pass the Model in "
+            "their place, with a joint start such as that of ttmjax.equilibrate, and grid=grid.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+        return
     if not is_concrete(inputs, values):
         return
     tensors, a, b, rho0, _ = jax.device_get(inputs)

@@ -63,6 +63,8 @@ class Tensors(eqx.Module):
             for tensors that came without maps: these run exactly as they are.
         doubtful_loss: the size of a slow, steady change of the trace in one step, where the maps
             cannot tell a solver's drift from a real loss. Otherwise 0.
+        correlated: True for those of a correlated reference, which do not start from a product.
+            Otherwise None.
     """
 
     array: Complex[Array, "starts memory n n"]
@@ -72,6 +74,7 @@ class Tensors(eqx.Module):
     opening: Complex[Array, "length n n"] | None = None
     keeps_trace: Bool[Array, ""] | None = None
     doubtful_loss: Float[Array, ""] | None = None
+    correlated: Bool[Array, ""] | None = None
 
     @property
     def memory(self) -> int:
@@ -194,9 +197,10 @@ def transfer_tensors(
     if maps.array.ndim != 4:
         raise TTMError("`maps` holds a batch. Apply the function to it with jax.vmap.")
     memory = as_memory(memory, maps.length)
-    verdict = decide_trace(maps.array, maps.grid, keeps_trace)
+    verdict, correlated = decide_trace(maps.array, maps.grid, keeps_trace), maps.correlated
     maps = maps.repair("trace") if keeps_trace else maps
     array = maps.array if memory == maps.length else maps.array[:, :memory]
     require_memory(5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.")
     array = _recursion(array, maps.grid, verdict if may_drift(array) else None)
-    return Tensors(array, maps.grid, maps.status, None, None, *(verdict or ()))
+    kept, doubt = verdict or (None, None)
+    return Tensors(array, maps.grid, maps.status, None, None, kept, doubt, correlated)

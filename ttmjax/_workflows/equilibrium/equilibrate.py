@@ -207,6 +207,16 @@ def _set_up(origin: Origin, hierarchy: Rung | None) -> _Setting:
     return _Setting(start._replace(rows=rows, operation=None), scheme, hierarchy)
 
 
+@compiled
+def _with_swing(model: Model, grid: Grid, scheme: Scheme, limit: _Limit) -> Array:
+    """`limit.restless`, with what the environment still moves in a period, unseen by the system."""
+    process = build_process(model, grid, scheme)
+    later = process.follow(limit.rows, grid.transient + jnp.arange(grid.period))[0]
+    moved = jnp.linalg.norm(process.restrict(later - limit.rows))
+    noise = 4 * (limit.bound + limit.drift) + 100 * grid.period * scheme.accuracy
+    return jnp.fmax(limit.restless, moved - noise)
+
+
 def _limit_of(run: Run, origin: Origin, grid: Grid, plan: Plan, setting: _Setting) -> _Limit:
     assert plan.sampling is not None
     d, e = origin.model.dims
@@ -214,7 +224,13 @@ def _limit_of(run: Run, origin: Origin, grid: Grid, plan: Plan, setting: _Settin
         limit = _limit(
             without_basis(run), plan.sampling.horizon, grid.period, d * e, np.array(plan.tol)
         )
-        return limit._replace(rows=_combined(limit.rows, run.reduced.span.basis))
+        limit = limit._replace(rows=_combined(limit.rows, run.reduced.span.basis))
+        # On the user's grid, an undamped turn may fit exactly into a stride of several periods.
+        users_grid = origin.model.driven or setting.hierarchy is not None
+        if users_grid and e > 1 and run.reduced.readout.shape[1] > grid.period:
+            arguments = frozen((without_baths(origin.model), grid, setting.scheme, limit))
+            limit = limit._replace(restless=_with_swing(*arguments))
+        return limit
     unknown, cycle = run.error + np.inf, np.full((1, d, d), np.nan, complex)
     return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(4))  # type: ignore[arg-type,operator]
 

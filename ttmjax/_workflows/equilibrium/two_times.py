@@ -136,6 +136,24 @@ def _why_not(answer: Answer, problem: Problem) -> str:
     return f"tol={tol:g} was not met, as {cause}. The best was {reached:.1e}: use a larger tol."
 
 
+def _averages(model: Model, rho0: StateLike, grid: Grid, quietly: bool) -> bool:
+    """Whether a spectrum averages by default. It warns where a limit cycle may have been meant."""
+    cyclic = isinstance(rho0, Equilibrium) and rho0.is_driven
+    if cyclic and grid.transient == 0:
+        return True
+    bare = not isinstance(rho0, JointState) and grid.transient == 0
+    if model.driven and (cyclic or bare) and not quietly:
+        cause = "the grid has a transient" if cyclic else "`rho0` is not from ttmjax.equilibrate"
+        warnings.warn(
+            f"This spectrum starts at the drive's phase at t0 alone, as {cause}. Pass "
+            "average=False if that is meant. For what a spectrometer sees, pass average=True, with "
+            "a start on the limit cycle and a grid with no transient.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return False
+
+
 def _solve(
     name: str,
     model: Model,
@@ -150,9 +168,8 @@ def _solve(
     options = as_options(
         name, model, keywords.tol, keywords.plan, method, keywords.progress, inputs
     )
-    if average is None:
-        cyclic = isinstance(rho0, Equilibrium) and rho0.is_driven and grid.transient == 0
-        average = cyclic and isinstance(points, Frequencies)
+    if average is None and isinstance(points, Frequencies):
+        average = _averages(model, rho0, grid, keywords.plan is not None)
     average = bool(average) and model.driven
     if average and grid.transient + (grid.points is not None):
         raise TTMError("An average over the drive's phase needs an even grid with no transient.")
