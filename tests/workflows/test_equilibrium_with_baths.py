@@ -145,20 +145,21 @@ def test_the_independent_boson_line_shape():
 
 @pytest.mark.slow
 def test_a_plan_differentiates_a_quench_by_the_baths_strength():
-    state = tj.equilibrate(one_term(H), UP, GRID, tol=1e-5)
+    # A run's error includes its start's, so the equilibrium needs the finer tolerance.
+    state = tj.equilibrate(one_term(H), UP, GRID, tol=1e-7)
     plan = tj.solve(one_term(2 * X), state, GRID, 4, tol=1e-6).plan
 
     def population(scale):
         found = tj.equilibrate(one_term(H, scale), UP, GRID, plan=state.plan)
         run = tj.solve(one_term(2 * X, scale), found, GRID, 4, plan=plan)
-        return run.states[-1, 0, 0].real, run.status
+        return run.states[-1, 0, 0].real, run
 
     def expected(scale):
         steady = heom(H, scale).steady_state()[1]
         return heom(2 * X, scale).run(steady, [0, 2]).states[-1][0, 0].real
 
-    (value, status), slope = jax.jit(jax.value_and_grad(population, has_aux=True))(0.9)
-    assert status == tj.Status.OK and abs(value - expected(0.9)) < 1e-6
+    (value, run), slope = jax.jit(jax.value_and_grad(population, has_aux=True))(0.9)
+    assert run.status == tj.Status.OK and abs(value - expected(0.9)) < 1e-6
     assert abs(slope - (expected(0.901) - expected(0.899)) / 2e-3) < 1e-5
 
 

@@ -202,5 +202,5 @@ def transfer_tensors(
     array = maps.array if memory == maps.length else maps.array[:, :memory]
     require_memory(5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.")
     array = _recursion(array, maps.grid, verdict if may_drift(array) else None)
-    kept, doubt = verdict or (None, None)
+    kept, doubt = cast("tuple[Array | None, Array | None]", verdict or (None, None))
     return Tensors(array, maps.grid, maps.status, None, None, kept, doubt, correlated)
