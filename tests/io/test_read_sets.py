@@ -107,6 +107,11 @@ RUNS = {
     "blocks": (lambda s: text(columns(s)[:, [0, 1, 3, 5, 7, 2, 4, 6, 8]]), {"stacking": "row"}),
     "no times": (lambda s: text(columns(s)[:, 1:]), {"stacking": "row", "dt": 0.1}),
     "complex": (lambda s: text(np.c_[TIMES, s.reshape(7, 4)], " "), {"stacking": "row"}),
+    "complex with a header": (
+        lambda s: text(np.c_[TIMES, s.swapaxes(1, 2).reshape(7, 4)], " ", "t r00 r10 r01 r11"),
+        {},
+    ),
+    "parts apart": (lambda s: {"hdf5": {"rho_re": s.real, "rho_im": s.imag, "t": TIMES}}, {}),
     "header": (lambda s: text(columns(s)[:, ::-1], ",", ",".join(HEADER[::-1])), {}),
     "further columns": (
         lambda s: text(np.c_[columns(s), [[300, 1]] * 7], " ", " ".join([*HEADER, "T", "trace"])),
@@ -133,7 +138,7 @@ RUNS = {
 @pytest.mark.parametrize("form", RUNS)
 def test_each_form_of_run(form, inputs):
     write_runs(RUNS[form][0], inputs)
-    assert_maps(tj.read_maps(list(Path().iterdir()), **RUNS[form][1]))
+    assert_maps(tj.read_maps(Path().iterdir(), **RUNS[form][1]))
 
 
 ELEMENTS = {
@@ -143,6 +148,7 @@ ELEMENTS = {
     "no identity": (lambda v: text(columns(v)[1:]), {}),
     "C++": (lambda v: text(columns(v), form="%.1f (%.17g,%.17g)"), {}),
     "npy": (lambda v: v, {"dt": 0.1}),
+    "parts apart": (lambda v: {"ReU": v.real, "ImU": v.imag, "t": TIMES}, {"dataset": "ReU"}),
     "npz": (lambda v: {"U": v, "t": TIMES}, {}),
     "hdf5": (lambda v: {"hdf5": {"U": v, "dU": v / 2, "time": TIMES}}, {"dataset": "U"}),
 }
@@ -259,6 +265,11 @@ RUN_FAULTS = {
     "several datasets.*'a'; 'b'": lambda: write_runs(lambda s: {"hdf5": {"a": s, "b": s}}),
     "run other.* lies .* from the best": lambda: (write_runs(), write("run other", OTHER)),
     "no file matches": lambda: None,
+    "as whole maps do": lambda: write_runs(lambda s: MAPS),
+    r"Hermitian.* in run \[2\].dat, or": lambda: (
+        write_runs(),
+        change("run [2].dat", lambda rows: rows[:, [0, 1, 3, 5, 7, 2, 4, 6, 8]]),
+    ),
 }
 
 
@@ -282,6 +293,43 @@ def test_an_unfinished_run_shortens_the_set():
     change("run [2].dat", lambda rows: np.c_[TIMES, rows[:, 1:] * (TIMES < 0.45)[:, None]])
     with pytest.warns(UserWarning, match=r"run \[2\].dat is unfinished.* first 5 of its 7"):
         assert_maps(tj.read_maps("run*", stacking="row"), MAPS[:5])
+
+
+@pytest.mark.parametrize("indices", [["0000"], ["0101", "1010"], ["0110"]])
+def test_an_unfinished_element_shortens_the_set(indices):
+    write_elements()
+    for name in (f"U_{index}_b5_t0.1500.txt" for index in indices):
+        change(name, lambda rows: np.c_[TIMES, rows[:, 1:] * (TIMES < 0.45)[:, None]])
+    with pytest.warns(UserWarning, match=f"U_{indices[0]}.* is unfinished.* first 5 of its 7"):
+        assert_maps(tj.read_maps(TEMPLATE), MAPS[:5])
+
+
+def test_a_small_slip_in_one_file_is_named():
+    write_runs()
+    write_elements()
+    for path, name in (("run*", "run [2].dat"), (TEMPLATE, "U_0000_b5_t0.1500.txt")):
+        change(name, lambda rows: rows + 0.01 * np.outer(TIMES > 0.55, np.eye(rows.shape[1])[2]))
+        with pytest.warns(UserWarning, match=re.escape(name)):
+            tj.read_maps(path, stacking="row")
+
+
+@pytest.mark.parametrize("inputs", [PURE, UNITS])
+def test_runs_without_times_that_lack_their_initial_states(inputs):
+    write_runs(lambda states: states[1:], inputs)
+    with pytest.warns(UserWarning, match="no times.*neither pure"):
+        tj.read_maps(["run*0*", "run*1*", "run*2*", "run*3*"], dt=0.1)
+
+
+def test_modulus_and_phase_are_not_taken_for_parts():
+    write_elements(lambda v: text(np.c_[TIMES, abs(v), np.angle(v)], header="t abs phase"))
+    with pytest.raises(tj.TTMError, match="U_0000.*names a phase"):
+        tj.read_maps(TEMPLATE)
+
+
+def test_maps_whose_parts_lie_apart():
+    write("maps.h5", {"hdf5": {"U/real": MAPS.real, "U/imag": MAPS.imag, "t": TIMES}})
+    for dataset in (None, "U", "real"):
+        assert_maps(tj.read_maps("maps.h5", dataset=dataset, stacking="column"))
 
 
 def test_the_command_line_takes_both_kinds_and_keeps_its_inputs(capsys):

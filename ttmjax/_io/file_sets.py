@@ -5,14 +5,14 @@ import itertools
 import numbers
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
 
 from .._core.errors import TTMError
 from .paths import MissingFileError, PathLike, as_path
 
-Source = PathLike | Sequence[PathLike] | Mapping[tuple[int, ...], PathLike]
+Source = PathLike | Iterable[PathLike] | Mapping[tuple[int, ...], PathLike]
 
 _FIELD = re.compile(r"\{([a-z]+)\}")
 _INDICES = (("i", "j", "k", "l"), ("row", "column"))
@@ -115,14 +115,16 @@ def _from_mapping(paths: Mapping[tuple[int, ...], PathLike]) -> FileSet:
 
 def find_files(path: Source) -> FileSet:
     """A file that exists is taken as named, whatever signs its name holds."""
-    if isinstance(path, list | tuple | Mapping) and not path:
+    if isinstance(path, Iterable) and not isinstance(path, PathLike | Mapping):
+        path = list(path)
+    if isinstance(path, list | Mapping) and not path:
         raise MissingFileError("`path` lists no files. Check the pattern that gave the list.")
     if isinstance(path, Mapping):
         return _from_mapping(path)
-    if isinstance(path, list | tuple):
+    if isinstance(path, list):
         if len(path) == 1:
             return find_files(path[0])
-        files = [as_path(item) for item in path]
+        files = [file for item in path for file in find_files(as_path(item)).files]
         return FileSet(files, f"{files[0]} and the rest of its set")
     file = as_path(cast(PathLike, path))
     if os.path.exists(file) or not re.search(r"[*?]|\{[a-z]+\}", name := str(file)):

@@ -2,6 +2,7 @@
 
 import math
 import posixpath
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,11 +15,32 @@ from .columns import Table, read_columns
 from .contents import Contents, choose, warn
 
 _SETTINGS = ("stacking", "dt", "period", "transient", "t0")
+_REAL = re.compile(r"(?<![a-zA-Z])(re|RE)(al|AL)?(?![a-z])|Re(al)?(?![a-z])")
+_IMAGINARY = re.compile(r"(?<![a-zA-Z])(im|IM)(ag|AG|aginary)?(?![a-z])|Im(ag|aginary)?(?![a-z])")
 
 
 class Archive(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
     read: Callable[[str], Shaped[np.ndarray, "..."]]
+
+
+def with_parts_joined(archive: Archive) -> Archive:
+    """Arrays such as `rho_re` and `rho_im` as one complex array, under the first name."""
+    shapes = archive.shapes
+    imaginary = {_IMAGINARY.sub("*", name): name for name in shapes if _IMAGINARY.search(name)}
+    partners = {name: imaginary.get(_REAL.sub("*", name), "") for name in shapes}
+    pairs = {name: other for name, other in partners.items() if shapes.get(other) == shapes[name]}
+
+    def read(name: str) -> Shaped[np.ndarray, "..."]:
+        if name not in pairs:
+            return archive.read(name)
+        parts = archive.read(name), archive.read(pairs[name])
+        for part in parts:
+            require_numbers(part)
+        return parts[0] + 1j * parts[1]
+
+    joined = set(pairs.values())
+    return Archive({name: shape for name, shape in shapes.items() if name not in joined}, read)
 
 
 def holds_maps(shape: tuple[int, ...]) -> bool:
@@ -45,7 +67,7 @@ def maps_in_array(array: Shaped[np.ndarray, "..."], order: str | None) -> Conten
     raise TTMError(
         f"the array has shape {array.shape}, but maps have ([starts,] length, d², d²). "
         "If time is the last axis, move it with np.moveaxis(array, -1, 0). If it is one run of "
-        "states, name all the files of its set."
+        "states, name all the files of its set; if it is all the runs, use Maps.from_trajectories."
     )
 
 
@@ -104,6 +126,7 @@ def maps_in_archive(
     archive: Archive, run: int | str | None, dataset: str | None, order: str | None
 ) -> Contents:
     """The only array of maps, or the one that `run` or `dataset` chooses."""
+    archive = with_parts_joined(archive)
     shapes = archive.shapes
     names = [name for name in shapes if holds_maps(shapes[name])]
     names = names or [name for name in shapes if len(shapes[name]) > 1] or list(shapes)

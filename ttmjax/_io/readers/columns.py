@@ -65,8 +65,12 @@ def _by_header(table: Table, names: list[str], side: _Side, order: str | None) -
     # The column of row numbers that pandas and R write has no name.
     unnamed = table.values.shape[1] - len(names)
     real, imaginary = ([k for k, name in enumerate(names) if part.search(name)] for part in _PARTS)
+    groups = [real, imaginary]
+    if np.iscomplexobj(table.values) and not imaginary:
+        real = [k for k, name in enumerate(names) if re.search(r"[^\W\d].*\d", name)]
+        groups = [real]
     n = side(len(real))
-    if unnamed not in (0, 1) or not n or len(imaginary) != len(real) or {*real} & {*imaginary}:
+    if unnamed not in (0, 1) or not n or len(groups[-1]) != len(real) or {*real} & {*imaginary}:
         return None
     others = sorted({*range(-unnamed, len(names))} - {*real, *imaginary})
     timed = clock_names(names[k] for k in others if k >= 0)
@@ -74,10 +78,10 @@ def _by_header(table: Table, names: list[str], side: _Side, order: str | None) -
     if len(clocks) > 1:
         return None
     parts, ordered = [], False
-    for columns in (real, imaginary):
+    for columns in groups:
         positions, ordered = _positions([names[k] for k in columns] if order is None else [], n)
         parts.append(table.values[:, unnamed + np.array(columns)[positions]])
-    matrices = (parts[0] + 1j * parts[1]).reshape(-1, n, n)
+    matrices = (parts[0] + 1j * sum(parts[1:])).reshape(-1, n, n)
     times = table.values[:, unnamed + clocks[0]].real if clocks else None
     clock = names[clocks[0]] if clocks and clocks[0] >= 0 else ""
     return Contents(matrices, times, table.labels, ordered=ordered, clock=clock)

@@ -1,6 +1,7 @@
 """One file of a set: the states of a run, or one element of the map, at each time."""
 
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +12,22 @@ from ..._core.checks.arguments import require_choice
 from ..._core.errors import TTMError
 from ..file_sets import TEMPLATE_ADVICE
 from ..hdf5 import open_hdf5
-from .archives import Archive, as_table, require_numbers, settings_beside, with_times
+from .archives import (
+    Archive,
+    as_table,
+    require_numbers,
+    settings_beside,
+    with_parts_joined,
+    with_times,
+)
 from .clocks import clock_names
 from .columns import Table, by_count, by_name
 from .contents import Contents, choose, refuse_choice
 from .formats import format_of, hdf5_archive
 from .numpy_files import open_npz, read_npy
 from .text import read_table
+
+_PHASE = re.compile(r"(?<![a-z])(phase|arg|angle)(?![a-z])", re.I)
 
 
 class Request(NamedTuple):
@@ -46,12 +56,18 @@ def _element_in_table(table: Table) -> Series:
     side = lambda elements: int(elements == 1)
     if contents := by_name(table, side, None):
         return Series(contents)
+    width = table.values.shape[1]
+    if any(len(names) == width and _PHASE.search(names[-1]) for names in table.headers):
+        raise TTMError(
+            "its header names a phase, but an element takes its real and imaginary part. "
+            "Convert the columns."
+        )
     if found := by_count(table, side):
         return Series(found[0])
-    if table.values.shape[1] == 1:
+    if width == 1:
         return Series(Contents(table.values[..., None], labels=table.labels))
     raise TTMError(
-        f"its rows have {table.values.shape[1]} columns of numbers, but an element takes the time "
+        f"its rows have {width} columns of numbers, but an element takes the time "
         "and its real and imaginary part. Name those in a header, as 't re im'."
     )
 
@@ -110,6 +126,7 @@ def _in_array(array: Shaped[np.ndarray, "..."], request: Request) -> Series:
 
 
 def _in_archive(archive: Archive, request: Request) -> Series:
+    archive = with_parts_joined(archive)
     names = list(archive.shapes)
     if request.dataset is None:
         shapes = archive.shapes.items()

@@ -93,10 +93,40 @@ def _require_alike(parts: list[Contents], files: list[Path]) -> None:
         )
 
 
+def _judge(defect: float, message: str) -> None:
+    """Refuse files that should agree and do not, or warn if noise could explain it."""
+    if defect > _UNRELATED:
+        raise TTMError(message)
+    if defect > _NOISY:
+        warn(message)
+
+
+def _finished(counts: list[int], length: int, files: list[Path]) -> int:
+    """How many rows every file has filled in."""
+    if (count := min(counts)) < length:
+        warn(
+            f"{files[counts.index(count)]} is unfinished: only the first {count} of its "
+            f"{length} rows are filled in, so only those times are read."
+        )
+    return count
+
+
+def _finished_elements(parts: list[Contents], files: list[Path]) -> list[Contents]:
+    length = len(parts[0].matrices)
+    counts = [filled(part.matrices) for part in parts]
+    # An element that oscillates may end on one zero.
+    count = _finished([length if k == length - 1 else k for k in counts], length, files)
+    if count == length:
+        return parts
+    times = None if parts[0].times is None else parts[0].times[: count - length]
+    return [part._replace(matrices=part.matrices[:count], times=times) for part in parts]
+
+
 def _require_conjugates(parts: list[Contents], files: list[Path]) -> None:
     """Element i, j, k, l is the conjugate of j, i, l, k, which shows a lost column or a mix-up."""
     n = math.isqrt(len(parts))
     partners = swap_stacking(np.arange(n * n).reshape(n, n)).ravel()
+    defects = []
     for part, file, other in zip(parts, files, partners, strict=True):
         conjugate = parts[other].matrices.conj()
         if np.isrealobj(part.matrices) and np.abs(conjugate.imag).max() > 1e-6:
@@ -104,11 +134,14 @@ def _require_conjugates(parts: list[Contents], files: list[Path]) -> None:
                 f"{file}: it has no imaginary part, but its conjugate in {files[other]} has. "
                 "Restore the missing column."
             )
-        if (defect := np.abs(part.matrices - conjugate).max()) > _UNRELATED:
-            raise TTMError(
-                f"{file}: it differs by {defect:.2g} from the conjugate of {files[other]}, so "
-                "the maps would not keep states Hermitian. Check both, and the indices."
-            )
+        defects.append(np.abs(part.matrices - conjugate).max())
+    worst = int(np.argmax(defects))
+    partner = "itself" if partners[worst] == worst else files[partners[worst]]
+    _judge(
+        defects[worst],
+        f"{files[worst]}: it differs by {defects[worst]:.2g} from the conjugate of {partner}, so "
+        "the maps do not keep states Hermitian. Check the indices, and the order of the columns.",
+    )
 
 
 def _from_elements(parts: list[Contents], indices: int, stacking: str | None) -> Contents:
@@ -126,6 +159,8 @@ def _require_complete(inputs: Complex[np.ndarray, "runs n"], files: list[Path]) 
     rank, n = int((values * _MOST_CONDITION > values[0]).sum()), inputs.shape[1]
     if rank == n:
         return
+    if (inputs == np.eye(math.isqrt(n)).ravel()).all():
+        raise TTMError("each file begins with the identity, as whole maps do. Name only one file.")
     cause = f"The files are {', '.join(map(str, files))}"
     for a, b in itertools.combinations(range(len(files)), 2):
         if np.allclose(inputs[a], inputs[b], atol=1e-4):
@@ -139,6 +174,32 @@ def _require_complete(inputs: Complex[np.ndarray, "runs n"], files: list[Path]) 
 
 def _least_squares(runs: Complex[np.ndarray, "k n runs"]) -> Complex[np.ndarray, "k n n"]:
     return runs @ np.linalg.pinv(runs[0])
+
+
+def _is_prepared(state: Complex[np.ndarray, "d d"]) -> bool:
+    """Whether it is like a pure or fully mixed state, a matrix unit or a Pauli matrix."""
+    values = np.linalg.svd(state, compute_uv=False)
+    values = values[values > _NOISY]
+    return any(
+        np.allclose(values, size, atol=_NOISY) for size in (1, 0.5**0.5, 0.5, 1 / len(state))
+    )
+
+
+def _require_hermitian(
+    maps: Complex[np.ndarray, "k n n"], runs: Complex[np.ndarray, "k n runs"], files: list[Path]
+) -> None:
+    d = math.isqrt(runs.shape[1])
+    states = runs.reshape(len(runs), d, d, -1)
+    defects = np.abs(states - states.swapaxes(1, 2).conj()).max(axis=(0, 1, 2))
+    suspects = [
+        str(file) for file, x in zip(files, defects, strict=True) if x >= defects.max() / 10
+    ]
+    defect = hermiticity_defect(maps)
+    _judge(
+        defect,
+        f"the runs do not keep states Hermitian, by {defect:.2g}. Check the numbers and the order "
+        f"of the columns in {', '.join(suspects)}, or name them, as 't re_0_0 im_0_0 ...'.",
+    )
 
 
 def _from_runs(series: list[Series], files: list[Path], t0: float) -> Contents:
@@ -166,23 +227,26 @@ def _from_runs(series: list[Series], files: list[Path], t0: float) -> Contents:
     ]
     runs = readings[int(faults[1] < faults[0] / 2 - 1e-12)]
     _require_complete(runs[0].T, files)
-    counts = [filled(states) for states in usual]
-    if (count := min(counts)) < len(runs):
-        warn(
-            f"{files[counts.index(count)]} is unfinished: only the first {count} of its "
-            f"{len(runs)} states are filled in, so only those times are read."
-        )
+    count = _finished([filled(states) for states in usual], len(runs), files)
     runs = runs[:count]
     maps = _least_squares(runs)
     misfits = np.abs(maps @ runs[0] - runs).max(axis=(0, 1))
-    if misfits.max() > _NOISY * np.abs(runs[0]).max():
-        message = (
-            f"no one set of maps gives all the runs: {files[misfits.argmax()]} lies "
-            f"{misfits.max():.2g} from the best. Check that all belong to the same model."
+    _judge(
+        misfits.max() / np.abs(runs[0]).max(),
+        f"no one set of maps gives all the runs: {files[misfits.argmax()]} lies "
+        f"{misfits.max():.2g} from the best. Check that all belong to the same model.",
+    )
+    _require_hermitian(maps, runs, files)
+    d = math.isqrt(runs.shape[1])
+    evolved = [
+        file for file, x in zip(files, runs[0].T, strict=True) if not _is_prepared(x.reshape(d, d))
+    ]
+    if evolved and first.times is None:
+        warn(
+            f"{evolved[0]} has no times, and its first state is neither pure nor a basis matrix. "
+            "It is taken for the initial state. If it is the state after a step, add the initial "
+            "states; if not, add the times."
         )
-        if misfits.max() > _UNRELATED * np.abs(runs[0]).max():
-            raise TTMError(message)
-        warn(f"In this set, {message}")
     maps[0] = np.eye(len(maps[0]))
     times = None if first.times is None else first.times[:count]
     return first._replace(matrices=maps, times=times, stacking="column", ordered=True)
@@ -201,6 +265,7 @@ def read_set(members: FileSet, request: Request, t0: float | None) -> Contents:
         parts = _timed_values(parts)
     _require_alike(parts, members.files)
     if request.elements:
+        parts = _finished_elements(parts, members.files)
         _require_conjugates(parts, members.files)
     with naming(members.name):
         if request.elements:
