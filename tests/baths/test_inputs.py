@@ -108,7 +108,7 @@ REFUSALS = {
     "`temperature` cannot be negative": lambda: tj.Bath(Z, DRUDE, -1),
     "needs a `temperature`": lambda: tj.Bath(Z, DRUDE),
     "has its own temperature": lambda: tj.Bath(Z, qutip.DrudeLorentzEnvironment(1, 1, 1), 2),
-    "not a bosonic": lambda: tj.Bath(Z, qutip.LorentzianEnvironment(1, 0, 1, 1)),
+    "not a bosonic": lambda: tj.Bath(np.eye(2, k=1), qutip.LorentzianEnvironment(1, 0, 1, 1)),
     "not Hermitian": lambda: tj.Bath([[0, 1], [0, 0]], DRUDE, 1),
     "one square matrix": lambda: tj.Bath([X, Z], DRUDE, 1),
     "`reorganization` cannot be negative": lambda: DrudeLorentz(-1, 1),

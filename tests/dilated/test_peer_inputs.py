@@ -54,6 +54,11 @@ def test_solve_with_a_reference_and_observables(kind, expected):
         solution.to_qobj()
 
 
+def test_e_ops_on_the_joint_space(expected):
+    solution = tj.exact(model(lambda x: x), KET & TAU, GRID, STEPS, observables=[Y & ONE, Z & ONE])
+    assert_allclose(solution.expect, qutip.expect([Y, Z], expected), atol=1e-7)
+
+
 @KINDS
 def test_maps_and_propagate(kind, expected):
     tensors = tj.transfer_tensors(tj.dynamical_maps(model(kind), kind(TAU), GRID, STEPS))

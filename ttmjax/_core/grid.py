@@ -81,7 +81,8 @@ class Grid(eqx.Module):
 
 
 def require_grid(grid: object) -> None:
-    require_type(grid, Grid, "grid", "Build one with ttmjax.Grid(dt, period).")
+    remedy = "Build one with ttmjax.Grid(dt, period), or from a list with Grid.from_times(times)."
+    require_type(grid, Grid, "grid", remedy)
 
 
 def require_even(grid: Grid, what: str) -> None:

@@ -58,7 +58,8 @@ def require_joint_space(value: object, name: str, dims: tuple[int, int]) -> None
     if declares_form(value) or getattr(value, "isoperket", False):
         raise TTMError(
             f"`{name}` is a superoperator or a vectorised operator. Give a plain operator or "
-            "state on system ⊗ environment; dissipation enters through jump operators."
+            "state on system ⊗ environment; dissipation enters through jump operators. For a "
+            "Liouvillian give its H and c_ops, and for a HEOM terminator the jump √(2δ) Q."
         )
     factors = tensor_factors(value)
     if factors and len(factors) > 1 and dims[0] not in [1, *np.cumprod(factors)]:

@@ -153,7 +153,6 @@ class Bath(eqx.Module):
         terms: int | None = None,
     ) -> None:
         require_precision(np.complex128)
-        self.coupling = as_coupling(coupling)
         self.terms = None if terms is None else as_count(terms, "terms", 1)
         if _is_from_qutip(density):
             own = getattr(density, "T", None)
@@ -164,6 +163,7 @@ class Bath(eqx.Module):
             if temperature is None and not hasattr(density, "exponents"):
                 temperature = own
             density = _from_qutip(density)
+        self.coupling = as_coupling(coupling)
         self.density = density if isinstance(density, Explicit) else _as_density(density)
         if isinstance(self.density, Explicit):
             if temperature is not None or terms is not None:
@@ -197,7 +197,7 @@ def _is_qutip_pair(value: Any) -> bool:
     return (
         isinstance(value, list | tuple)
         and len(value) == 2
-        and (_is_from_qutip(value[0]) and hasattr(value[1], "shape"))
+        and (_is_from_qutip(value[0]) and len(getattr(value[1], "shape", ())) == 2)
     )
 
 

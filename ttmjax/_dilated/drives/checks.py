@@ -207,7 +207,8 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
             ):
                 return (
                     f"It repeats after a time of {time:.12g}, or {time / grid.dt:.10g} steps: "
-                    f"use period={period} with dt={time / period:.15g}."
+                    f"use period={period} with dt={time / period:.15g}. To keep your times and "
+                    "integrate directly, use Grid.from_times(times)."
                 )
     return (
         "No period was found. Choose dt and period so that period · dt is a period of every "

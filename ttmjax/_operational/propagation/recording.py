@@ -1,7 +1,8 @@
 """Saving states and expectation values from a long run, in memory that follows what is saved."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import cast
 
 import equinox as eqx
@@ -11,12 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.basis import hermitian_basis, to_coordinates
-from ..._core.checks.arguments import as_array, as_count
+from ..._core.checks.arguments import as_array, as_count, is_sequence
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.states import Start, known_hermitian
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import thin_product
+from ..._core.precision import epsilon
 from ..._core.types import DTypeLike, OperatorLike
 from .plausibility import is_plausible
 from .solution import Solution
@@ -40,6 +43,28 @@ class Recording(eqx.Module):
         return self.steps // self.save_every + 1
 
 
+def _as_observables(value: OperatorLike, d: int, dtype: DTypeLike) -> Complex[Array, "k d d"]:
+    """Operators on the system, which may be written as `A ⊗ 1`, as QuTiP's `e_ops` are."""
+    if isinstance(value, Mapping) or (is_sequence(value) and any(map(inspect.isroutine, value))):
+        raise TTMError(
+            "`observables` must be a list of constant operators. Of a dictionary give "
+            "list(e_ops.values()), and apply a function to the solution's `states`."
+        )
+    given = operators = as_array(value, "observables", dtype)
+    size = given.shape[-1] if given.ndim in (2, 3) else 0
+    if is_concrete(given) and size > d and size % d == 0 and given.shape[-2] == size:
+        part = given[..., :: size // d, :: size // d]
+        defects = np.abs(np.kron(part, np.eye(size // d)) - given).max(axis=(-2, -1))
+        if (defects <= 100 * epsilon(dtype) * np.abs(given).max(axis=(-2, -1))).all():
+            operators = part
+    if not size or operators.shape[-2:] != (d, d):
+        raise TTMError(
+            f"`observables` must be a list of ({d}, {d}) operators on the system alone, but has "
+            f"shape {given.shape}. To observe a part of the environment, count it as system."
+        )
+    return operators.reshape(-1, d, d)
+
+
 def plan_recording(
     grid: Grid,
     d: int,
@@ -52,13 +77,7 @@ def plan_recording(
     """Check the arguments that every solver shares."""
     operators = cast(Array, np.zeros((0, d, d), dtype))
     if observables is not None and not (isinstance(observables, list | tuple) and not observables):
-        operators = as_array(observables, "observables", dtype)
-        if operators.ndim not in (2, 3) or operators.shape[-2:] != (d, d):
-            raise TTMError(
-                f"`observables` must be a list of ({d}, {d}) operators on the system alone, "
-                f"but has shape {operators.shape}."
-            )
-        operators = operators.reshape(-1, d, d)
+        operators = _as_observables(observables, d, dtype)
     recording = Recording(
         operators,
         known_hermitian(operators),
