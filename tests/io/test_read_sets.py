@@ -201,7 +201,7 @@ def change(name, edit):
 
 
 SHARED_FAULTS = {
-    "it has 6 rows, but .* has 7": lambda rows: rows[:-1],
+    "it has 6 rows, but .* has 7.* begins at line 1": lambda rows: rows[:-1],
     r"line 2 has t = 0\.101, but .* has 0\.1 there": lambda rows: (
         rows * np.r_[1.01, np.ones(rows.shape[1] - 1)]
     ),

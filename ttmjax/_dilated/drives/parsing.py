@@ -284,8 +284,8 @@ def parse_equation(
     jumps: TermsLike | None,
     dims: tuple[int, int] | None,
     dtype: np.dtype,
-    system_only: bool = False,
-    args: Arguments | None = None,
+    system_only: bool,
+    args: Arguments | None,
 ) -> Equation:
     """Check and convert the arguments of a `Model`.
 

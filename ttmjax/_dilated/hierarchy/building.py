@@ -42,7 +42,7 @@ def require_same_baths(model: Model, rung: Rung) -> None:
         )
 
 
-def sharing(model: Model, rung: Rung) -> dict[FittedRates, list[int]]:
+def sharing(rung: Rung) -> dict[FittedRates, list[int]]:
     """The baths that have each fit."""
     groups: dict[FittedRates, list[int]] = {}
     for k, bath in enumerate(rung.baths):
@@ -130,7 +130,7 @@ def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
         for k, bath in enumerate(model.baths)
         if isinstance(bath.density, Explicit)
     }
-    for fit, members in sharing(model, rung).items():
+    for fit, members in sharing(rung).items():
         found = exponents_for([model.baths[k] for k in members], fit)
         exponents |= {k: (part, fit.chained) for k, part in zip(members, found, strict=True)}
     room = term_room(max(part.terms for part, _ in exponents.values()))

@@ -61,7 +61,7 @@ def on_plan(
         gaps[1] = distance(shallower, frozen(compute(fixed, plan.refitted)))
     judged = [
         judge_fit([fixed.baths[k] for k in members], fit, frozen(duration) + np.zeros(()))
-        for fit, members in sharing(model, plan.rung).items()
+        for fit, members in sharing(plan.rung).items()
     ]
     parts = [
         (

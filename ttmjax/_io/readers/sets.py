@@ -72,12 +72,14 @@ def _require_alike(parts: list[Contents], files: list[Path]) -> None:
     for phrase, aspect in aspects.items():
         values = [aspect(part) for part in parts]
         usual = collections.Counter(values).most_common(1)[0][0]
-        for file, value in zip(files, values, strict=True):
+        for file, value, part in zip(files, values, parts, strict=True):
             if value != usual:
+                # A first row with a bad cell is taken for a title.
+                span = f" Its table begins at {part.labels[0]}." if part.labels else ""
                 raise TTMError(
                     f"{file}: it has {phrase.format(value)}, but {files[values.index(usual)]} has "
                     f"{phrase.format(usual)}. All files of a set need the same system and times: "
-                    "complete this one, or cut the others."
+                    f"complete this one, or cut the others.{span}"
                 )
     if parts[0].times is None:
         return

@@ -349,7 +349,7 @@ def require_one_family(maps: Maps) -> None:
 def checked_maps(
     array: Complex[Array, "starts length n n"],
     grid: Grid,
-    identity: bool | None = None,
+    identity: bool | None,
     name: str = "data",
     valid: Bool[AnyArray, ""] | np.bool_ = np.True_,
 ) -> Maps:

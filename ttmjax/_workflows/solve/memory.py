@@ -47,7 +47,7 @@ def solve_with_memory(
     recording: Recording,
     status: Int[Array, ""],
     memory: int,
-    exact_steps: int = 0,
+    exact_steps: int,
 ) -> Solution:
     evolution = build_process(model, grid, scheme)
     known = max(memory, min(exact_steps, recording.steps))
