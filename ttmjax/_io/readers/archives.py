@@ -28,8 +28,8 @@ def with_parts_joined(archive: Archive) -> Archive:
     """Arrays such as `rho_re` and `rho_im` as one complex array, under the first name."""
     shapes = archive.shapes
     imaginary = {_IMAGINARY.sub("*", name): name for name in shapes if _IMAGINARY.search(name)}
-    partners = {name: imaginary.get(_REAL.sub("*", name), "") for name in shapes}
-    pairs = {name: other for name, other in partners.items() if shapes.get(other) == shapes[name]}
+    partners = {name: imaginary.get(_REAL.sub("*", name)) for name in shapes}
+    pairs = {k: other for k, other in partners.items() if other and shapes[other] == shapes[k]}
 
     def read(name: str) -> Shaped[np.ndarray, "..."]:
         if name not in pairs:
