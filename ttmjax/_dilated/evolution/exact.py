@@ -22,7 +22,7 @@ from ..lindblad.real_forms import to_joint_parts
 from .joint_state import JointState
 from .on_hierarchy import Options, Work, evolve
 from .process import JointProcess
-from .scheme import Scheme, build_process
+from .scheme import compiled_process
 
 
 def as_joint_start(rho0: StateLike | JointState, model: Model, operator: bool = False) -> Start:
@@ -69,10 +69,13 @@ def first_states(
 
 @compiled
 def _exact(
-    model: Model, start: Start, grid: Grid, scheme: Scheme, recording: Recording, status: Array
+    evolution: JointProcess,
+    start: Start,
+    accuracy: Float[Array, ""],
+    recording: Recording,
+    status: Array,
 ) -> Solution:
-    evolution = build_process(model, grid, scheme)
-    steps = max(1, recording.steps)
+    grid, steps = evolution.grid, max(1, recording.steps)
     block = even_part(steps, math.isqrt(steps))
 
     def advance(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -83,7 +86,7 @@ def _exact(
     head = first_states(evolution, start, 0)
     solution, plausible = record(recording, grid, head, Stepper(advance, block), carry, start)
     status = first_fault(status, start.status, flag(~plausible, Status.INACCURATE))
-    error = jnp.minimum(scheme.accuracy * recording.steps + start.error, largest_error(start))
+    error = jnp.minimum(accuracy * recording.steps + start.error, largest_error(start))
     return concluded(solution, status, error=error)
 
 
@@ -128,7 +131,9 @@ def exact(
         recording,
         Work(recording.steps, recording.steps / grid.starts, 2),
         Options(method, accuracy, tol, plan, throw),
-        lambda model, start, scheme, kept: _exact(model, start, grid, scheme, kept, status),
+        lambda model, start, scheme, kept: _exact(
+            compiled_process(model, grid, scheme), start, scheme.accuracy, kept, status
+        ),
     )
     raise_on_fault(solution.status, throw)
     return solution

@@ -157,3 +157,7 @@ def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
     if not model.driven:  # an exponential has rounding errors alone
         error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).mean())
     return StoredProcess(grid, model.dims, propagators, error)
+
+
+# Storing propagators takes long to compile, so all calls from the host share this one program.
+compiled_process = compiled(build_process)

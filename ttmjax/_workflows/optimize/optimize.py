@@ -26,7 +26,7 @@ from ..._dilated.evolution.exact import as_joint_start, first_states
 from ..._dilated.evolution.extraction import accuracy_status, checked_for_maps
 from ..._dilated.evolution.joint_state import start_on
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme
+from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme, compiled_process
 from ..._dilated.hierarchy.replay import hierarchy_of
 from ..._dilated.lindblad.model import Model, require_model, without_baths
 from ..._dilated.lindblad.real_forms import environment_state
@@ -131,9 +131,6 @@ def _shortest(memory: int, enough: Callable[[int], bool]) -> int:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
     return high
-
-
-_build = compiled(build_process)
 
 
 def _plan_for(
@@ -268,7 +265,7 @@ def optimize_reference(
         descend = lambda problem, rows: train(
             problem, rows, optimizer, 0, max_iterations, rtol, progress
         )
-        process = _build(bare, grid, scheme)
+        process = compiled_process(bare, grid, scheme)
         return _correlated(process, start, given, memory, bound, tol, descend, plan)
     if correlated_in(reference):
         raise TTMError('A correlated `reference` can be improved only with form="correlated".')

@@ -12,7 +12,6 @@ from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan, require_plan
-from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import OperatorLike, ReferenceLike, StateLike
 from ..._dilated.drives.checks import checked_model
@@ -21,7 +20,7 @@ from ..._dilated.evolution.extraction import require_room_for_maps
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.joint_state import JointState, accurate_for
 from ..._dilated.evolution.on_hierarchy import Options, Work, evolve
-from ..._dilated.evolution.scheme import build_process, choose_scheme
+from ..._dilated.evolution.scheme import choose_scheme, compiled_process
 from ..._dilated.hierarchy.ladder import DEFAULT_TOL
 from ..._dilated.lindblad.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
@@ -39,8 +38,6 @@ from .memory import Rank, shortest_memory, solve_with_memory
 from .on_host import keep_on_host, solution_on_host
 from .planned import solve_with_plan
 from .tolerance import Request, after_start, needed_accuracy, search, start_share, why_not
-
-_build = compiled(build_process)
 
 
 def _to_tolerance(
@@ -71,7 +68,7 @@ def _with_reusable_memory(
     uses = min(32, request.steps) * model.dims[0] ** 2
     scheme = choose_scheme(model, grid.starts, uses, request.method, request.accuracy)
     memory = shortest_memory(
-        _build(model, grid, scheme),
+        compiled_process(model, grid, scheme),
         references,
         found.outcome.run,
         request.steps,

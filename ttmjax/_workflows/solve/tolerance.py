@@ -9,12 +9,17 @@ import numpy as np
 
 from ..._core.checks.states import Start
 from ..._core.grid import Grid
-from ..._core.precision import compiled, epsilon
+from ..._core.precision import epsilon
 from ..._core.progress import progress_bar
 from ..._core.status import Status
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme, dense_fits
+from ..._dilated.evolution.scheme import (
+    Scheme,
+    choose_scheme,
+    compiled_process,
+    dense_fits,
+)
 from ..._dilated.lindblad.model import Model
 from ..._dilated.lindblad.real_forms import to_joint_parts
 from ..._dilated.projection.certify import Effort, Outcome, Report, certify, certify_whole
@@ -28,8 +33,6 @@ _TINY = 64
 _USUAL_RUNS, _USUAL_SWEEP = 40, 30
 # Work of less than this many seconds is sooner done than a matrix-free search is compiled.
 _NEGLIGIBLE = 0.2
-
-_build = compiled(build_process)
 
 
 class Request(NamedTuple):
@@ -80,7 +83,9 @@ def _by_one_way(
 
     @functools.lru_cache(maxsize=1)
     def build_once(accuracy: float) -> JointProcess:
-        return _build(model, grid, scheme._replace(accuracy=as_accuracy(accuracy, model.dtype)))
+        return compiled_process(
+            model, grid, scheme._replace(accuracy=as_accuracy(accuracy, model.dtype))
+        )
 
     build = lambda accuracy: build_once(needed_accuracy(model, dense, accuracy, tol))
     later = steps - grid.transient
