@@ -58,6 +58,18 @@ AREAS = {
     "string": (qutip.coefficient("1e6 * (0 < t - a - 3 * b < 1e-6)", args=ARGS), 1),
     "traced": (lambda t: 1e6 * (t > 0.3) * (t < 0.300001), 1),
     "traced peak": (lambda t: 1e7 * jnp.exp(-(((t - 0.1 - 0.2) * 1e7) ** 2)), math.sqrt(math.pi)),
+    "crests in math": (lambda t: 1e5 if math.cos(20 * t - 1) > math.cos(2e-5) else 0, 0.8),
+    "a window on a curve": (lambda t: 6e6 if 0 < t * t - 0.09 < 1e-7 else 0, 1 - 1e-7 / 0.36),
+    "a peak on a curve in NumPy": (
+        lambda t: 1e7 * np.exp(-(((t**2 - 0.09) * 1e7) ** 2)),
+        math.sqrt(math.pi) / 0.6,
+    ),
+    "a square": (lambda t: jnp.where((t - 0.33) ** 2 < 1e-12, 5e5, 0), 1),
+    "crests": (lambda t: jnp.where(jnp.cos(20 * t - 1) > math.cos(2e-4), 1e4, 0), 0.8),
+    "a peak on a curve": (
+        lambda t: 1e7 * jnp.exp(-(((t**2 - 0.09) * 1e7) ** 2)),
+        math.sqrt(math.pi) / 0.6,
+    ),
 }
 
 
@@ -91,3 +103,75 @@ def test_derivatives_by_python_numbers_and_by_edges():
     for width in (0.25, 0.137, 0.3):
         value, slopes = jax.value_and_grad(angle, (0, 1, 2))(3.0, width, 0.5)
         assert_allclose([value, *slopes], [0.6 + 6 * width, 2 * width, 6, 0.7], rtol=1e-8)
+
+
+def square_area(w):
+    """The integral of sign(sin(w t)) until 1, for w between π and 2π."""
+    return 2 * np.pi / w - 1
+
+
+# Each has its area as a function of its parameter, and the values to try.
+MOVING = {
+    "sign": (lambda w, t: jnp.sign(jnp.sin(w * t)), square_area, [4.0, 5.1, 4 * np.pi / 3]),
+    "where": (lambda w, t: jnp.where(jnp.sin(w * t) >= 0, 1, -1), square_area, [4.0]),
+    "copysign": (lambda w, t: jnp.copysign(1, jnp.sin(w * t)), square_area, [4.0]),
+    "cond": (
+        lambda w, t: jax.lax.cond(t < 2, lambda: jnp.sign(jnp.sin(w * t)), lambda: 0.0),
+        square_area,
+        [4.0],
+    ),
+    "beside a root": (
+        lambda w, t: jnp.sqrt(t + 1e-4) * (t**2 < w),
+        lambda w: ((w**0.5 + 1e-4) ** 1.5 - 1e-6) / 1.5,
+        [0.5],
+    ),
+    "floor": (lambda w, t: jnp.floor(w * t**2), lambda w: 1 - w**-0.5, [1.5]),
+    "a gap that jumps": (
+        lambda w, t: 1.0 * (w * t**2 % 1 < 0.25),
+        lambda w: (1.25**0.5 - 0.5) * w**-0.5,
+        [1.5, 1.9],
+    ),
+    "a straight edge in a curve": (
+        lambda w, t: 1.0 * (jnp.cos(t % w) > np.cos(0.1)),
+        lambda w: 0.2 + 0 * w,
+        [0.7],
+    ),
+    "narrow": (lambda w, t: 1e6 * ((t - 0.3) ** 2 < (1e-6 * w) ** 2), lambda w: 2 * w, [0.4]),
+    "a table": (
+        lambda w, t: jnp.array([1.0, 3, 0])[jnp.searchsorted(jnp.array([w, w + w**2]), t)],
+        lambda w: w + 3 * w**2,
+        [0.3],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n == "sign" else pytest.mark.slow) for n in MOVING]
+)
+def test_derivatives_by_the_edges_of_curved_conditions(name):
+    drive, expected, values = MOVING[name]
+    found = jax.jit(jax.value_and_grad(lambda w: area(lambda t: drive(w, t))))
+    for w in values:
+        assert_allclose(found(w), jax.value_and_grad(expected)(w), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_second_derivative_by_a_curved_edge():
+    slope = lambda f: lambda w: jax.jvp(f, (w,), (1.0,))[1]
+    angle = lambda w: area(lambda t: jnp.sign(jnp.sin(w * t)))
+    assert_allclose(slope(slope(angle))(4.0), 4 * np.pi / 4**3, rtol=1e-7)
+
+
+@pytest.mark.parametrize("number", [pytest.param(float, marks=pytest.mark.slow), jnp.float64])
+def test_a_late_pulse_on_a_curve_does_not_repeat(number):
+    model = qubit(lambda t: number(t**2 - 2e6 > 0) * (t**2 - 2e6 < 1))
+    with pytest.raises(tj.TTMError, match="does not repeat"):
+        tj.exact(model, np.eye(2) / 2, tj.Grid(1.0), 10**5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_conditions_inside_a_loop_are_warned_of():
+    summed = lambda term: lambda t: jax.lax.fori_loop(0, 3, lambda k, s: s + term(t - k), 0.0)
+    qubit(summed(jnp.cos), lambda t: jnp.interp(t, jnp.arange(3.0), jnp.ones(3)))
+    with pytest.warns(UserWarning, match="inside a `lax` loop"):
+        qubit(summed(lambda t: jnp.where(abs(t) < 0.1, 1.0, 0)))

@@ -68,7 +68,7 @@ def _landmarks(coefficient: Coefficient, grid: Grid, steps: int) -> Float[AnyArr
         leaves = jax.tree.leaves(coefficient)
         numbers = [x.ravel() for x in leaves if x.dtype.kind in "fi" and x.size <= 1024]
         if steps > grid.starts:
-            numbers.append(coefficient.computed_times(grid.time(grid.transient)))
+            numbers.append(coefficient.computed_times(grid.time(grid.transient), grid.time(steps)))
     else:
         return coefficient.landmarks()
     xp = namespace(numbers)

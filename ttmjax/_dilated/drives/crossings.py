@@ -1,11 +1,12 @@
 """The times at which a traced function switches or peaks, read from its operations.
 
 Up to its next such time, `abs(t % period - delay) - width` is a straight line in `t`. Its zero
-follows from its value and slope, however narrow the pulse is, and has a derivative.
+follows from its value and slope, however narrow the pulse is, and has a derivative. A condition
+such as `cos(w * t) > 0.99` is no such line, and is left to the search in `curves.py`.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,13 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
 _STRAIGHT = {"add", "sub", "neg", "abs", "max", "min", "select_n", "mul", "div", "rem", "copy"}
 _STRAIGHT |= {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze"}
 _STEPPED = {"floor", "ceil", "round", "sign"}
+# These jump where their first argument changes sign. `signbit` is a bitcast.
+_SIGNED = {"sign", "atan2", "bitcast_convert_type"}
+# These can make a narrow peak of a broad zero, and so can whatever has a custom derivative.
+_SHARPENING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "cosh", "atan", "pow"}
+_SHARPENING |= {"rsqrt", "custom_jvp_call", "custom_vjp_call"}
+# A longer table is left to the probes, as each entry would cost a step.
+_LONGEST_TABLE = 4096
 
 
 class _Value(NamedTuple):
@@ -25,6 +33,22 @@ class _Value(NamedTuple):
     value: Any
     slope: Array | None = None
     curved: bool = False
+    origins: tuple["_Origin", ...] = ()
+
+
+class _Origin(NamedTuple):
+    """A curved sum, or the phase of a sine, that a value was computed from."""
+
+    value: Array
+    is_phase: bool
+
+
+class Curves(NamedTuple):
+    """Values that are not straight in time."""
+
+    gaps: Float[Array, " gaps"]  # a condition or a whole number changes with `gap > 0`
+    zeros: Float[Array, " zeros"]  # a narrow peak may lie where one vanishes
+    phases: Float[Array, " phases"]  # how quickly the others can turn
 
 
 class Crossings(NamedTuple):
@@ -32,64 +56,168 @@ class Crossings(NamedTuple):
 
     edges: Float[Array, " edges"]  # where a condition or a whole number changes
     centres: Float[Array, " centres"]  # where a sum passes through zero, as `t - t0` does
+    curves: Curves
+
+
+def _gap(name: str, values: list[Array]) -> Array | None:
+    """What changes sign where an operation switches, with zero on the same side as it has it."""
+    if name in _COMPARISONS:
+        return values[1] - values[0] if name in ("lt", "ge") else values[0] - values[1]
+    return values[0] if name in _SIGNED else None
+
+
+def _count(name: str, values: list[Array], result: Array) -> Array | None:
+    """What passes through a whole number where an operation jumps."""
+    if name in ("floor", "ceil") or (name == "convert_element_type" and result.dtype.kind == "i"):
+        return values[0]
+    if name == "rem":
+        return values[0] / values[1]
+    if name in ("round", "tan"):
+        return 0.5 + (values[0] if name == "round" else values[0] / jnp.pi)
+    return None
+
+
+def _varies(x: _Value) -> bool:
+    return x.curved or x.slope is not None
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+
+
+def _joined(arrays: Iterable[Array]) -> Float[Array, " k"]:
+    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, arrays)])
+
+
+def _distinct(origins: Iterable[_Origin]) -> tuple[_Origin, ...]:
+    return tuple({id(origin): origin for origin in origins}.values())
+
+
+def _chosen(index: Array, ways: Sequence[_Value]) -> _Value:
+    """One result of a `lax.cond`, from that of each branch."""
+    value = jax.lax.select_n(index, *(jnp.asarray(way.value) for way in ways))
+    if any(way.curved for way in ways):
+        return _Value(value, None, True, _distinct(x for way in ways for x in way.origins))
+    if all(way.slope is None for way in ways):
+        return _Value(value)
+    slopes = [jnp.zeros_like(value) + (0 if way.slope is None else way.slope) for way in ways]
+    return _Value(value, jax.lax.select_n(index, *slopes))
 
 
 class _Reader:
     def __init__(self, template: Jaxpr) -> None:
         self.template = template
-        self.to_edges, self.to_centres = [jnp.zeros(0)], [jnp.zeros(0)]
+        self.to_edges: list[Array] = []
+        self.to_centres: list[Array] = []
+        self.gaps: list[Array] = []
+        # What curved conditions are made of, and what may be made into a narrow peak.
+        self.watched: list[_Origin] = []
+        self.sharpened: list[_Origin] = []
 
     def _note(self, waits: list[Array], gap: Array, slope: Array) -> None:
         moves = (slope != 0) & jnp.isfinite(gap) & jnp.isfinite(slope)
         wait = -jnp.where(moves, gap, 0) / jnp.where(moves, slope, 1)
-        waits.append(jnp.where(moves, wait, jnp.inf).ravel())
+        waits.append(jnp.where(moves, wait, jnp.inf))
 
     def _note_whole(self, x: Array, slope: Array) -> None:
         self._note(self.to_edges, x - jnp.where(slope > 0, jnp.floor(x) + 1, jnp.floor(x)), slope)
 
-    def _note_crossing(self, name: str, values: list[Array], slopes: list[Array]) -> None:
-        if name in _COMPARISONS:
-            self._note(self.to_edges, values[0] - values[1], slopes[0] - slopes[1])
-        elif name in ("sign", "abs"):
-            self._note(self.to_edges if name == "sign" else self.to_centres, values[0], slopes[0])
-        elif name in _STEPPED:
-            self._note_whole(values[0] + 0.5 * (name == "round"), slopes[0])
-        elif name == "rem":
-            self._note_whole(values[0] / values[1], slopes[0] / values[1])
+    def _note_line(self, name: str, inputs: list[_Value], result: Array) -> None:
+        values = [x.value for x in inputs]
+        slopes = [jnp.zeros(()) if x.slope is None else x.slope for x in inputs]
+        if (gap := _gap(name, values)) is not None:
+            self._note(self.to_edges, gap, cast(Array, _gap(name, slopes)))
+        elif (count := _count(name, values, result)) is not None:
+            per_unit = 1 / values[1] if name == "rem" else 1 / jnp.pi if name == "tan" else 1
+            self._note_whole(count, slopes[0] * per_unit)
+        elif name == "abs":
+            self._note(self.to_centres, values[0], slopes[0])
+
+    def _note_curve(self, name: str, inputs: list[_Value], result: Array) -> None:
+        values = [x.value for x in inputs]
+        origins = [origin for x in inputs for origin in x.origins]
+        if (gap := _gap(name, values)) is not None:
+            self.gaps.append(gap)
+            self.watched += origins
+        elif (count := _count(name, values, result)) is not None:
+            self.gaps.append(jnp.sin(jnp.pi * count))
+            self.watched += [*origins, _Origin(jnp.pi * count, True)]
+
+    def _note_switch(self, name: str, inputs: list[_Value], result: Array, curved: bool) -> None:
+        if _is_real(inputs[0].value):
+            (self._note_curve if curved else self._note_line)(name, inputs, result)
+
+    def _note_peaks(self, equation: JaxprEqn, inputs: list[_Value], result: Array) -> None:
+        name = equation.primitive.name
+        if name == "div":
+            inputs = inputs[1:]
+        elif name not in _SHARPENING and not (name == "integer_pow" and equation.params["y"] < 0):
+            return
+        if _is_real(result):
+            self.sharpened += [origin for x in inputs for origin in x.origins]
+
+    def _look_up(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        """`searchsorted` compares a value with the entries beside it."""
+        (table, key), inner = inputs, equation.params["jaxpr"]
+        (index,) = jax.core.eval_jaxpr(inner.jaxpr, inner.consts, table.value, key.value)
+        if _varies(key) and 0 < len(table.value) <= _LONGEST_TABLE:
+            for side in (index - 1, index):
+                entry = _Value(jnp.take(table.value, side, mode="clip"))
+                self._note_switch("lt", [key, entry], index, key.curved)
+        return [_Value(index)]
+
+    def _enter(self, inner: Any, inputs: list[_Value]) -> list[_Value]:
+        if isinstance(inner, Jaxpr):
+            return self.run(inner, inputs)
+        return self.run(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
 
     def _apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
-        if name == "jit":
-            inner = equation.params["jaxpr"]
-            return self.run(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
+        if name == "jit" and equation.params["name"] == "searchsorted" and len(inputs) == 2:
+            return self._look_up(equation, inputs)
+        if name in ("jit", "remat2"):
+            return self._enter(equation.params["jaxpr"], inputs)
+        if name == "cond":
+            branches = [self._enter(branch, inputs[1:]) for branch in equation.params["branches"]]
+            return [_chosen(inputs[0].value, ways) for ways in zip(*branches, strict=True)]
         fresh = [Var(atom.aval) for atom in equation.invars]
         alone = self.template.replace(
             invars=fresh, outvars=equation.outvars, eqns=[equation.replace(invars=[*fresh])]
         )
         values = [x.value for x in inputs]
+        if "callback" in name or name == "custom_vjp_call":  # these have no slope to offer
+            values = [jax.lax.stop_gradient(x.value) if _varies(x) else x.value for x in inputs]
         results = jax.core.eval_jaxpr(alone, [], *values)
         moving = [k for k, x in enumerate(inputs) if x.slope is not None]
         curved = any(x.curved for x in inputs)
         curved |= (name == "mul" and len(moving) == 2) or (name in ("div", "rem") and 1 in moving)
-        if moving and not curved:
-            slopes = [jnp.zeros(()) if x.slope is None else x.slope for x in inputs]
-            self._note_crossing(name, values, slopes)
-            if name == "convert_element_type" and results[0].dtype.kind == "i":
-                self._note_whole(values[0], slopes[0])
-            if name in _STRAIGHT and results[0].dtype.kind == "f":
+        if not (moving or curved):
+            return list(map(_Value, results))
+        self._note_switch(name, inputs, results[0], curved)
+        self._note_peaks(equation, inputs, results[0])
+        if not curved and name in _STRAIGHT and results[0].dtype.kind == "f":
 
-                def of_moving(*given: Array) -> Array:
-                    merged = dict(enumerate(values)) | dict(zip(moving, given, strict=True))
-                    return jax.core.eval_jaxpr(alone, [], *merged.values())[0]
+            def of_moving(*given: Array) -> Array:
+                merged = dict(enumerate(values)) | dict(zip(moving, given, strict=True))
+                return jax.core.eval_jaxpr(alone, [], *merged.values())[0]
 
-                _, slope = jax.jvp(
-                    of_moving, [values[k] for k in moving], [slopes[k] for k in moving]
-                )
-                if name in ("add", "sub"):
-                    self._note(self.to_centres, results[0], slope)
-                return [_Value(results[0], slope)]
-        varies = (curved or bool(moving)) and name not in _STEPPED
-        return [_Value(x, curved=varies and jnp.issubdtype(x.dtype, jnp.inexact)) for x in results]
+            slopes = [inputs[k].slope for k in moving]
+            _, slope = jax.jvp(of_moving, [values[k] for k in moving], slopes)
+            if name in ("add", "sub"):
+                self._note(self.to_centres, results[0], slope)
+            return [_Value(results[0], slope)]
+        origins = _distinct(origin for x in inputs for origin in x.origins)
+        if name in ("sin", "cos", "add", "sub") and _is_real(results[0]):
+            is_phase = name in ("sin", "cos")
+            origins += (_Origin(values[0] if is_phase else results[0], is_phase),)
+        varies = lambda x: name not in _STEPPED and jnp.issubdtype(x.dtype, jnp.inexact)
+        return [_Value(x, None, True, origins) if varies(x) else _Value(x) for x in results]
+
+    def curves(self) -> Curves:
+        # Both a sine's zeros and its extremes can be made into peaks.
+        zeros = [jnp.sin(2 * x) if is_phase else x for x, is_phase in _distinct(self.sharpened)]
+        phases = [x for x, is_phase in _distinct(self.watched + self.sharpened) if is_phase]
+        return Curves(_joined(self.gaps), _joined(zeros), _joined(phases))
 
     def run(self, jaxpr: Jaxpr, arguments: list[_Value]) -> list[_Value]:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
@@ -102,6 +230,31 @@ class _Reader:
 
 def crossings(jaxpr: Jaxpr, numbers: Sequence[Any], t: Float[Array, ""]) -> Crossings:
     """Where the straight lines of a program of `numbers` and `t` lead, as seen from `t`."""
-    t, reader = jax.lax.stop_gradient(t), _Reader(jaxpr)
+    reader = _Reader(jaxpr)
     reader.run(jaxpr, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))])
-    return Crossings(t + jnp.concatenate(reader.to_edges), t + jnp.concatenate(reader.to_centres))
+    return Crossings(t + _joined(reader.to_edges), t + _joined(reader.to_centres), reader.curves())
+
+
+def _inner(equation: JaxprEqn) -> list[Jaxpr]:
+    members = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(dict(equation.params)))
+    return [member for member in members if isinstance(member, Jaxpr)]
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _inner(equation):
+            yield from _equations(inner)
+
+
+def hides_conditions(jaxpr: Jaxpr) -> bool:
+    """Whether one of the user's loops compares real numbers, where `crossings` cannot look."""
+    is_loop = lambda equation: equation.primitive.name in ("scan", "while")
+    switches = lambda equation: equation.primitive.name in _COMPARISONS | _STEPPED | {"rem"}
+    return any(
+        switches(equation)
+        and jnp.issubdtype(cast(Any, equation.invars[0].aval).dtype, jnp.floating)
+        for loop in filter(is_loop, jaxpr.eqns)
+        for body in _inner(loop)
+        for equation in _equations(body)
+    )

@@ -19,10 +19,13 @@ from ..._core.checks.tracing import at_once, is_concrete, is_key
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, ArrayLike
 from .coefficients import Coefficient, NextStop, soft_delay, stops_at
-from .crossings import Crossings, crossings
+from .crossings import Crossings, Curves, crossings
+from .curves import moving_zero, next_zero, vanishing_gap
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
 _PROBES = 4096
+# How many zeros of its curves the checks look at.
+_FORESEEN = 8
 
 
 class _Program:
@@ -121,7 +124,9 @@ class TracedFunction(Coefficient):
         reach = delay * 16 ** _rounds(start)
         values = frozen.traced(start + spacing * jnp.arange(-4, _PROBES + 5))
         roughness = jnp.abs(jnp.diff(values, 4))
-        noise = max(1e-8, 1e3 * epsilon(values.dtype)) * jnp.abs(values).max()
+        # Just outside the interval the function need not be defined.
+        largest = jnp.abs(values).max(where=jnp.isfinite(values), initial=0)
+        noise = max(1e-8, 1e3 * epsilon(values.dtype)) * largest
         middle = roughness[1:-1]
         peak = (middle >= roughness[:-2]) & (middle > roughness[2:]) & (middle > noise)
         marked = peak[:-2] | peak[1:-1] | peak[2:]
@@ -136,6 +141,22 @@ class TracedFunction(Coefficient):
             found = jnp.where(stop < _PROBES, start + stop * spacing, jnp.inf)
             return jnp.minimum(found, _first_after(t, _crossings(frozen, t).centres))
 
+        def next_on_curve(t: Array, limit: Array) -> Array:
+            # The search passes the end of the interval, as an edge may lie just there.
+            window = (end - start) / 15
+            limit = jnp.minimum(jax.lax.stop_gradient(limit), t + window)
+            zero = next_zero(_Curves(frozen), t, limit, delay / 4)
+            if not _crossings(frozen, t).curves.gaps.size:
+                return zero + delay
+            near = jnp.minimum(zero, limit)
+            place, height = _jump_near(frozen, near, t, reach)
+            marked = vanishing_gap(_Curves(frozen), near + delay, reach + 1e-6 * window)
+            is_edge = (zero <= limit) & (height > noise) & marked.any()
+            # Elsewhere the function may be singular, which would spoil a gradient.
+            at = jnp.where(is_edge, near + delay, t + 0.382 * (near - t))
+            moving = moving_zero(_Curves(self), at, marked & is_edge)
+            return jnp.where(is_edge, place + (moving - at), zero + delay)
+
         def next_stop(t: Array) -> Array:
             t = jax.lax.stop_gradient(t)
             first = next_feature(t) + delay
@@ -148,6 +169,9 @@ class TracedFunction(Coefficient):
                 idle = jnp.where(near > t, delay, jnp.inf)
                 for edge in two + jnp.where(heights > noise, places - near, idle):
                     first = jnp.where(edge <= first, edge, first)
+            if _has_curves(frozen, t):
+                curved = next_on_curve(t, first)
+                first = jnp.where(curved < first, curved, first)
             if self.switches is None:
                 return first
             declared = stops_at(jnp.asarray(self.switches), None)(t)
@@ -155,9 +179,23 @@ class TracedFunction(Coefficient):
 
         return next_stop
 
-    def computed_times(self, t: Float[AnyArray, ""]) -> Float[AnyArray, " k"]:
-        """The crossings that can be foreseen at `t`."""
-        return at_once(_all_crossings, self, t)
+    def computed_times(
+        self, t: Float[AnyArray, ""], end: Float[AnyArray, ""]
+    ) -> Float[AnyArray, " k"]:
+        """The crossings that can be foreseen at `t`, and the first zeros of curves before `end`."""
+        return at_once(_all_crossings, self, t, end)
+
+
+class _Curves(eqx.Module):
+    function: TracedFunction
+
+    def __call__(self, t: Float[Array, ""]) -> Curves:
+        return _crossings(self.function, t).curves
+
+
+def _has_curves(function: TracedFunction, t: Float[Array, ""]) -> bool:
+    curves = _crossings(function, t).curves
+    return bool(curves.gaps.size or curves.zeros.size)
 
 
 def _first_after(t: Float[Array, ""], times: Float[Array, " k"]) -> Float[Array, ""]:
@@ -202,8 +240,20 @@ def _crossings(function: TracedFunction, t: Float[Array, ""]) -> Crossings:
 
 
 @jax.jit
-def _all_crossings(function: TracedFunction, t: Float[Array, ""]) -> Float[Array, " k"]:
-    return jnp.concatenate(_crossings(function, t))
+def _all_crossings(
+    function: TracedFunction, t: Float[Array, ""], end: Float[Array, ""]
+) -> Float[Array, " k"]:
+    function, t, end = jax.lax.stop_gradient((function, jnp.asarray(t, float), end))
+    straight = jnp.concatenate(_crossings(function, t)[:2])
+    if not _has_curves(function, t):
+        return straight
+
+    def later(t: Array, _: None) -> tuple[Array, Array]:
+        blur = soft_delay(t, end)
+        zero = next_zero(_Curves(function), t + 2 * blur, jnp.asarray(end, float), blur / 4)
+        return jnp.minimum(zero, end), zero
+
+    return jnp.concatenate([straight, jax.lax.scan(later, t, length=_FORESEEN)[1]])
 
 
 @compiled

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-_COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.maximum, np.minimum}
-_STEPPED = {np.floor, np.ceil, np.trunc}
+COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.maximum, np.minimum}
+STEPPED = {np.floor, np.ceil, np.trunc}
 _MOST_NOTED = 2**20
 
 
@@ -39,9 +39,9 @@ class _Line(np.lib.mixins.NDArrayOperatorsMixin):
         moving = [isinstance(x, _Line) for x in inputs]
         slopes = [x.slope if isinstance(x, _Line) else 0.0 for x in inputs]
         (x, y), (dx, dy), slope = (values * 2)[:2], (slopes * 2)[:2], None
-        if ufunc in _COMPARISONS:
+        if ufunc in COMPARISONS:
             self._note(x - y, dx - dy)
-        elif ufunc in _STEPPED:
+        elif ufunc in STEPPED:
             self._note_whole(x, dx)
         elif ufunc in (np.add, np.subtract):
             slope = ufunc(dx, dy)
@@ -80,7 +80,7 @@ class _Line(np.lib.mixins.NDArrayOperatorsMixin):
         return (_Line(*pair, self.waits) for pair in zip(self.value, slopes, strict=True))
 
 
-def _python_parts(function: Any) -> list[Callable[[Any], object]]:
+def python_parts(function: Any) -> list[Callable[[Any], object]]:
     """The Python inside QuTiP's objects, which would turn the stand-in into a plain float."""
     if type(function).__module__.partition(".")[0] != "qutip":
         return [function]
@@ -92,7 +92,7 @@ def _python_parts(function: Any) -> list[Callable[[Any], object]]:
     parts: list[Callable[[Any], object]] = []
     for member in members:
         if hasattr(member, "replace_arguments"):
-            parts += _python_parts(member)
+            parts += python_parts(member)
         elif isinstance(member, str) and hasattr(function, "str_env"):  # as QuTiP evaluates it
             code, names = compile(member.strip(), "<string>", "eval"), function.str_env | args
             parts.append(lambda t, code=code, names=names: eval(code, names | {"t": t}))  # type: ignore[misc]
@@ -109,7 +109,7 @@ def computed_times(
     """Crossings between `start` and `end`. Each is looked past in turn, up to `calls` times."""
     blur = 64 * float(np.finfo(float).eps) * max(abs(start), abs(end))
     found: dict[int, float] = {}
-    parts, pending, noted = _python_parts(function), collections.deque([start]), 0
+    parts, pending, noted = python_parts(function), collections.deque([start]), 0
     while pending and calls > 0 and noted < _MOST_NOTED and blur > 0:
         t, waits, calls = pending.popleft() + blur, [np.zeros(0)], calls - 1
         for part in parts:

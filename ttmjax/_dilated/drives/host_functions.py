@@ -17,7 +17,8 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from .coefficients import Coefficient
-from .host_crossings import computed_times
+from .host_crossings import computed_times, python_parts
+from .host_curves import as_numpy, zeros_of_curves
 
 # Where a function is first called. Nothing is known yet of the run's times, or even their unit.
 _FIRST_TIMES = np.append(0, 0.618 * 10.0 ** np.array([0, 1, -1, -3, -6, -9, -12]))
@@ -38,15 +39,18 @@ def _names(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def snapshot(function: Any, depth: int = 4) -> Any:
+def snapshot(function: Any, depth: int = 4, swap: Callable[[Any], object] = lambda x: x) -> Any:
     """A copy of a Python function that keeps the present values of the variables it reads."""
     if not isinstance(function, types.FunctionType) or depth == 0:
         return function
     scope = function.__globals__
 
     def kept(value: object) -> object:
-        is_helper = getattr(value, "__globals__", None) is scope
-        return snapshot(value, depth - 1) if is_helper else value
+        # The helpers of a copy have a copied scope.
+        is_helper = isinstance(value, types.FunctionType) and value.__globals__.get(
+            "__name__"
+        ) == scope.get("__name__")
+        return snapshot(value, depth - 1, swap) if is_helper else swap(value)
 
     variables = scope | {n: kept(scope[n]) for n in _names(function.__code__) & scope.keys()}
     try:
@@ -56,6 +60,12 @@ def snapshot(function: Any, depth: int = 4) -> Any:
     copy = types.FunctionType(function.__code__, variables, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy
+
+
+def _in_numpy(function: Any) -> Any:
+    if isinstance(function, functools.partial):
+        return functools.partial(_in_numpy(function.func), *function.args, **function.keywords)
+    return snapshot(function, swap=as_numpy)
 
 
 def _members(value: Any) -> list[object]:
@@ -172,6 +182,8 @@ class Source:
         """The sorted times that the function names, or is seen to compute in so many `calls`."""
         with self._calling():
             computed = computed_times(self.function, start, end, calls)
+            parts = python_parts(_in_numpy(self.function))
+            computed = np.append(computed, zeros_of_curves(parts, start, end, 8 * calls))
         named = self.named_times
         return np.union1d(named[(start < named) & (named < end)], computed)
 

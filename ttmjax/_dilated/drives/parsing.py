@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -17,6 +18,7 @@ from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.types import CoefficientLike, OperatorLike, TermsLike
 from .coefficients import Coefficient, Constant
+from .crossings import hides_conditions
 from .functions import TracedFunction
 from .host_functions import HostFunction, Source, no_derivative
 from .peers import Arguments, bound, is_time_dependent, pieces_of
@@ -167,6 +169,13 @@ def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) 
             f"The coefficient of `{label}` must return one number, but gives shape {shape}. "
             "Write the term as a pair (operator, function), or put a function that gives a whole "
             "operator first in its list."
+        )
+    if isinstance(coefficient, TracedFunction) and hides_conditions(coefficient.program.jaxpr):
+        warnings.warn(
+            f"The coefficient of `{label}` has a condition inside a `lax` loop, where its edges "
+            "cannot be seen: a very narrow pulse may be missed, and the derivative by an edge's "
+            "position is zero. Use a Python loop, or sum over an array of pulses.",
+            stacklevel=2,
         )
     return coefficient
 
