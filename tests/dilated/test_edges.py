@@ -155,6 +155,13 @@ def test_derivatives_by_the_edges_of_curved_conditions(name):
         assert_allclose(found(w), jax.value_and_grad(expected)(w), atol=1e-7)
 
 
+@pytest.mark.parametrize("power", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_an_edge_within_rounding_of_a_probe_keeps_its_derivative(power):
+    angle = lambda end: area(lambda t: 1.0 * (math.prod([t] * power) < end**power))
+    slope = jax.jit(lambda end: jax.jvp(angle, (end,), (1.0,))[1])
+    assert_allclose([slope(0.5 + k * 2.0**-53) for k in range(-30, 40)], 1, rtol=1e-7)
+
+
 @pytest.mark.slow
 def test_the_second_derivative_by_a_curved_edge():
     slope = lambda f: lambda w: jax.jvp(f, (w,), (1.0,))[1]

@@ -122,6 +122,8 @@ class TracedFunction(Coefficient):
         frozen, start, end = jax.lax.stop_gradient((self, start, end))
         spacing, delay = (end - start) / _PROBES, soft_delay(start, end)
         reach = delay * 16 ** _rounds(start)
+        # The integrator would skip an edge this close behind another stop, and lose its derivative.
+        lead = 3 * delay
         values = frozen.traced(start + spacing * jnp.arange(-4, _PROBES + 5))
         roughness = jnp.abs(jnp.diff(values, 4))
         # Just outside the interval the function need not be defined.
@@ -141,21 +143,21 @@ class TracedFunction(Coefficient):
             found = jnp.where(stop < _PROBES, start + stop * spacing, jnp.inf)
             return jnp.minimum(found, _first_after(t, _crossings(frozen, t).centres))
 
-        def next_on_curve(t: Array, limit: Array) -> Array:
+        def next_on_curve(t: Array, limit: Array) -> tuple[Array, Array | bool]:
             # The search passes the end of the interval, as an edge may lie just there.
             window = (end - start) / 15
-            limit = jnp.minimum(jax.lax.stop_gradient(limit), t + window)
+            limit = jnp.minimum(jax.lax.stop_gradient(limit) + lead, t + window)
             zero = next_zero(_Curves(frozen), t, limit, delay / 4)
             if not _crossings(frozen, t).curves.gaps.size:
-                return zero + delay
+                return zero + delay, False
             near = jnp.minimum(zero, limit)
-            place, height = _jump_near(frozen, near, t, reach)
+            _, height = _jump_near(frozen, near, t, reach)
             marked = vanishing_gap(_Curves(frozen), near + delay, reach + 1e-6 * window)
             is_edge = (zero <= limit) & (height > noise) & marked.any()
             # Elsewhere the function may be singular, which would spoil a gradient.
             at = jnp.where(is_edge, near + delay, t + 0.382 * (near - t))
             moving = moving_zero(_Curves(self), at, marked & is_edge)
-            return jnp.where(is_edge, place + (moving - at), zero + delay)
+            return jnp.where(is_edge, near + (moving - at), zero + delay), is_edge
 
         def next_stop(t: Array) -> Array:
             t = jax.lax.stop_gradient(t)
@@ -167,11 +169,16 @@ class TracedFunction(Coefficient):
                 places, heights = jax.vmap(lambda x: _jump_near(frozen, x, t, reach))(near)
                 # Where nothing jumps, it must not take the place of another drive's edge.
                 idle = jnp.where(near > t, delay, jnp.inf)
-                for edge in two + jnp.where(heights > noise, places - near, idle):
-                    first = jnp.where(edge <= first, edge, first)
+                # A place is itself known only within the delay.
+                offsets = jnp.where(abs(places - near) > 1.5 * delay, places - near, 0)
+                jumps = heights > noise
+                for edge, ahead in zip(
+                    two + jnp.where(jumps, offsets, idle), jumps * lead, strict=True
+                ):
+                    first = jnp.where(edge <= first + ahead, edge, first)
             if _has_curves(frozen, t):
-                curved = next_on_curve(t, first)
-                first = jnp.where(curved < first, curved, first)
+                curved, is_edge = next_on_curve(t, first)
+                first = jnp.where(is_edge | (curved < first), curved, first)
             if self.switches is None:
                 return first
             declared = stops_at(jnp.asarray(self.switches), None)(t)

@@ -54,7 +54,7 @@ class _Watched(np.lib.mixins.NDArrayOperatorsMixin):
         return float(self.value)
 
     def __int__(self) -> int:
-        return int(np.trunc(self).value)
+        return int(float(np.trunc(self)))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.value, dtype)
@@ -88,8 +88,8 @@ def _suspects(gaps: Float[np.ndarray, "times gaps"]) -> list[tuple[int, int]]:
     before, here, after = abs(gaps[:-2]), abs(gaps[1:-1]), abs(gaps[2:])
     turns = (here < before) & (here <= after) & (3 * here <= before + after)
     turns &= ~changes[:-1] & ~changes[1:]
-    found = [(k, k + 1) for k in np.flatnonzero(changes.any(axis=1))]
-    return sorted(found + [(k, k + 2) for k in np.flatnonzero(turns.any(axis=1))])
+    found = [(k, k + 1) for k in np.flatnonzero(changes.any(axis=1)).tolist()]
+    return sorted(found + [(k, k + 2) for k in np.flatnonzero(turns.any(axis=1)).tolist()])
 
 
 def zeros_of_curves(
