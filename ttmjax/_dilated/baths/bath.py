@@ -53,8 +53,17 @@ def _as_density(value: DensityLike) -> Density:
     if isinstance(value, Density):
         return value
     if not callable(value):
-        columns = getattr(value, "shape", ())[1:] == (2,)
-        samples: Any = value.T if columns else value  # type: ignore[attr-defined]
+        samples: Any = value
+        if isinstance(value, list | tuple):
+            if any(map(callable, value)):
+                raise TTMError(
+                    "`density` is a list of densities. Add them, with `+` or in one function, or "
+                    "give each its own Bath."
+                )
+            if len(value) > 2 and all(np.shape(row) == (2,) for row in value):
+                samples = list(zip(*value, strict=True))
+        elif getattr(value, "shape", ())[1:] == (2,):
+            samples = (samples.to_numpy() if hasattr(samples, "to_numpy") else samples).T
         if not hasattr(samples, "__len__") or isinstance(samples, str) or len(samples) != 2:
             raise TTMError(
                 "`density` must be a function J(ω), a pair (frequencies, values), one of "
@@ -89,6 +98,13 @@ def _tabulated(function: Callable) -> Table:
             f"`density` must be a function of ω alone, but calling it gave: {error}. Bind other "
             "arguments with a lambda or functools.partial."
         ) from error
+    except TTMError:
+        raise
+    except ValueError as error:
+        raise TTMError(
+            f"`density` must have a value at every positive frequency, but calling it gave: {error} "
+            "Return 0 where there is no coupling, or give samples as (frequencies, values)."
+        ) from error
 
 
 def _from_qutip(environment: Any) -> Density | Explicit:
@@ -112,6 +128,8 @@ def _from_qutip(environment: Any) -> Density | Explicit:
             "This environment is given by its correlation function, from which QuTiP gets J only "
             'roughly. Pass `environment.approximate("cf", tlist)[0]`, or its spectral density.'
         )
+    if "_BosonicEnvironment_fromPS" in names and environment.T is None:
+        raise TTMError("A power spectrum gives J only with its temperature. Give it `T=` in QuTiP.")
     # QuTiP takes the density for zero beyond wMax.
     edge = getattr(environment, "wMax", None) or np.inf
     return tabulate(lambda w: np.where(w <= edge, environment.spectral_density(w), 0))

@@ -1,5 +1,7 @@
 """Checks on what describes a bath."""
 
+import warnings
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -48,7 +50,8 @@ def require_nonnegative(
         worst = finite.argmin()
         raise TTMError(
             f"`density` is negative: J({frequencies[worst]:.4g}) = {values[worst]:.3g}. A spectral "
-            "density is never below zero. Check its sign, or clip noisy samples at zero."
+            "density is never below zero. Check its sign, or clip noisy samples at zero. In place "
+            "of a spline, which may go negative beyond its samples, give (frequencies, values)."
         )
 
 
@@ -62,8 +65,17 @@ def as_table(
             f"There are {len(knots)} `frequencies` but {len(heights)} `values`. Give one for each."
         )
     if is_concrete(knots):
+        if (np.diff(knots) < 0).all():
+            knots, heights = knots[::-1], heights[::-1]
         if (np.diff(knots) <= 0).any():
             raise TTMError("`frequencies` must increase. Sort the samples, and drop repeated ones.")
+        if is_concrete(heights) and (heights[knots == 0] > 1e-3 * heights.max(initial=0)).any():
+            warnings.warn(
+                f"The table has J(0) = {heights[knots == 0][0]:.3g}, but is taken to start from "
+                "J(0) = 0. If these are samples of the noise spectrum S(ω), give "
+                "J = S (1 - exp(-ω/T)) / 2.",
+                stacklevel=5,
+            )
         knots, heights = knots[knots > 0], heights[knots > 0]
     if len(knots) < 3:
         raise TTMError(f"A table needs three or more frequencies above 0, but has {len(knots)}.")

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from ..._core.errors import TTMError
 from .checks import require_nonnegative
 from .densities import Density, sample
-from .peaks import Peaks, narrow_peaks
+from .peaks import Curve, breaks_of, within
 from .sensitivity import Probe, decay_rate, error_weights
 
 ORDER = 12
@@ -24,7 +24,8 @@ _MOST_CELLS, _MOST_PANELS = 300, 1500
 # Panels in ln ω beyond the samples. The low ones reach far, for the noise of a sub-Ohmic bath.
 _BELOW, _ABOVE = np.cumsum([1, 1, 1, 2, 2, 2, 2, 4, 8, 16, 32, 64]), np.cumsum([1, 1, 2, 4, 8, 16])
 
-Noise = Callable[[Float[np.ndarray, "..."]], Float[np.ndarray, "..."]]
+# From the bounds of panels in ln ω, and the areas that their nodes see, to what those lack.
+Unseen = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Contour(NamedTuple):
@@ -55,10 +56,37 @@ def quadrature(
     return frequencies, frequencies * half * weights
 
 
+def areas_under(
+    curve: Curve, lower: Float[np.ndarray, " panels"], upper: Float[np.ndarray, " panels"]
+) -> Float[np.ndarray, " panels"]:
+    frequencies, measure = quadrature(lower, upper, ORDER)
+    return (curve(frequencies) * measure).sum(axis=1)
+
+
+def unseen_under(curve: Curve, breaks: Float[np.ndarray, " k"]) -> Unseen:
+    """Judges panels by integrating again from break to break."""
+    if len(breaks) < 2:
+        return lambda lower, upper, seen: np.zeros(len(lower))
+    edges = np.log(breaks)
+    pieces = np.append(areas_under(curve, edges[:-1], edges[1:]), 0)
+
+    def unseen(lower: np.ndarray, upper: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        first, last = np.searchsorted(edges, lower), np.searchsorted(edges, upper) - 1
+        k, gaps = np.flatnonzero(first < last), np.zeros(len(lower))
+        if len(k):
+            inner = np.add.reduceat(pieces, np.column_stack([first[k], last[k]]).ravel())[::2]
+            starts, ends = np.append(lower[k], edges[last[k]]), np.append(edges[first[k]], upper[k])
+            outer = areas_under(curve, starts, ends).reshape(2, -1).sum(axis=0)
+            gaps[k] = np.abs(inner + outer - seen[k])
+        return gaps
+
+    return unseen
+
+
 def _coth(frequencies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
-    return (
-        1 / np.tanh(frequencies / (2 * temperature)) if temperature else np.ones_like(frequencies)
-    )
+    if not temperature:
+        return np.ones_like(frequencies)
+    return 1 / np.tanh(np.minimum(frequencies, 100 * temperature) / (2 * temperature))
 
 
 def _bisected(
@@ -98,15 +126,16 @@ def _weight_on_axis(
 
 
 def _cells(
-    noise: Noise, peaks: Peaks, probe: Probe, rate: float, span: tuple[float, float], floor: float
+    noise: Curve, unseen: Unseen, probe: Probe, rate: float, span: tuple[float, float], floor: float
 ) -> np.ndarray:
     """Cells in ln ω across which the noise is smooth, as far as the system can tell."""
 
     def roughness(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         frequencies, measure = quadrature(lower, upper, 96)
         centres, widths = np.exp((lower + upper) / 2), measure.sum(axis=1)
-        area = (np.abs(noise(frequencies) @ _beyond_degree(6, 96)) * measure).sum(axis=1)
-        area = np.maximum(area, peaks.hidden_area(lower, upper))
+        values = noise(frequencies)
+        area = (np.abs(values @ _beyond_degree(6, 96)) * measure).sum(axis=1)
+        area = np.maximum(area, unseen(lower, upper, (values * measure).sum(axis=1)))
         effect = area / np.maximum(widths, rate) * _weight_on_axis(probe, rate, centres, widths)
         return np.where(widths > max(span[0], rate / 4), effect / floor, 0)
 
@@ -115,8 +144,8 @@ def _cells(
 
 
 def _panels(
-    noise: Noise,
-    peaks: Peaks,
+    noise: Curve,
+    unseen: Unseen,
     probe: Probe,
     rate: float,
     cells: np.ndarray,
@@ -134,7 +163,8 @@ def _panels(
         centres, widths = np.exp(middle), rules[0][1].sum(axis=1)
         distances = np.abs(middle[:, None] - poles).min(axis=1)
         area = np.abs(rough.sum(axis=1) - fine.sum(axis=1))
-        missed = np.maximum(area, peaks.hidden_area(lower, upper)) / (centres * distances + rate)
+        area = np.maximum(area, unseen(lower, upper, rough.sum(axis=1)))
+        missed = area / (centres * distances + rate)
         unresolved = missed * _weight_on_axis(probe, rate, centres, widths) / (floor / 100)
         # Gauss's rule converges with the largest ellipse about the panel that holds no pole.
         ellipses = (np.abs(lower[:, None] - poles) + np.abs(upper[:, None] - poles)).min(axis=1)
@@ -166,7 +196,7 @@ def _tail(
     raise TTMError(
         "The correlation function C(t) of this `density` does not exist, or shifts the energies "
         "without limit: J(ω) does not fall off at high frequencies. Give it a cut-off, such as "
-        "exp(-ω/ω_c)."
+        "exp(-ω/ω_c); an interpolation must be 0 beyond its samples."
     )
 
 
@@ -178,9 +208,9 @@ def _not_finite(frequency: float) -> TTMError:
 
 
 def _scan(
-    density: Density, temperature: float, span: tuple[float, float]
+    density: Density, temperature: float, span: tuple[float, float], breaks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    frequencies = np.geomspace(*span, 4096)
+    frequencies = np.union1d(np.geomspace(*span, 4096), breaks)
     values = sample(density, frequencies)
     require_nonnegative(frequencies, values)
     return frequencies, np.where(np.isfinite(values), values, 0) * _coth(frequencies, temperature)
@@ -198,19 +228,18 @@ def choose_contour(
         return values * _coth(frequencies, temperature)
 
     slowest, scale = 0.5 / duration, max(probe.reach, 1 / step)
-    frequencies, scanned = _scan(density, temperature, (1e-3 * slowest, 1e8 * scale))
+    span = 1e-3 * slowest, 1e8 * scale
+    breaks = within(breaks_of(density, (slowest, 1e3 * scale)), *span)
+    frequencies, scanned = _scan(density, temperature, span, breaks)
     _tail(density, temperature, np.log(1e6 * scale) + np.append(0, _ABOVE), scale, low=False)
     own_rate = decay_rate(probe, frequencies, scanned)
     rate = max(slowest, own_rate)
     # What modes above each frequency add to the decoherence.
     dressing = np.cumsum((scanned * np.gradient(frequencies) / frequencies**2)[::-1])[::-1]
     felt = frequencies[probe.strength * dressing > floor].max(initial=0)
-    peaks = narrow_peaks(density, (slowest, 1e3 * scale))
-    peaks = peaks._replace(areas=peaks.areas * _coth(peaks.centres, temperature))
-    felt = peaks.centres[probe.strength * peaks.areas > floor * peaks.centres**2].max(initial=felt)
-    cells = _cells(
-        noise, peaks, probe, rate, (slowest, 2 * max(felt, probe.reach, 10 * rate)), floor
-    )
+    top = 2 * max(felt, probe.reach, 10 * rate)
+    unseen = unseen_under(noise, within(breaks, 0, 1e3 * top))
+    cells = _cells(noise, unseen, probe, rate, (slowest, top), floor)
     # Each point is as far from the real frequencies as from its neighbours, so nothing hides.
     bounds, spans = np.exp(cells), np.diff(cells)
     points = np.diff(bounds) / 2 - 1j * (bounds[1:] + bounds[:-1]) / 2
@@ -221,8 +250,11 @@ def choose_contour(
     weights = np.concatenate([first, weights, np.tile(probe.strengths / rate, (2, 1))], axis=1)
     below = _tail(density, temperature, cells[0] - np.append(0, _BELOW), rate, low=True)
     above = _tail(density, temperature, cells[-1] + np.append(0, _ABOVE), scale, low=False)
-    inner = _panels(noise, peaks, probe, rate, cells, points, floor)
-    return Contour(points, weights, np.concatenate([below[::-1], inner, above]), own_rate)
+    # A line that is slower than the run, or fast enough only to shift levels, lies in a tail.
+    edges = np.concatenate([below[::-1], cells, above])
+    first, last = np.searchsorted(edges, [np.log(1e-3 * slowest), np.log(1e3 * top)])
+    inner = _panels(noise, unseen, probe, rate, edges[first:last], points, floor)
+    return Contour(points, weights, np.concatenate([edges[:first], inner, edges[last:]]), own_rate)
 
 
 def transforms(

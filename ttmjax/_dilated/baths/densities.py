@@ -115,18 +115,27 @@ class Table(Density):
 
     def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
         knots, values = jnp.pad(self.frequencies, (1, 0)), jnp.pad(self.values, (1, 0))
-        widths = jnp.diff(knots)
-        chords = jnp.diff(values) / widths
-        # Each knot's slope is that of the parabola through it and its neighbours.
-        inner = (widths[1:] * chords[:-1] + widths[:-1] * chords[1:]) / (widths[1:] + widths[:-1])
-        slopes = jnp.concatenate([2 * chords[:1] - inner[:1], inner, 2 * chords[-1:] - inner[-1:]])
-        inside = jnp.minimum(frequencies, knots[-1])
-        k = jnp.clip(jnp.searchsorted(knots, inside) - 1, 0, len(widths) - 1)
-        x = (inside - knots[k]) / widths[k]
-        bend = (1 - x) * ((1 - x) * (slopes[k] - chords[k]) - x * (slopes[k + 1] - chords[k]))
+        inside, last = jnp.minimum(frequencies, knots[-1]), len(knots) - 2
+        k = jnp.clip(jnp.searchsorted(knots, inside) - 1, 0, last)
+
+        def interval(j: Array) -> tuple[Array, Array]:
+            return knots[j + 1] - knots[j], (values[j + 1] - values[j]) / (knots[j + 1] - knots[j])
+
+        width, chord = interval(k)
+
+        def excess(side: int, at_end: Array) -> Array:
+            """The slope at one end, less the chord's: that of the parabola through three knots."""
+            other, slope = interval(k + jnp.where(at_end, -side, side))
+            more = jnp.where(at_end, -1, 1) * width * (slope - chord) / (width + other)
+            # A slope from much closer samples, as at the foot of a line, is no guide across a gap.
+            limited = jnp.clip(more, -3 * jnp.abs(chord) - chord, 3 * jnp.abs(chord) - chord)
+            return jnp.where(width > 4 * other, limited, more)
+
+        x = (inside - knots[k]) / width
+        bend = (1 - x) * ((1 - x) * excess(-1, k == 0) - x * excess(1, k == last))
         # Far below the samples, their slope is no guide.
-        bend = jnp.where((k == 0) & (widths[0] > 2 * widths[1]), 0, bend)
-        curve = values[k] + (inside - knots[k]) * (chords[k] + bend)
+        bend = jnp.where((k == 0) & (knots[1] > 2 * (knots[2] - knots[1])), 0, bend)
+        curve = values[k] + (inside - knots[k]) * (chord + bend)
         return jnp.where((frequencies <= knots[-1]) & (curve >= 0), curve, 0)
 
 

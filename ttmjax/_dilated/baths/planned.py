@@ -17,8 +17,10 @@ from . import contour as host
 from .bath import Bath
 from .checks import NEGATIVE_BY_ROUNDING
 from .contour import ORDER, Contour, quadrature
+from .densities import Density, Function, Table, Underdamped, sample
 from .exponents import Exponents
-from .peaks import may_hide_peaks
+from .landmarks import LADDER, landmarks, parts_of
+from .peaks import breaks_of, within
 from .rates import Fit
 from .refit import Problem, misfits, refit, transforms
 
@@ -114,8 +116,47 @@ def exponents_for(baths: list[Bath], fit: FittedRates) -> list[Exponents]:
 
 
 @compiled
+def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[Array, " panels"]:
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+
+    def areas(edges: Array) -> Array:
+        half = jnp.diff(edges)[:, None] / 2
+        frequencies = jnp.exp(edges[:-1, None] + half * (1 + nodes[None]))
+        values = density(frequencies)
+        return (jnp.where(jnp.isfinite(values), values, 0) * frequencies * half) @ weights
+
+    knots = [part.frequencies for part in parts_of(density) if isinstance(part, Table)]
+    breaks = jnp.log(jnp.concatenate([jnp.outer(landmarks(density), 1 + LADDER).ravel(), *knots]))
+    if not len(breaks):
+        return jnp.zeros(len(edges) - 1)
+    breaks = jnp.clip(jnp.nan_to_num(breaks), edges[0], edges[-1])
+    finer = jnp.sort(jnp.concatenate([edges, breaks]))
+    owners = jnp.searchsorted(edges, finer[:-1], side="right") - 1
+    return jnp.abs(jax.ops.segment_sum(areas(finer), owners, len(edges) - 1) - areas(edges))
+
+
+def _unseen(density: Density, contour: Contour) -> Float[AnyArray, " panels"]:
+    """The area of J that each panel lacks, as a narrow line may have moved from the plan's."""
+    edges = contour.edges
+    if not any(isinstance(part, Table | Function | Underdamped) for part in parts_of(density)):
+        return np.zeros(len(edges) - 1)
+    if not is_concrete(density):
+        return _unseen_traced(density, edges)
+    sizes = np.abs(contour.points)
+    breaks = within(breaks_of(density, (sizes.min(), 10 * sizes.max())), *np.exp(edges[[0, -1]]))
+    curve = lambda frequencies: np.nan_to_num(sample(density, frequencies), posinf=0)
+    seen = host.areas_under(curve, edges[:-1], edges[1:])
+    return host.unseen_under(curve, breaks)(edges[:-1], edges[1:], seen)
+
+
+@compiled
 def _judged(
-    baths: list[Bath], exponents: list[Exponents], contour: Contour, rule: _Rule, duration: Array
+    baths: list[Bath],
+    exponents: list[Exponents],
+    unseen: list[Float[Array, " panels"]],
+    contour: Contour,
+    rule: _Rule,
+    duration: Array,
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     # A run that is longer than the plan's feels a slower part of the bath.
     planned = contour.points[0].real
@@ -128,15 +169,21 @@ def _judged(
         jnp.asarray(contour.weights).at[:, 0].set(first),
     )
 
-    def one(item: tuple[Array, Array, Exponents]) -> Array:
-        targets = transforms(item[0], rule.frequencies, item[1], points)
-        return jnp.linalg.norm(weights * misfits(item[2], targets, points))
+    def one(item: tuple[Array, Array, Exponents, Array]) -> Array:
+        masses, temperature, fitted, lacking = item
+        targets = transforms(masses, rule.frequencies, temperature, points)
+        # What a panel lacks is spread over its nodes.
+        shares = jnp.reshape(rule.weights, (len(lacking), -1))
+        spread = (lacking[:, None] * shares / shares.sum(axis=1, keepdims=True)).ravel()
+        doubt = transforms(spread, rule.frequencies, temperature, points)
+        misfit = jnp.linalg.norm(weights * misfits(fitted, targets, points))
+        return misfit + jnp.linalg.norm(weights * doubt)
 
     masses, temperatures = _masses(baths, rule)
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *exponents)
     values = masses / rule.weights[None]
     valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
-    total = jnp.linalg.norm(jax.lax.map(one, (masses, temperatures, stacked)))
+    total = jnp.linalg.norm(jax.lax.map(one, (masses, temperatures, stacked, jnp.stack(unseen))))
     return total, valid.all() & jnp.isfinite(masses).all()
 
 
@@ -146,9 +193,12 @@ def judge_fit(
     """The weighted misfit, by a second quadrature, and whether the baths are valid."""
     contour = unpacked(fit)[1]
     contour = contour._replace(own_rate=np.float64(contour.own_rate))
-    if any(may_hide_peaks(bath.density) for bath in baths):
+    densities: list[Density] = [bath.density for bath in baths]  # type: ignore[misc]
+    if any(
+        isinstance(part, Table | Function) for density in densities for part in parts_of(density)
+    ):
         sizes = np.log(np.abs(contour.points))
         fine = np.arange(max(sizes.min(), np.log(contour.rate)), sizes.max() + 1, _FINE_PANEL)
         contour = contour._replace(edges=np.union1d(contour.edges, fine))
-    arguments = baths, exponents_for(baths, fit), contour, _rule(contour, ORDER + 1), duration
-    return at_once(_judged, *arguments)
+    unseen, rule = [_unseen(density, contour) for density in densities], _rule(contour, ORDER + 1)
+    return at_once(_judged, baths, exponents_for(baths, fit), unseen, contour, rule, duration)

@@ -83,7 +83,8 @@ class Fitter:
         )
 
     def _bounded(self, rates: np.ndarray) -> np.ndarray:
-        low, high = self.sizes.min() / 1000, 4 * self.sizes.max()
+        # A vibrational line may hardly decay at all within the run.
+        low, high = self.sizes.min() * np.where(rates.imag, 1e-9, 1e-3), 4 * self.sizes.max()
         return np.clip(np.abs(rates.real), low, high) + 1j * np.minimum(np.abs(rates.imag), high)
 
     def _relocated(

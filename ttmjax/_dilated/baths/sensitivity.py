@@ -59,7 +59,8 @@ def decay_rate(
     pieces = np.diff(frequencies) * (noise[1:] + noise[:-1]) / 2
     area = noise[0] * frequencies[0] + np.concatenate([[0], np.cumsum(pieces)])
     below = lambda edge: np.sign(edge) * np.interp(np.abs(edge), frequencies, area)
-    widths, lines = frequencies[::8], np.append(probe.lines, 0)[:, None]
+    widths = np.geomspace(frequencies[0], frequencies[-1], 4096)[::8]
+    lines = np.append(probe.lines, 0)[:, None]
     mean = (below(lines + widths) - below(lines - widths)) / (2 * widths)
     rates = np.append(probe.strengths / 2, probe.static)[:, None] * mean / 2
     return float(np.where(rates >= widths, widths, 0).max() / 2)

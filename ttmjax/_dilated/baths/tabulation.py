@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from ..._core.errors import TTMError
 from .densities import Table, sample
-from .peaks import SPACING, narrow_maxima
+from .opaque import numbers_held, zeros_of_sums
+from .peaks import around, guesses_from, lines_of, within
 
 _ACCURACY = 1e-8
 _MOST_KNOTS = 2**17
@@ -25,7 +26,11 @@ def _values(function: Callable, frequencies: Float[np.ndarray, " k"]) -> Float[n
             values = np.broadcast_to(function(frequencies.copy()), frequencies.shape)
         except (TypeError, ValueError):
             values = np.array([one(frequency) for frequency in frequencies.tolist()])
-    if values.shape != frequencies.shape or np.abs(np.imag(values)).max() > 0:
+    if (
+        values.shape != frequencies.shape
+        or any(x is None for x in values[:1])
+        or np.abs(np.imag(values)).max() > 0
+    ):
         raise TTMError("`density` must return one real number for each frequency.")
     return np.array(values.real, float)
 
@@ -46,16 +51,22 @@ def _within_reach(values: Float[np.ndarray, " k"], frequencies: Float[np.ndarray
     return slice(first, end)
 
 
-def _with_peaks(
+def _with_lines(
     function: Callable, knots: Float[np.ndarray, " k"], values: Float[np.ndarray, " k"]
 ) -> tuple[Float[np.ndarray, " more"], Float[np.ndarray, " more"]]:
-    """Add a knot on each narrow peak, within a factor of 400 of where J is largest."""
-    scan = knots[values.argmax()] * np.exp(np.arange(SPACING / 2 - 6, 6, SPACING))
-    scan = scan[(knots[0] < scan) & (scan < knots[-1])]
-    heights = _values(function, scan)
-    found = np.isin(scan, narrow_maxima(scan, heights)[0])
-    places = np.searchsorted(knots, scan[found])
-    return np.insert(knots, places, scan[found]), np.insert(values, places, heights[found])
+    """Add knots about each narrow line. The search spans a factor of 400 about the largest J."""
+    curve = lambda frequencies: _values(function, frequencies.ravel()).reshape(frequencies.shape)
+    low, high = max(knots[0], 1e-20) * 1.1, min(knots[-1], 1e20) / 1.1
+    centre = np.clip(knots[values.argmax()], low, high)
+    guesses = np.append(zeros_of_sums(function), guesses_from(numbers_held(function)))
+    span = max(low, centre / 400), min(high, centre * 400)
+    more = np.unique(around(curve, lines_of(curve, span, within(guesses, low, high))))
+    # Two guesses of one line may differ by rounding.
+    more = np.setdiff1d(more[np.diff(more, prepend=0) > 1e-12 * more], knots)
+    places = np.searchsorted(knots, more)
+    return np.insert(knots, places, more), np.insert(
+        values, places, curve(more) if len(more) else 0
+    )
 
 
 def tabulate(function: Callable) -> Table:
@@ -66,7 +77,7 @@ def tabulate(function: Callable) -> Table:
     reach = _within_reach(values, knots)
     knots, values = knots[reach], values[reach]
     Table(knots, values)  # refuses a negative J
-    knots, values = _with_peaks(function, knots, values)
+    knots, values = _with_lines(function, knots, values)
     suspect = np.abs(np.log(knots[:-1])) < 46
     while suspect.any() and len(knots) < _MOST_KNOTS:
         places = np.flatnonzero(suspect)

@@ -232,7 +232,7 @@ def _jump_near(
     return jax.lax.scan(narrow, (edge, jnp.zeros_like(edge)), reaches)[0]
 
 
-def _numbers(function: TracedFunction) -> list[AnyArray]:
+def numbers_of(function: TracedFunction) -> list[AnyArray]:
     return [
         number
         if generator is None
@@ -243,7 +243,7 @@ def _numbers(function: TracedFunction) -> list[AnyArray]:
 
 @jax.jit
 def _crossings(function: TracedFunction, t: Float[Array, ""]) -> Crossings:
-    return crossings(function.program.jaxpr, _numbers(function), jnp.asarray(t, float))
+    return crossings(function.program.jaxpr, numbers_of(function), jnp.asarray(t, float))
 
 
 @jax.jit
@@ -265,7 +265,7 @@ def _all_crossings(
 
 @compiled
 def _evaluate(function: TracedFunction, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-    numbers = _numbers(function)
+    numbers = numbers_of(function)
 
     def at(t: Array) -> Array:
         (value,) = jax.core.eval_jaxpr(function.program.jaxpr, [], *numbers, t)
