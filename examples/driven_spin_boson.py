@@ -21,8 +21,13 @@ print(f"After 1,000 periods, ⟨σz⟩ = {result.expect[0, -1]:.4f}")
 
 figure, axes = plt.subplot_mosaic("aa;bc", figsize=(9, 6), layout="constrained")
 axes["a"].plot(result.times[:161] / np.pi, result.expect[:, :161].T, label=["⟨σz⟩", "⟨σx⟩"])
-axes["a"].plot(np.linspace(9, 10, 17), result.expect[:, -17:].T, "k.", label=["period 1,000", None])
-axes["a"].set(xlabel="periods")
+axes["a"].plot(
+    np.linspace(9, 10, 17),
+    result.expect[:, -17:].T,
+    "k.",
+    label=["period 1,000, over period 10", None],
+)
+axes["a"].set(xlabel="time (periods)", ylabel="expectation value")
 axes["a"].legend()
 tj.plot.bath(model, result.plan, (axes["b"], axes["c"]))
 figure.savefig("driven_spin_boson.png", dpi=80)

@@ -39,8 +39,10 @@ print(f"Exciton population: {plain.expect[0, -1]:.3f} plain, {tuned.expect[0, -1
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 for label, result in (("π pulse", plain), ("tuned", tuned)):
-    ax.semilogy(result.times, 1 - result.expect[0], label=label)
-ax.set(xlabel="time (ps)", ylabel="ground state population")
+    left, error = 1 - result.expect[0], result.error / 2  # a population's share of the trace norm
+    ax.semilogy(result.times, left, label=label)
+    ax.fill_between(result.times, left - error, left + error, alpha=0.25)
+ax.set(xlabel="time (ps)", ylabel="ground state population, with its error")
 ax.legend()
 figure.savefig("quantum_dot_pulse.png", dpi=80)
 assert 1 - tuned.expect[0, -1] < (1 - plain.expect[0, -1]) / 2

@@ -193,6 +193,7 @@ def bath(
     """J(ω) and C(t) of the model's bath number `index`, beside the fit that a `plan` gives it.
 
     `ax` is a pair of axes. The fit is dashed; it is closest where the system feels the bath.
+    A narrow line runs off the top.
     """
     require_model(model)
     _require_concrete(model)
@@ -212,6 +213,8 @@ def bath(
         right.plot(curves.times, curves.correlation.imag, **{"label": "Im C", **style})
     label = f"{fits[index].terms} terms"
     left.plot(curves.frequencies, curves.fitted_density, label=label, **fitted)
+    if np.abs(left.get_ylim()).max() > 2 * curves.ceiling > 0:
+        left.set_ylim(-curves.ceiling / 20, curves.ceiling)
     right.plot(curves.times, curves.fitted_correlation.real, label=label, **fitted)
     right.plot(curves.times, curves.fitted_correlation.imag, **fitted)
     return _finish(left, r"$\omega$", r"$J(\omega)$"), _finish(right, "$t$", "$C(t)$")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import qutip
 from bath_answers import PLUS, UP, X, Z, decoherence, drude, ohmic
+from scipy.interpolate import interp1d
 
 import ttmjax as tj
 from ttmjax._core.hierarchy_plan import Rung
@@ -64,7 +65,8 @@ def test_any_function_is_a_density(function):
 def test_samples_come_as_a_pair_or_as_columns():
     knots = np.linspace(0, 50, 5001)
     values = ohmic(0.1, 5)(knots)
-    for samples in (knots, values), np.column_stack([knots, values]), Table(knots, values):
+    rows = np.column_stack([knots, values])
+    for samples in (knots, values), rows, rows[::-1], rows.tolist(), Table(knots, values):
         found = tj.Bath(Z, samples, 1).density(FREQUENCIES)
         np.testing.assert_allclose(found, ohmic(0.1, 5)(FREQUENCIES), atol=3e-7)
 
@@ -119,6 +121,11 @@ REFUSALS = {
     "one real number": lambda: tj.Bath(Z, lambda w: 1j * w, 1),
     "function of ω alone": lambda: tj.Bath(Z, lambda w, a: a * w, 1),
     "must be a function J": lambda: tj.Bath(Z, 0.1, 1),
+    "list of densities": lambda: tj.Bath(Z, [DRUDE, DRUDE], 1),
+    "a value at every positive frequency": lambda: tj.Bath(Z, interp1d([0, 1, 2], [0, 1, 0]), 1),
+    "only with its temperature": lambda: tj.Bath(
+        Z, qutip.BosonicEnvironment.from_power_spectrum(lambda w: 1 / (1 + w**2)), 1
+    ),
     "does not fall off": lambda: solved(lambda w: 0.1 * w),
     "cannot be integrated at ω → 0": lambda: solved(lambda w: 0.1 * jnp.exp(-w)),
     "NaN or infinite": lambda: solved(lambda w: w * jnp.sqrt(4 - w**2)),

@@ -1,11 +1,24 @@
-"""Exceptions, and the import of optional packages."""
+"""Exceptions, warnings, and the import of optional packages."""
 
 import importlib
+import inspect
+import warnings
 from types import ModuleType
+
+# Equinox calls our constructors.
+_INSIDE = "ttmjax.", "equinox."
 
 
 class TTMError(ValueError):
     """Bad input, or a result that cannot be trusted. The message names cause and remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the library, however deep the caller is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -11,7 +11,7 @@ from jaxtyping import Shaped
 from .._core.checks.arguments import as_count, as_positive, as_real, require_choice, require_type
 from .._core.checks.capacity import require_memory
 from .._core.checks.tracing import is_concrete
-from .._core.errors import TTMError
+from .._core.errors import TTMError, warn
 from .._core.grid import Grid, require_even, require_grid
 from .._core.precision import complex_dtype
 from .._core.types import RealLike
@@ -22,7 +22,7 @@ from .paths import MAX_BYTES, naming, reading
 from .readers.archives import holds_maps, maps_in_archive, maps_in_array
 from .readers.clocks import may_be_temperature
 from .readers.columns import read_columns
-from .readers.contents import Contents, choose, refuse_choice, warn
+from .readers.contents import Contents, choose, refuse_choice
 from .readers.formats import format_of, hdf5_archive
 from .readers.numpy_files import open_npz, read_npy
 from .readers.quantum_dynamics import find_runs, read_quantum_dynamics

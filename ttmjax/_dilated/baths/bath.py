@@ -102,8 +102,8 @@ def _tabulated(function: Callable) -> Table:
         raise
     except ValueError as error:
         raise TTMError(
-            f"`density` must have a value at every positive frequency, but calling it gave: {error} "
-            "Return 0 where there is no coupling, or give samples as (frequencies, values)."
+            "`density` must have a value at every positive frequency. Return 0 where there is no "
+            f"coupling, or give samples as (frequencies, values). Calling it gave: {error}"
         ) from error
 
 

@@ -1,13 +1,11 @@
 """Checks on what describes a bath."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._core.checks.arguments import as_array, as_real
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike
@@ -70,11 +68,10 @@ def as_table(
         if (np.diff(knots) <= 0).any():
             raise TTMError("`frequencies` must increase. Sort the samples, and drop repeated ones.")
         if is_concrete(heights) and (heights[knots == 0] > 1e-3 * heights.max(initial=0)).any():
-            warnings.warn(
+            warn(
                 f"The table has J(0) = {heights[knots == 0][0]:.3g}, but is taken to start from "
                 "J(0) = 0. If these are samples of the noise spectrum S(ω), give "
-                "J = S (1 - exp(-ω/T)) / 2.",
-                stacklevel=5,
+                "J = S (1 - exp(-ω/T)) / 2."
             )
         knots, heights = knots[knots > 0], heights[knots > 0]
     if len(knots) < 3:

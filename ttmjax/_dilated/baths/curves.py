@@ -10,9 +10,12 @@ from .bath import Bath, Explicit
 from .contour import quadrature
 from .densities import sample
 from .exponents import Exponents
+from .peaks import breaks_of, within
 from .planned import exponents_for, unpacked
 
 _POINTS, _FINE = 400, 2**13
+# The ranges are chosen with every line at least this wide, relative to its frequency.
+_BLUR = 0.01
 
 
 class Curves(NamedTuple):
@@ -21,6 +24,7 @@ class Curves(NamedTuple):
     frequencies: Float[np.ndarray, " k"]
     density: Float[np.ndarray, " k"] | None
     fitted_density: Float[np.ndarray, " k"]
+    ceiling: float  # only a narrow line rises above it
     times: Float[np.ndarray, " k"]
     correlation: Complex[np.ndarray, " k"] | None
     fitted_correlation: Complex[np.ndarray, " k"]
@@ -30,15 +34,22 @@ def _fitted(exponents: Exponents) -> Curves:
     """The fit's curves, over the ranges in which they are large."""
     amplitudes, rates = exponents.as_complex()
     transform = lambda z: (1 / (z[:, None] + rates)) @ amplitudes
-    density = lambda w: (transform(-1j * w) - transform(1j * w)).real
+    density = lambda w, blur=0: (transform((blur - 1j) * w) - transform((blur + 1j) * w)).real
     correlation = lambda t: np.exp(-t[:, None] * rates) @ amplitudes
     sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
     scan = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 4 * _POINTS)
-    heights = np.abs(density(scan))
-    frequencies = np.linspace(0, scan[heights >= 0.1 * heights.max()].max(), _POINTS + 1)[1:] * 1.5
-    heights = np.abs(correlation(1 / scan)) * (scan <= frequencies[-1])
-    times = np.linspace(0, 1.5 / scan[heights >= 0.02 * heights.max()].min(), _POINTS + 1)[1:]
-    return Curves(frequencies, None, density(frequencies), times, None, correlation(times))
+    heights = np.abs(density(scan, _BLUR))
+    top, ceiling = 1.5 * scan[heights >= 0.1 * heights.max()].max(), 3 * heights.max()
+    # A narrow line would fall between even samples.
+    narrow = rates[rates.real < _BLUR * rates.imag]
+    widths = np.maximum(narrow.real, 1e-9 * narrow.imag)
+    lines = narrow.imag + np.outer(np.sinh(np.linspace(-5, 5, 81)), widths)
+    frequencies = within(np.append(np.linspace(0, top, _POINTS), lines), 0, top)
+    heights = np.abs(correlation(1 / scan)) * (scan <= top)
+    # A slow tail or a ringing line must not squeeze the first decay out of sight.
+    end = min(1.5 / scan[heights >= 0.02 * heights.max()].min(), 150 / top)
+    times = np.linspace(0, end, _POINTS + 1)[1:]
+    return Curves(frequencies, None, density(frequencies), ceiling, times, None, correlation(times))
 
 
 def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
@@ -56,6 +67,11 @@ def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
     phases, spread = t * (bounds[1:] + bounds[:-1]) / 2, np.sinc(t * np.diff(bounds) / (2 * np.pi))
     real = (spread * np.cos(phases)) @ (masses * coth).sum(axis=1)
     correlation = real - 1j * (spread * np.sin(phases)) @ masses.sum(axis=1)
+    span = curves.frequencies[0], curves.frequencies[-1]
+    frequencies = np.union1d(curves.frequencies, within(breaks_of(bath.density, span), *span))
     return curves._replace(
-        density=sample(bath.density, curves.frequencies), correlation=correlation
+        frequencies=frequencies,
+        density=sample(bath.density, frequencies),
+        fitted_density=np.interp(frequencies, curves.frequencies, curves.fitted_density),
+        correlation=correlation,
     )

@@ -73,9 +73,18 @@ def around(curve: Curve, lines: Float[np.ndarray, " k"]) -> Float[np.ndarray, " 
     return np.outer(lines, 1 + LADDER).ravel()
 
 
+def _sharp_knots(
+    knots: Float[np.ndarray, " k"], values: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, " fewer"]:
+    """The knots about which a table bends within a tenth of the frequency, and the last."""
+    bends = 2 * np.diff(np.diff(values) / np.diff(knots)) / (knots[2:] - knots[:-2])
+    sharp = np.append(np.abs(bends) * knots[1:-1] ** 2 > 100 * np.abs(values[1:-1]), values[-1] > 0)
+    return knots[np.convolve(sharp, np.ones(5))[1:-2] > 0]
+
+
 def _breaks(part: Density, span: tuple[float, float]) -> Float[np.ndarray, " k"]:
     if isinstance(part, Table):
-        return np.asarray(part.frequencies)
+        return _sharp_knots(np.asarray(part.frequencies), np.asarray(part.values))
     curve = lambda frequencies: sample(part, frequencies)
     if isinstance(part, Underdamped) and part.width < _NARROW * part.frequency:
         return around(curve, np.reshape(part.frequency, 1))

@@ -32,6 +32,11 @@ class Problem(NamedTuple):
     ridge: Float[AnyArray, " terms+1"]
 
 
+def coth(frequencies: Float[AnyArray, "..."], temperature: Float[Array, ""]) -> Float[Array, "..."]:
+    warm = temperature > 0
+    return jnp.where(warm, 1 / jnp.tanh(frequencies / (2 * jnp.where(warm, temperature, 1))), 1)
+
+
 def transforms(
     masses: Float[Array, " q"],
     frequencies: Float[AnyArray, " q"],
@@ -39,10 +44,8 @@ def transforms(
     z: Complex[AnyArray, " m"],
 ) -> Complex[Array, "2 m"]:
     """The Laplace transforms of Re C and Im C, from `J dω` at a quadrature's nodes."""
-    warm = temperature > 0
-    coth = jnp.where(warm, 1 / jnp.tanh(frequencies / (2 * jnp.where(warm, temperature, 1))), 1)
     kernel = 1 / (z[None] ** 2 + frequencies[:, None] ** 2)
-    sources = jnp.stack([masses * coth, -masses * frequencies]) / np.pi
+    sources = jnp.stack([masses * coth(frequencies, temperature), -masses * frequencies]) / np.pi
     return (sources @ kernel.real + 1j * (sources @ kernel.imag)) * jnp.stack([z, jnp.ones_like(z)])
 
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-_MOST_LINES = 16
+from ..._core.types import AnyArray
+
+MOST_LINES = 16
 
 
 class Probe(NamedTuple):
@@ -26,6 +28,15 @@ class Probe(NamedTuple):
         return float(self.lines.max(initial=0))
 
 
+class Transitions(NamedTuple):
+    """The part of a `Probe` that a plan's fit is judged by, in arrays of fixed shapes."""
+
+    lines: Float[AnyArray, " lines"]
+    strengths: Float[AnyArray, " lines"]
+    blur: Float[AnyArray, ""]
+    static: Float[AnyArray, ""]
+
+
 def probe_of(
     hamiltonians: Complex[np.ndarray, "times D D"],
     couplings: Complex[np.ndarray, "baths D D"],
@@ -42,13 +53,13 @@ def probe_of(
     felt = weights > 1e-8 * strength
     gaps, weights = gaps[felt], weights[felt]
     if drive_frequency is not None and len(gaps):
-        spacing = (gaps[weights >= 1e-4 * weights.max()].max() + drive_frequency) / _MOST_LINES
-        lines = spacing * np.arange(1, _MOST_LINES + 1)
+        spacing = (gaps[weights >= 1e-4 * weights.max()].max() + drive_frequency) / MOST_LINES
+        lines = spacing * np.arange(1, MOST_LINES + 1)
         # Of the whole band, the system feels a few lines.
-        share = np.full(_MOST_LINES, min(strength, weights.max()) / _MOST_LINES**0.5)
+        share = np.full(MOST_LINES, min(strength, weights.max()) / MOST_LINES**0.5)
         return Probe(strength, strength, lines, share, spacing / 2)
     static = np.ptp(np.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2
-    kept = np.argsort(-weights)[:_MOST_LINES]
+    kept = np.argsort(-weights)[:MOST_LINES]
     return Probe(strength, float(static), gaps[kept], np.minimum(weights[kept], strength), 0.0)
 
 

@@ -84,9 +84,13 @@ def tabulate(function: Callable) -> Table:
         # Off the centre, where the leading errors of a cubic cancel.
         between = 0.6 * knots[places] + 0.4 * knots[places + 1]
         truth = _values(function, between)
-        allowed = _ACCURACY * (np.abs(truth) + 1e-4 * values.max())
-        missed = ~(np.abs(sample(_padded(knots, values), between) - truth) <= allowed)
-        missed &= between - knots[places] > 1e-11 * between
+        allowed = _ACCURACY * (np.abs(truth) + 1e-4 * values.max()) + 1e-300
+        errors = np.abs(sample(_padded(knots, values), between) - truth) / allowed
+        errors[between - knots[places] <= 1e-11 * between] = 0
+        if (errors <= 1).all():
+            break
+        # A new knot makes its neighbours worse, so near misses would fall one round at a time.
+        missed = ~(errors <= 1 / 30)
         places = places[missed] + 1
         knots = np.insert(knots, places, between[missed])
         values = np.insert(values, places, truth[missed])

@@ -114,7 +114,7 @@ def converge_from(
     found_with, first, settling = source.background()
     duration = max(duration, float(settling))
     if same_numbers(found_with, model):
-        found = on_plan(model, first, duration, once, distance)[0]
+        found = on_plan(model, first, grid, duration, once, distance)[0]
         if found.error <= BATH_SHARE * tol:
             return found._replace(fit=float(found.fit), hierarchy=float(found.hierarchy))
     return converge(model, grid, duration, tol, once, distance, first, rows)
@@ -173,7 +173,7 @@ def evaluate(
         if throw and not found.error <= tol:
             raise TTMError(f"tol={tol:g} was not met. {why_not(found, model)}")
     else:
-        found, valid = on_plan(model, hierarchy, duration, on_rung, distance)
+        found, valid = on_plan(model, hierarchy, grid, duration, on_rung, distance)
     status = first_fault(valid, flag(found.error > tol, Status.TOLERANCE_NOT_MET))
     return Evaluated(found.result, status, found, plan)
 

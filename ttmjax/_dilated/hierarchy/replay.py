@@ -6,16 +6,18 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.checks.tracing import at_once, frozen
 from ..._core.errors import TTMError
+from ..._core.grid import Grid
 from ..._core.hierarchy_plan import HierarchyPlan
 from ..._core.plan import Plan, require_plan
 from ..._core.precision import compiled
 from ..._core.status import Status, flag
 from ..._core.types import RealLike
 from ..baths.bath import Explicit
-from ..baths.planned import judge_fit
-from ..lindblad.model import Model
+from ..baths.judgement import judge_fit
+from ..lindblad.model import Model, without_baths
 from .building import require_same_baths, sharing
 from .ladder import Compute, Converged, Distance, Result
+from .transitions import transitions_of
 
 
 def hierarchy_of(plan: Plan, model: Model) -> HierarchyPlan:
@@ -49,6 +51,7 @@ def _shares(
 def on_plan(
     model: Model,
     plan: HierarchyPlan,
+    grid: Grid,
     duration: RealLike,
     compute: Compute[Result],
     distance: Distance[Result],
@@ -59,10 +62,12 @@ def on_plan(
     gaps = [distance(frozen(result), shallower), np.zeros(())]
     if plan.refitted is not None:
         gaps[1] = distance(shallower, frozen(compute(fixed, plan.refitted)))
-    judged = [
-        judge_fit([fixed.baths[k] for k in members], fit, frozen(duration) + np.zeros(()))
-        for fit, members in sharing(plan.rung).items()
-    ]
+    judged = []
+    for fit, members in sharing(plan.rung).items():
+        baths = [fixed.baths[k] for k in members]
+        couplings = [bath.coupling for bath in baths]
+        felt = at_once(transitions_of, without_baths(fixed), couplings, frozen(grid))
+        judged.append(judge_fit(baths, felt, fit, frozen(duration) + np.zeros(())))
     parts = [
         (
             bath.coupling,

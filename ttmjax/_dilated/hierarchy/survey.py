@@ -11,6 +11,7 @@ from ..._core.hierarchy_plan import BathPlan
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..baths.bath import Bath, Explicit
+from ..baths.coarseness import warn_if_coarse
 from ..baths.contour import ORDER, choose_contour, transforms
 from ..baths.densities import Density
 from ..baths.exponents import Exponents
@@ -20,8 +21,8 @@ from ..baths.realisation import realise
 from ..baths.sensitivity import Probe, decay_rate, probe_of
 from ..lindblad.model import Model, all_weights, hamiltonian_parts, without_baths
 from .indices import term_room
+from .transitions import TIMES
 
-_TIMES = 64
 # A coarser fit's misfit is at least this many times the finer one's.
 FIT_GAIN = 4.0
 
@@ -33,7 +34,7 @@ def _weights_at(model: Model, times: Float[AnyArray, " k"]) -> Float[Array, "k w
 
 def _hamiltonians(model: Model, grid: Grid) -> tuple[Complex[np.ndarray, "k D D"], float | None]:
     """H at the times when it differs most, and how fast it changes, if it does."""
-    times = np.linspace(grid.time(np.array(0)), grid.time(np.array(grid.starts)), _TIMES)
+    times = np.linspace(grid.time(np.array(0)), grid.time(np.array(grid.starts)), TIMES)
     parts = np.array(hamiltonian_parts(model))
     weights = np.nan_to_num(np.asarray(_weights_at(without_baths(model), times))[:, : len(parts)])
     chosen = np.unique([0, *weights.argmin(axis=0), *weights.argmax(axis=0)])
@@ -112,6 +113,7 @@ class FittedSurvey:
         self.fitter = Fitter(self.contour, self.targets, probe.strength)
         doubt = transforms(*problem, self.contour, ORDER + 1) - self.targets
         self.quadrature_error = float(np.linalg.norm(self.contour.weights * doubt))
+        warn_if_coarse(*problem, np.asarray(bath.coupling), self.contour, tol)
         self.fixed = bath.terms is not None
 
     def _planned(self, fit: Fit) -> BathPlan:

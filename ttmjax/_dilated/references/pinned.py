@@ -60,6 +60,6 @@ def on_own_hierarchy(
         return _maps(without_baths(model), forms, fixed, scheme, steps)
 
     duration = fixed.time(np.array(steps)) - fixed.time(np.array(0))
-    found, valid = on_plan(frozen(model), own, duration, compute, _gap)
+    found, valid = on_plan(frozen(model), own, grid, duration, compute, _gap)
     allowed = _OTHER_STARTS * slack * (tol or reference.plan.tol)
     return found, first_fault(valid, flag(found.error > allowed, Status.TOLERANCE_NOT_MET))

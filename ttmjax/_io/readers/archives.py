@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from .clocks import clock_names, may_be_temperature
 from .columns import Table, read_columns
-from .contents import Contents, choose, warn
+from .contents import Contents, choose
 
 _SETTINGS = ("stacking", "dt", "period", "transient", "t0")
 _REAL = re.compile(r"(?<![a-zA-Z])(re|RE)(al|AL)?(?![a-z])|Re(al)?(?![a-z])")

@@ -1,7 +1,5 @@
 """What the reader of each foreign format finds, before it is checked."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,14 +25,6 @@ class Contents(NamedTuple):
     period: int | None = None
     transient: int | None = None
     t0: float | None = None
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called the library, however deep the reader is."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("ttmjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def choose(names: Sequence[str], choice: int | str | None, argument: str = "run") -> str:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..hdf5 import Reader
-from .contents import Contents, warn
+from .contents import Contents
 from .unfinished import physical_maps
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..._core.basis import swap_stacking, vectorise
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..file_sets import FileSet
 from ..paths import naming, reading, require_size
 from .clocks import may_be_temperature
 from .columns import hermiticity_defect
-from .contents import Contents, warn
+from .contents import Contents
 from .series import Request, Series, read_series
 from .unfinished import filled
 

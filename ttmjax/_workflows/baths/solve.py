@@ -205,5 +205,5 @@ def with_plan(
         return _replayed(without_baths(model), start_on(start, rung), grid, scheme, sizes, tol)
 
     duration = duration_of(grid, recording.steps)
-    found, valid = on_plan(model, hierarchy_of(plan, model), duration, compute, distance)
+    found, valid = on_plan(model, hierarchy_of(plan, model), grid, duration, compute, distance)
     return _concluded(found, recording, grid, plan, first_fault(status, valid))

@@ -78,8 +78,10 @@ def with_hierarchy(plans: dict[Rung | None, Plan], found: Converged, duration: f
 
 
 def planned(
-    model: Model, plan: Plan, compute: Compute[Result], distance: Distance[Result]
+    model: Model, grid: Grid, plan: Plan, compute: Compute[Result], distance: Distance[Result]
 ) -> tuple[Converged[Result], Int[Array, ""]]:
     """The result on a plan's hierarchy, and whether the baths are valid. Traced."""
     assert plan.sampling is not None
-    return on_plan(model, hierarchy_of(plan, model), plan.sampling.duration, compute, distance)
+    return on_plan(
+        model, hierarchy_of(plan, model), grid, plan.sampling.duration, compute, distance
+    )

@@ -326,7 +326,7 @@ def answer_to(
         return compute(model, None), None
     apart = lambda one, other: _distance(one.signal, other.signal, other.error)
     if plan is not None:
-        found, valid = planned(model, plan, compute, apart)
+        found, valid = planned(model, problem.grid, plan, compute, apart)
     else:
         settling = lambda answer: answer.signal.settling
         if isinstance(points, Times):

@@ -345,7 +345,7 @@ def _equilibrium(
             {rung: found.plan for rung, found in limits.items()}, result, duration
         )
     else:
-        (result, valid), chosen = planned(model, plan, compute, _apart), plan
+        (result, valid), chosen = planned(model, origin.grid, plan, compute, _apart), plan
         status = first_fault(status, valid)
     found, error, tol = result.result, result.error + np.zeros(()), np.array(options.tol)
     fields = _checked(_with_baths(summary(found), error, tol, np.zeros((), np.int32)), status)

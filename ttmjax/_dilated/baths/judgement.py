@@ -1,0 +1,153 @@
+"""How well a plan's fit serves a bath and a system that may both have changed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..._core.checks.tracing import at_once, is_concrete
+from ..._core.hierarchy_plan import FittedRates
+from ..._core.precision import compiled
+from ..._core.types import AnyArray
+from .bath import Bath
+from .checks import NEGATIVE_BY_ROUNDING
+from .contour import ORDER, Contour, areas_under, unseen_under
+from .densities import Density, Function, Table, Underdamped, sample
+from .exponents import Exponents
+from .landmarks import LADDER, landmarks, parts_of
+from .peaks import breaks_of, within
+from .planned import Rule, exponents_for, masses_of, rule_of, unpacked
+from .refit import coth, misfits, transforms
+from .sensitivity import Transitions
+
+# The widest panel, in ln ω, by which a bath is judged whose peaks may have moved.
+_FINE_PANEL = 0.02
+# Panels on each side of a transition.
+_GRADES = 12
+
+
+def _traced_rule(edges: Float[Array, " panels+1"]) -> Rule:
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+    half = jnp.diff(edges)[:, None] / 2
+    frequencies = jnp.exp(edges[:-1, None] + half * (1 + nodes[None]))
+    return Rule(frequencies.ravel(), (frequencies * half * weights[None]).ravel())
+
+
+def _with_breaks(
+    edges: Float[AnyArray, " k"], breaks: Float[Array, "..."]
+) -> Float[Array, " more"]:
+    more = jnp.clip(jnp.nan_to_num(jnp.log(breaks.ravel())), edges[0], edges[-1])
+    return jnp.sort(jnp.concatenate([edges, more]))
+
+
+def _finite(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A node may fall on a line's very centre, where a formula can be 0/0."""
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+@compiled
+def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[Array, " panels"]:
+    def areas(edges: Array) -> Array:
+        rule = _traced_rule(edges)
+        return _finite(density(rule.frequencies) * rule.weights).reshape(-1, ORDER).sum(axis=1)
+
+    knots = [part.frequencies for part in parts_of(density) if isinstance(part, Table)]
+    breaks = jnp.concatenate([jnp.outer(landmarks(density), 1 + LADDER).ravel(), *knots])
+    if not len(breaks):
+        return jnp.zeros(len(edges) - 1)
+    finer = _with_breaks(edges, breaks)
+    owners = jnp.searchsorted(edges, finer[:-1], side="right") - 1
+    return jnp.abs(jax.ops.segment_sum(areas(finer), owners, len(edges) - 1) - areas(edges))
+
+
+def _unseen(density: Density, contour: Contour) -> Float[AnyArray, " panels"]:
+    """The area of J that each panel lacks, as a narrow line may have moved from the plan's."""
+    edges = contour.edges
+    if not any(isinstance(part, Table | Function | Underdamped) for part in parts_of(density)):
+        return np.zeros(len(edges) - 1)
+    if not is_concrete(density):
+        return _unseen_traced(density, edges)
+    sizes = np.abs(contour.points)
+    breaks = within(breaks_of(density, (sizes.min(), 10 * sizes.max())), *np.exp(edges[[0, -1]]))
+    curve = lambda frequencies: np.nan_to_num(sample(density, frequencies), posinf=0)
+    seen = areas_under(curve, edges[:-1], edges[1:])
+    return unseen_under(curve, breaks)(edges[:-1], edges[1:], seen)
+
+
+def _on_lines(
+    felt: Transitions, contour: Contour, slowest: Float[Array, ""]
+) -> tuple[Complex[Array, " m"], Float[Array, "2 m"], Rule]:
+    """Points at the system's present transitions, which the plan may have ignored."""
+    rate = jnp.maximum(contour.own_rate, slowest)
+    width = jnp.maximum(rate, felt.blur)
+    static = felt.static / (slowest + rate) * jnp.stack([slowest / (slowest + rate), 1])
+    weights = jnp.hstack([jnp.tile(felt.strengths / rate, (2, 1)), static[:, None]])
+    # The panels close in on the pole beside each line.
+    nearest = width / jnp.maximum(felt.lines, 10 * width)
+    offsets = 2 * (nearest[:, None] / 2) ** np.linspace(0, 1, _GRADES)[None]
+    breaks = felt.lines[:, None] * jnp.exp(jnp.hstack([offsets, -offsets]))
+    points = jnp.append(width - 1j * felt.lines, slowest)
+    return points, weights, _traced_rule(_with_breaks(contour.edges, breaks))
+
+
+@compiled
+def _judged(
+    baths: list[Bath],
+    exponents: list[Exponents],
+    felt: Transitions,
+    unseen: list[Float[Array, " panels"]],
+    contour: Contour,
+    rule: Rule,
+    duration: Array,
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    # A run that is longer than the plan's feels a slower part of the bath.
+    planned = contour.points[0].real
+    slowest = jnp.minimum(planned, 0.5 / duration)
+    rates = jnp.maximum(contour.own_rate, jnp.stack([planned, slowest]))
+    weight = contour.weights[1, 0] * (planned + rates[0]) / (slowest + rates[1])
+    first = weight * jnp.stack([slowest / (slowest + rates[1]), 1])
+    points, weights = (
+        jnp.asarray(contour.points).at[0].set(slowest),
+        jnp.asarray(contour.weights).at[:, 0].set(first),
+    )
+    stacked, bounds = (
+        jax.tree.map(lambda *parts: jnp.stack(parts), *exponents),
+        jnp.exp(contour.edges),
+    )
+
+    def misfit(z: Array, weights: Array, rule: Rule) -> Array:
+        # What a panel lacks may lie where it counts most.
+        worst = jnp.clip(jnp.abs(z)[None], bounds[:-1, None], bounds[1:, None])
+        kernel = 1 / (np.pi * jnp.abs(z[None] ** 2 + worst**2))
+
+        def one(item: tuple[Array, Array, Exponents, Array]) -> Array:
+            masses, temperature, fitted, lacking = item
+            targets = transforms(_finite(masses), rule.frequencies, temperature, z)
+            factors = jnp.stack([coth(worst, temperature) * jnp.abs(z)[None], worst])
+            doubts = lacking @ (factors * kernel[None])
+            return jnp.linalg.norm(weights * (jnp.abs(misfits(fitted, targets, z)) + doubts))
+
+        items = *masses_of(baths, rule), stacked, jnp.stack(unseen)
+        return jnp.linalg.norm(jax.lax.map(one, items))
+
+    total = jnp.maximum(misfit(points, weights, rule), misfit(*_on_lines(felt, contour, slowest)))
+    masses, temperatures = masses_of(baths, rule)
+    values = masses / rule.weights[None]
+    valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
+    return total, valid.all() & jnp.isfinite(masses).all()
+
+
+def judge_fit(
+    baths: list[Bath], felt: Transitions, fit: FittedRates, duration: Float[AnyArray, ""]
+) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
+    """The weighted misfit, by a second quadrature, and whether the baths are valid."""
+    contour = unpacked(fit)[1]
+    contour = contour._replace(own_rate=np.float64(contour.own_rate))
+    densities: list[Density] = [bath.density for bath in baths]  # type: ignore[misc]
+    parts = [part for density in densities for part in parts_of(density)]
+    if any(isinstance(part, Table | Function) for part in parts):
+        sizes = np.log(np.abs(contour.points))
+        fine = np.arange(max(sizes.min(), np.log(contour.rate)), sizes.max() + 1, _FINE_PANEL)
+        contour = contour._replace(edges=np.union1d(contour.edges, fine))
+    unseen, rule = [_unseen(density, contour) for density in densities], rule_of(contour, ORDER + 1)
+    return at_once(_judged, baths, exponents_for(baths, fit), felt, unseen, contour, rule, duration)
