@@ -103,7 +103,9 @@ def test_a_line_below_rounding_is_refused():
 
 
 @pytest.mark.parametrize("traced", [False, True])
-@pytest.mark.parametrize(("form", "width"), [("jax", 3e-3), ("jax", 1e-7), ("underdamped", 1e-7)])
+@pytest.mark.parametrize(
+    ("form", "width"), [("jax", 3e-3), ("jax", 1e-7), ("underdamped", 1e-7), ("interpolated", 1e-7)]
+)
 def test_a_plan_notices_a_peak_that_has_moved(form, width, traced):
     fit = fitted(FORMS[form](3.0, width))[1].plan.fit
     bath = lambda centre: tj.Bath(Z, FORMS[form](centre, width), 1.0)

@@ -52,6 +52,10 @@ def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[
         return _finite(density(rule.frequencies) * rule.weights).reshape(-1, ORDER).sum(axis=1)
 
     knots = [part.frequencies for part in parts_of(density) if isinstance(part, Table)]
+    # An interpolation holds its knots in an array.
+    for part in parts_of(density):
+        if isinstance(part, Function):
+            knots += [x for x in part.function.numbers if x.ndim == 1 and x.dtype.kind == "f"]
     breaks = jnp.concatenate([jnp.outer(landmarks(density), 1 + LADDER).ravel(), *knots])
     if not len(breaks):
         return jnp.zeros(len(edges) - 1)
