@@ -20,9 +20,9 @@ from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
 from .runge_kutta import runge_kutta
 
-_MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
+MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
-_STABLE_STEP = 5.9
+STABLE_STEP = 5.9
 # Steps of this many are accurate to about 1e-7 in any direction.
 _ACCURATE_STEP = 1.0
 
@@ -66,7 +66,7 @@ def _reach(before: Float[Array, "c size"], after: Float[Array, "c size"]) -> Flo
     """
     empty = (after == 0).all(axis=0).any()
     resting = ((after - before) ** 2).sum() <= 1e-10 * (before**2).sum()
-    return jnp.where(empty | resting, _ACCURATE_STEP, _STABLE_STEP)
+    return jnp.where(empty | resting, _ACCURATE_STEP, STABLE_STEP)
 
 
 def _integrate(
@@ -76,7 +76,7 @@ def _integrate(
     span = freeze(end - start)
     margin = freeze(8 * epsilon(span.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end)))
     next_stop = field.stops(start, end)
-    most = _MOST_REVERSIBLE_STEPS if reversible else _MOST_STEPS
+    most = _MOST_REVERSIBLE_STEPS if reversible else MOST_STEPS
 
     def attempt(now: _Progress) -> _Progress:
         rate = freeze(field.rate(now.t + margin))
@@ -113,10 +113,10 @@ def _integrate(
         )
 
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
-    hopeless = ~(rates.min() * span < _STABLE_STEP * most) | (span < 0)
+    hopeless = ~(rates.min() * span < STABLE_STEP * most) | (span < 0)
     first = jnp.minimum(getattr(field, "first_step", 1.5) / rates[0], 2 * span).astype(span.dtype)
     first = jnp.where(span > 0, first, jnp.inf)
-    reach = jnp.full_like(first, _STABLE_STEP)
+    reach = jnp.full_like(first, STABLE_STEP)
     begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless)
     running = lambda now: ~(now.finished | now.failed)
     if not reversible:

@@ -15,10 +15,10 @@ from . import tableau
 
 _STAGES = len(tableau.NODES)
 # Row k combines the slopes into the point of stage k, and the last row into the step's result.
-_POINTS = np.array(
+POINTS = np.array(
     [[*row, *[0] * (_STAGES - len(row))] for row in (*tableau.STAGES, tableau.WEIGHTS)]
 )
-_ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
+ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 
 # Up to this many numbers in the rows, a loop over the stages costs more than their work.
 _WRITTEN_OUT = 2**9
@@ -68,7 +68,7 @@ def _combined(weights: Float[np.ndarray, " stages"], slopes: Sequence[Array] | A
 
 
 def _largest_error(slopes: Sequence[Array] | Array) -> Float[Array, ""]:
-    errors = jnp.stack([_combined(weights, slopes) for weights in _ERRORS])
+    errors = jnp.stack([_combined(weights, slopes) for weights in ERRORS])
     fifth, third = jnp.sum(errors**2, axis=tuple(range(2, errors.ndim))).max(axis=1)
     return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(fifth + 0.01 * third))
 
@@ -84,10 +84,10 @@ def _forward(
         slopes = jax.lax.dynamic_update_index_in_dim(slopes, slopes[k] + slope(time, point), k, 0)
         if point.size < _SWITCHED:
             return (source(k + 1) + weighted_sum(weights, slopes), slopes), point
-        sums = [lambda base, row=row: base + _combined(row, slopes) for row in _POINTS[1:]]
+        sums = [lambda base, row=row: base + _combined(row, slopes) for row in POINTS[1:]]
         return (jax.lax.switch(k, sums, source(k + 1)), slopes), point
 
-    items = jnp.arange(_STAGES), times, _POINTS[1:].astype(slopes.dtype)
+    items = jnp.arange(_STAGES), times, POINTS[1:].astype(slopes.dtype)
     (result, slopes), points = jax.lax.scan(stage, (source(0), slopes), items)
     return points, result, slopes
 
@@ -95,7 +95,7 @@ def _forward(
 def _written_out(slope: Slope, times: Array, rows: Array) -> tuple[Array, list[Array]]:
     """The result and the slopes with no loop, which is quicker where a stage is one product."""
     point, slopes = rows, []
-    for k, weights in enumerate(_POINTS[1:]):
+    for k, weights in enumerate(POINTS[1:]):
         slopes.append(slope(times[k], point))
         point = rows + _combined(weights, slopes)
     return point, slopes
@@ -111,7 +111,7 @@ def _backward(back: Slope, times: PyTree, sources: Stages) -> Stages:
         return (slopes[k - 1] + weighted_sum(weights, points), points), pull
 
     points, slopes = sources
-    columns = _POINTS.T.astype(points.dtype)
+    columns = POINTS.T.astype(points.dtype)
     begin = slopes[-1] + columns[-1, -1] * points[-1], points
     items = jnp.arange(_STAGES), times, np.roll(columns, 1, axis=0)
     (_, points), pulls = jax.lax.scan(stage, begin, items, reverse=True)
@@ -129,7 +129,7 @@ def _as_linear_solve(
 
     def system(unknowns: Array) -> Array:
         points, slopes = split(unknowns)
-        combined = jnp.tensordot(_POINTS.astype(rows.dtype), slopes, 1)
+        combined = jnp.tensordot(POINTS.astype(rows.dtype), slopes, 1)
         return jnp.concatenate([points - combined, slopes - jax.vmap(slope)(times, points[:-1])])
 
     def solve(_: Any, sources: Array) -> Array:

@@ -34,6 +34,7 @@ from .process import JointProcess
 SMALL = 144
 # Working copies of the state inside one Runge-Kutta step.
 _COPIES = 32
+_METHODS = ("auto", "dense", "matrix_free")
 
 
 class Scheme(NamedTuple):
@@ -57,14 +58,19 @@ def dense_fits(model: Model, starts: int) -> bool:
     return _dense_bytes(model, starts) < capacity() / 4
 
 
-def _hierarchy_scheme(
-    model: Model, method: str, accuracy: RealLike | None, rung: Rung, rows: int
-) -> Scheme:
+def require_hierarchy_method(method: str) -> None:
+    require_choice(method, "method", _METHODS)
     if method == "dense":
         raise TTMError(
             'method="dense" cannot take a model with baths, whose hierarchy is never stored as a '
             'matrix. Use "auto".'
         )
+
+
+def _hierarchy_scheme(
+    model: Model, method: str, accuracy: RealLike | None, rung: Rung, rows: int
+) -> Scheme:
+    require_hierarchy_method(method)
     small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
     structure = None if small else find_structure(model)
     accuracy = as_accuracy(accuracy, model.dtype)
@@ -84,9 +90,9 @@ def choose_scheme(
 
     A model with baths needs a `hierarchy`, and room for so many `rows` of it at once.
     """
-    require_choice(method, "method", ("auto", "dense", "matrix_free"))
     if hierarchy is not None:
         return _hierarchy_scheme(model, method, accuracy, hierarchy, rows)
+    require_choice(method, "method", _METHODS)
     refuse_baths(model, "This function", "ttmjax.solve and ttmjax.dynamical_maps can.")
     d, e = model.dims
     size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize

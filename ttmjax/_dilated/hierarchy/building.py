@@ -14,10 +14,11 @@ from ..baths.planned import exponents_for
 from ..baths.realisation import realise
 from ..lindblad.model import Model
 from .couplings import FEW_LEVELS
-from .equations import Hierarchy, assemble
+from .equations import Hierarchy, Terms, assemble, terms_of
 from .indices import (
     MOST_QUANTA,
     Mode,
+    Tables,
     Truncation,
     census,
     count_at_depth,
@@ -120,8 +121,8 @@ def _is_diagonal(coupling: AnyArray) -> bool:
     return is_concrete(coupling) and not np.triu(np.asarray(coupling), 1).any()
 
 
-def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
-    """The hierarchy of concrete or traced baths, of which `rows` rows are evolved at once."""
+def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
+    """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
     require_same_baths(model, rung)
     truncation = truncation_of(model, rung)
     tables = tables_of(truncation, _require_room(model, truncation, rows))
@@ -135,10 +136,16 @@ def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
         exponents |= {k: (part, fit.chained) for k, part in zip(members, found, strict=True)}
     room = term_room(max(part.terms for part, _ in exponents.values()))
     realisations = [at_once(realise, *exponents[k], room) for k in range(len(model.baths))]
-    couplings = [bath.coupling for bath in model.baths]
-    tables = padded(tables, (model.dims[0] * model.dims[1]) ** 2)
-    diagonal = model.dims[0] * model.dims[1] > FEW_LEVELS and all(map(_is_diagonal, couplings))
     reaches = np.array(
         [_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)]
     )
-    return assemble(tables, realisations, reaches, couplings, model.dims, diagonal)
+    couplings = [bath.coupling for bath in model.baths]
+    return tables, at_once(
+        terms_of, realisations, reaches, couplings, model.dims[0] * model.dims[1]
+    )
+
+
+def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
+    (tables, terms), levels = ingredients(model, rung, rows), model.dims[0] * model.dims[1]
+    diagonal = levels > FEW_LEVELS and all(_is_diagonal(bath.coupling) for bath in model.baths)
+    return assemble(padded(tables, levels**2), terms, diagonal)

@@ -7,7 +7,7 @@ A real basis keeps every auxiliary operator Hermitian (Ikeda and Scholes, 2020).
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -51,52 +51,70 @@ class Hierarchy(eqx.Module):
         return self.operators.shape[-1] ** 2
 
 
+class Terms(NamedTuple):
+    """What a quantum in each term of each bath does, whatever the hierarchy's size."""
+
+    operators: Complex[Array, "baths D D"]
+    markovian: Float[Array, "2 baths"]
+    lifted: Float[Array, "2 terms"]  # through A and through B
+    lowered: Float[Array, " terms"]
+    turns: Float[Array, "baths room room"]
+    decays: Float[Array, " terms"]
+    pulls: Float[Array, " terms"]  # the square of the frequency that it adds between tiers
+    spins: Float[Array, " terms"]  # the frequency that it adds within one
+
+
 @compiled
-def assemble(
-    tables: Tables,
+def terms_of(
     realisations: list[Realisation],
     reaches: Float[AnyArray, "baths room"],
     operators: list[Complex[AnyArray, "d d"]],
-    dims: tuple[int, int],
-    diagonal: bool,
-) -> Hierarchy:
-    """The hierarchy of each bath's realisation and coupling.
+    size: int,
+) -> Terms:
+    """The terms of each bath's realisation and coupling, for a joint space of `size` levels.
 
     Each quantum is scaled by its term's reach, so that the 2-norm of a row follows its effect on
     the system. The integrator and the projector then spend nothing on what is not felt.
     """
-    (lower, turning, upper, children), count, size = tables, len(operators), dims[0] * dims[1]
     flow, upward, downward, markovian = map(jnp.stack, zip(*realisations, strict=True))
     joint = jnp.stack([jnp.kron(part, jnp.eye(size // len(part))) for part in operators])
-    owners = lower.terms // upward.shape[1]
-    sources = 2 * count * lower.others + owners
-    lifted = (downward * reaches[:, None]).swapaxes(0, 1).reshape(2, -1)
-    lowered = (upward / reaches).ravel()
-    turns = -reaches[..., None] * flow / reaches[:, None]
-    gather = lambda links, table: Gather(links.others, links.factors * table.ravel()[links.terms])
-    weights = [gather(lower, part).weights for part in lifted]
-    transposed = Transposed(
-        (gather(children, lifted[0]), gather(children, lifted[1])),
-        gather(turning, turns.swapaxes(1, 2)),
-        Gather(count * lower.others + owners, gather(lower, lowered).weights),
-    )
     decays = jnp.diagonal(flow, axis1=1, axis2=2).ravel()
     centres = jnp.diagonal(joint, axis1=1, axis2=2).real
     radii = jnp.abs(joint).sum(axis=2) - jnp.abs(centres)
     spreads = (centres + radii).max(axis=1) - (centres - radii).min(axis=1)
     pulls = spreads[:, None] ** 2 * jnp.abs(upward) * jnp.hypot(downward[:, 0], downward[:, 1])
-    spins = jnp.abs(flow).sum(axis=2).ravel() - decays
-    quanta = lower.factors**2
-    swiftness = jnp.sqrt((quanta * pulls.ravel()[lower.terms]).sum(axis=0)) + (
-        quanta * spins[lower.terms]
-    ).sum(axis=0)
-    return Hierarchy(
+    return Terms(
         joint,
         markovian.T,
-        (quanta * decays[lower.terms]).sum(axis=0),
+        (downward * reaches[:, None]).swapaxes(0, 1).reshape(2, -1),
+        (upward / reaches).ravel(),
+        -reaches[..., None] * flow / reaches[:, None],
+        decays,
+        *jax.lax.stop_gradient((pulls.ravel(), jnp.abs(flow).sum(axis=2).ravel() - decays)),
+    )
+
+
+@compiled
+def assemble(tables: Tables, terms: Terms, diagonal: bool) -> Hierarchy:
+    (lower, turning, upper, children), count = tables, len(terms.operators)
+    owners = lower.terms // terms.turns.shape[-1]
+    sources = 2 * count * lower.others + owners
+    gather = lambda links, table: Gather(links.others, links.factors * table.ravel()[links.terms])
+    weights = [gather(lower, part).weights for part in terms.lifted]
+    transposed = Transposed(
+        (gather(children, terms.lifted[0]), gather(children, terms.lifted[1])),
+        gather(turning, terms.turns.swapaxes(1, 2)),
+        Gather(count * lower.others + owners, gather(lower, terms.lowered).weights),
+    )
+    total = lambda table: (lower.factors**2 * table[lower.terms]).sum(axis=0)
+    swiftness = jnp.sqrt(total(terms.pulls)) + total(terms.spins)
+    return Hierarchy(
+        terms.operators,
+        terms.markovian,
+        total(terms.decays),
         Gather(jnp.concatenate([sources, sources + count]), jnp.concatenate(weights)),
-        gather(turning, turns),
-        gather(upper, lowered),
+        gather(turning, terms.turns),
+        gather(upper, terms.lowered),
         transposed,
         jax.lax.stop_gradient(swiftness.max() / 2),
         diagonal,

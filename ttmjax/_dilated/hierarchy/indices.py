@@ -246,7 +246,7 @@ def _rounded(count: int, unit: int) -> int:
     return -(-count // unit) * unit
 
 
-def _shape_for(tables: Tables, entries: int) -> Shape:
+def shape_for(tables: Tables, entries: int) -> Shape:
     """A shape that holds `tables`, for operators of `entries` numbers.
 
     Each shape compiles, so there are few where a run is cheap, and close-fitting ones elsewhere.
@@ -274,7 +274,7 @@ def _shape_for(tables: Tables, entries: int) -> Shape:
 
 
 def padded(tables: Tables, entries: int) -> Tables:
-    shape = _shape_for(tables, entries)
+    shape = shape_for(tables, entries)
 
     def grown(links: Links, slots: int, count: int) -> Links:
         parts = []

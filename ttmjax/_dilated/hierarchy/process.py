@@ -10,9 +10,9 @@ from ..lindblad.real_forms import act_on_system, embedding, reduction
 from .equations import HierarchyField
 
 # With its operators scaled, a hierarchy nearly contracts the 2-norm. This is the allowance.
-_GAIN = 2.0
+GAIN = 2.0
 # Beyond this norm the integrator's accuracy is relative.
-_LARGE = 10.0
+LARGE = 10.0
 
 
 class HierarchyProcess(ContinuousProcess):
@@ -37,7 +37,7 @@ class HierarchyProcess(ContinuousProcess):
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         # An unstable hierarchy would otherwise stall the integrator long before it overflows.
-        size = jnp.maximum(1, jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=-1).max() / _LARGE)
+        size = jnp.maximum(1, jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=-1).max() / LARGE)
         # On flat rows XLA would not vectorise the gathers.
         forms = self._operators(rows)
         moved = integrate(self.generator, forms, *self._interval(step), size * self.accuracy)
@@ -62,4 +62,4 @@ class HierarchyProcess(ContinuousProcess):
 
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
         """An estimate, as a hierarchy contracts no simple norm."""
-        return _GAIN * jnp.sqrt(self.dims[0] * self.dims[1] * (rows**2).sum(axis=-1))
+        return GAIN * jnp.sqrt(self.dims[0] * self.dims[1] * (rows**2).sum(axis=-1))

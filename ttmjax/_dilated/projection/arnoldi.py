@@ -15,7 +15,7 @@ from ..evolution.process import JointProcess
 from .reduced import Reduced, without_trace
 
 # Coordinates and changes below these count as absent, for `is_confined`.
-_ABSENT, _STATIONARY = 1e-10, 1e-4
+ABSENT, STATIONARY = 1e-10, 1e-4
 
 
 class Krylov(NamedTuple):
@@ -92,4 +92,4 @@ def is_confined(
     """Whether a stride shows a run at a point of symmetry, with an empty level, or at rest."""
     empty = (process.restrict(jnp.abs(image) + jnp.abs(rows)) == 0).all(axis=0).any()
     seen = jnp.abs(jnp.concatenate([readout, process.reduce(image)[None]])).max(axis=(0, 1))
-    return empty | (seen[1:] < _ABSENT).any() | (jnp.linalg.norm(image - rows) < _STATIONARY)
+    return empty | (seen[1:] < ABSENT).any() | (jnp.linalg.norm(image - rows) < STATIONARY)

@@ -10,20 +10,20 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from ..._core.checks.capacity import capacity
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
-from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
+from .arnoldi import Krylov, truncated
 from .bound import leak_bound, lifetime
 from .reduced import Reduced, Span
 from .replay import Sizes, replay
 from .run import Keep, Run
+from .runners import CHUNK, Runner
 
 # The first stride lasts this many of the fastest time scale.
 _SWEEP = 30
@@ -35,7 +35,6 @@ _USUAL_LIFETIME = 10**4
 _LIFETIME_HEADROOM = 16
 # What a search costs beyond direct integration stays below this share of it, and these seconds.
 _WASTE, _FREE_SECONDS = 0.15, 0.06
-_CHUNK = 256
 
 
 class Effort(NamedTuple):
@@ -66,29 +65,8 @@ class Outcome(NamedTuple):
 
 # Is told the joint steps taken since its last call, and the present error.
 Report = Callable[[int, float], None]
-Build = Callable[[float], JointProcess]
-
-
-@compiled
-def _advance(
-    process: JointProcess, rows: Array, first: Int[Array, ""], count: Int[Array, ""]
-) -> tuple[Array, Float[Array, "chunk parts n"]]:
-    """Take `count` steps, and give the system before each. One compilation serves every count."""
-
-    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, seen = carry
-        return process.advance(first + k, rows), seen.at[k].set(process.reduce(rows))
-
-    seen = jnp.zeros((_CHUNK, len(rows), process.dims[0] ** 2), rows.dtype)
-    return jax.lax.fori_loop(0, count, step, (rows, seen))
-
-
-@compiled
-def _extend(
-    process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array
-) -> tuple[Krylov, Array, Bool[Array, ""]]:
-    krylov = extend(process, krylov, k, image, readout)
-    return krylov, krylov.basis[k + 1], is_confined(process, krylov.basis[0], image, readout)
+# Takes the integrator's accuracy.
+Build = Callable[[float], Runner]
 
 
 @compiled
@@ -97,7 +75,7 @@ def _assess(matrix: Array, leaks: Array, rank: Array, strides: Array) -> tuple[A
     return reduced.matrix, leak_bound(reduced, leaks, strides), lifetime(reduced, strides)
 
 
-_begin, _widened, _replay = compiled(begin), compiled(widened), compiled(replay)
+_replay = compiled(replay)
 
 
 def _with_headroom(accuracy: float, remembered: float, lead: int, steps: int) -> float:
@@ -106,7 +84,12 @@ def _with_headroom(accuracy: float, remembered: float, lead: int, steps: int) ->
 
 
 def certify_whole(
-    build: Build, rows: np.ndarray, sizes: Sizes, tol: float, effort: Effort, keep: Keep
+    build: Callable[[float], JointProcess],
+    rows: np.ndarray,
+    sizes: Sizes,
+    tol: float,
+    effort: Effort,
+    keep: Keep,
 ) -> Outcome:
     """For a projector that leaves nothing out, only the integrator's accuracy is to be found."""
     scale = max(1, float(np.linalg.norm(rows)))
@@ -168,19 +151,19 @@ class _Climb:
         accuracy = self.clip(error / (self.scale * max(1, steps)))
         if accuracy >= self.accuracy:
             return False
-        self.accuracy, self.process = accuracy, self.build(accuracy)
-        self.step_error = self.scale * float(self.process.step_error)
+        self.accuracy, self.runner = accuracy, self.build(accuracy)
+        self.step_error = self.scale * self.runner.step_error
         return True
 
     def advance(
         self, rows: AnyArray, first: int, count: int
     ) -> Iterator[tuple[AnyArray, np.ndarray]]:
         """The rows after each chunk of about a second, and the system before each of its steps."""
-        chunk = int(np.clip(1 / self.effort.step_seconds, 1, _CHUNK))
+        chunk = int(np.clip(1 / self.effort.step_seconds, 1, CHUNK))
         for done in range(0, count, chunk):
             taken = min(chunk, count - done)
-            rows, seen = _advance(self.process, rows, np.array(first + done), np.array(taken))
-            yield rows, np.asarray(seen)[:taken]
+            rows, seen = self.runner.advance(rows, first + done, taken)
+            yield rows, seen
             self.spent += taken * self.effort.step_seconds
             self.report(taken, self.error)
 
@@ -215,7 +198,7 @@ class _Climb:
         """Add runs until the bound is met. Gives the best projector, and whether it is confined."""
         growth = 4 if self.rows.size < 2**16 else 2
         room = min(most, 8 * growth)
-        krylov, vector = _begin(self.process, self.rows, room, stride), self.rows
+        krylov, vector = self.runner.begin(self.rows, room, stride), self.rows
         strides = np.array((self.steps - self.lead) // stride, self.rows.dtype)
         # As in `replay`, rank 1 repeats the first stride.
         best = _Candidate(1, np.ones((1, 1), self.rows.dtype), math.inf, self.steps - self.lead)
@@ -227,13 +210,12 @@ class _Climb:
         for rank in range(1, most + 1):
             if rank > room:
                 room = min(most, growth * room)
-                krylov = _widened(krylov, room)
+                krylov = self.runner.widened(krylov, room)
             seen = []
             for image, states in self.advance(vector, self.lead, stride):  # noqa: B007
                 seen.append(states)
-            arguments = np.array(rank - 1), image, np.concatenate(seen)
-            krylov, vector, flag = _extend(self.process, krylov, *arguments)
-            confined |= rank == 1 and bool(flag)
+            krylov, vector, flag = self.runner.extend(krylov, rank - 1, image, np.concatenate(seen))
+            confined |= rank == 1 and flag
             length = float(np.asarray(krylov.matrix)[rank - 1, rank])
             watched = self.effort.may_grow and (rank % 16 == 0 or rank == most)
             if not np.isfinite(length) or (watched and _grows(krylov, rank, float(strides))):
@@ -269,7 +251,7 @@ class _Climb:
 
     def outcome(self, reduced: Reduced | None, found: _Candidate, stride: int) -> Outcome:
         # The chunks give the state before each step, so the last one is still to be read.
-        last = np.asarray(_advance(self.process, self.rows, np.array(0), np.array(1))[1][:1])
+        last = self.runner.reduce(self.rows)[None]
         drift = self.drift + self.step_error * found.remembered
         errors = (np.array(error, self.rows.dtype) for error in (found.bound, drift))
         head, bound, total = jax.device_get(
@@ -306,10 +288,10 @@ def certify(
     keep: Keep,
     report: Report | None = None,
 ) -> Outcome:
-    """Follow `rows` from step 0 to `steps` within `tol`; `build` takes an accuracy."""
+    """Follow `rows` from step 0 to `steps` within `tol`."""
     climb = _Climb(build, rows, steps, tol, effort, keep)
     climb.report = report or climb.report
-    grid = climb.process.grid
+    grid = climb.runner.grid
     direct = _Candidate(0, np.zeros((0, 0)), 0.0, 0)
     climb.refine(tol / 8, min(steps, grid.transient))
     if not climb.integrate(min(steps, grid.transient)):

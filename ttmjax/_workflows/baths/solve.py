@@ -2,12 +2,10 @@
 
 import dataclasses
 import math
-from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from ..._core.checks.states import Start
 from ..._core.errors import TTMError
@@ -23,10 +21,8 @@ from ..._dilated.evolution.joint_state import start_on
 from ..._dilated.evolution.on_hierarchy import converge_from, duration_of
 from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_scheme
 from ..._dilated.hierarchy import ladder
-from ..._dilated.hierarchy.process import HierarchyProcess
 from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
 from ..._dilated.lindblad.model import Model, without_baths
-from ..._dilated.projection.certify import Effort, Report, certify
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
 from ..._dilated.projection.run import Keep
 from ..._operational.propagation.recording import Recording
@@ -35,70 +31,10 @@ from ..solve.memory import Rank
 from ..solve.planned import keep_for, solution_of
 from ..solve.tolerance import Certified, Request, after_start, start_share, why_not
 from .probes import Probed, distance, probe, thinned
+from .search import search_hierarchy
 
 # Each projector may spend this much of the tolerance.
 PROJECTOR_SHARE = 1 / 6
-# Errors are first taken to add up over this many decay times.
-_LIFETIMES = 16
-# Seconds for each number of a row, and to begin, in a stage of the integrator.
-_STAGE, _LAUNCH = 1.5e-8, 1e-5
-
-
-@compiled
-def _prepare(
-    model: Model, start: Start, grid: Grid, scheme: Scheme
-) -> tuple[HierarchyProcess, Float[Array, "parts size"], Float[Array, ""]]:
-    """The process, the start's rows, and the fastest rate times dt."""
-    process = cast(HierarchyProcess, build_continuous(model, grid, scheme))
-    first, last = grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts))
-    rates = jax.vmap(process.generator.rate)(jnp.linspace(first, last, 16))
-    return process, start_rows(process, start), rates.max() * (last - first) / grid.starts
-
-
-def search_hierarchy(
-    model: Model,
-    start: Start,
-    grid: Grid,
-    request: Request,
-    keep: Keep,
-    rung: Rung,
-    report: Report | None = None,
-) -> Certified:
-    """The best run on one hierarchy, from a start in it. Its error may exceed the tolerance."""
-    scheme = choose_scheme(model, grid.starts, 1, request.method, None, rung, 2)
-    process, first, fastest = _prepare(without_baths(model), start, grid, scheme)
-    rows, sweep = np.asarray(first), float(np.nan_to_num(fastest, posinf=0))
-    seconds = 12 * (1 + sweep / 5) * (_STAGE * rows.size + _LAUNCH)
-    finest = 20 * epsilon(model.dtype)
-    coarsest = max(finest, min(request.accuracy or math.inf, 1e-6))
-    build = lambda accuracy: dataclasses.replace(
-        process, accuracy=jax.device_put(np.array(accuracy))
-    )
-    # A hierarchy is stiff, so a fine integrator is dear. First trust the baths' own decay rate.
-    rate = min((bath.rate for bath in rung.baths), default=0) * float(grid.dt)
-    lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
-    accuracy = float(np.clip(request.tol / (5 * max(1, lifetime)), finest, coarsest))
-    while True:
-        effort = Effort(
-            sweep,
-            seconds,
-            accuracy,
-            accuracy,
-            False,
-            request.max_memory,
-            may_grow=not request.broadened,
-        )
-        if request.endless:
-            effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
-        outcome = certify(build, rows, request.steps, request.tol, effort, keep, report)
-        drift = float(outcome.run.drift)
-        if not outcome.run.error > request.tol or drift < request.tol / 2 or accuracy == finest:
-            break
-        if outcome.exhausted:
-            break
-        accuracy = max(finest, accuracy * request.tol / (4 * drift))
-    plan = dataclasses.replace(outcome.plan, accuracy=accuracy)
-    return Certified(outcome._replace(plan=plan), scheme, request.steps * seconds)
 
 
 @compiled
@@ -146,8 +82,9 @@ def to_tolerance(
             wanted = min(PROJECTOR_SHARE * tol, left)
             for _ in range(2):
                 arguments = grid, request._replace(tol=wanted), Keep(), rung
+                before = [found.outcome for found in searches.values()][-1:]
                 searches[rung] = search_hierarchy(
-                    model, placed, *arguments, lambda steps, _: bar.update(steps)
+                    model, placed, *arguments, lambda steps, _: bar.update(steps), *before
                 )
                 run = searches[rung].outcome.run
                 probed = Probed(run, placed, *probe(run, request.steps))

@@ -20,7 +20,7 @@ from ..._dilated.lindblad.generators import fastest_rate
 from ..._dilated.lindblad.model import Model, all_weights, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
 from ..._dilated.projection.run import Keep, Run
-from ..baths.solve import search_hierarchy
+from ..baths.search import search_hierarchy
 from ..solve.tolerance import Request, needed_accuracy, search_rows
 
 # The projector is asked for this share of the tolerance, and never for less than the second.

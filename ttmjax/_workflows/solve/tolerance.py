@@ -14,17 +14,13 @@ from ..._core.progress import progress_bar
 from ..._core.status import Status
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import (
-    Scheme,
-    choose_scheme,
-    compiled_process,
-    dense_fits,
-)
+from ..._dilated.evolution.scheme import choose_scheme, compiled_process, dense_fits
 from ..._dilated.lindblad.model import Model
 from ..._dilated.lindblad.real_forms import to_joint_parts
 from ..._dilated.projection.certify import Effort, Outcome, Report, certify, certify_whole
 from ..._dilated.projection.replay import Sizes
 from ..._dilated.projection.run import Keep
+from ..._dilated.projection.runners import CompiledRunner
 from .costs import Costs, estimate_costs
 
 # Up to this many real numbers in a joint state, nothing beats keeping the whole space.
@@ -50,7 +46,6 @@ class Request(NamedTuple):
 
 class Certified(NamedTuple):
     outcome: Outcome
-    scheme: Scheme
     direct_seconds: float  # what integrating the whole run would take
 
 
@@ -99,8 +94,9 @@ def _by_one_way(
             sizes = sizes._replace(lead=steps)
         outcome = certify_whole(build, rows, sizes, tol, effort, keep)
     else:
-        outcome = certify(build, rows, steps, tol, effort, keep, report)
-    return Certified(outcome, scheme, steps * seconds)
+        runner = lambda accuracy: CompiledRunner(build(accuracy))
+        outcome = certify(runner, rows, steps, tol, effort, keep, report)
+    return Certified(outcome, steps * seconds)
 
 
 def _plan_of_attack(

@@ -1,0 +1,119 @@
+"""The scheme of `evolution.integrator` in NumPy, for a hierarchy on the host. Host code."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.precision import compiled, epsilon
+from ..evolution import tableau
+from ..evolution.integrator import MOST_STEPS, STABLE_STEP
+from ..evolution.runge_kutta import ERRORS, POINTS
+from ..lindblad.generators import MatrixGenerator
+
+# The drives are sampled for this many equal steps at once.
+_AHEAD = 16
+_NODES = np.arange(_AHEAD)[:, None] + np.array(tableau.NODES)
+_ROUNDING = epsilon(float)
+
+Rows = Float[np.ndarray, "c size"]
+# The time derivative of flattened rows, given the system's own generator.
+Slope = Callable[[Float[np.ndarray, "DD DD"], Float[np.ndarray, " k"]], Float[np.ndarray, " k"]]
+
+
+@compiled
+def _sampled(
+    generator: MatrixGenerator, times: Float[Array, "steps stages"]
+) -> tuple[Float[Array, "steps stages DD DD"], Float[Array, " steps"]]:
+    return jax.vmap(jax.vmap(generator.matrix))(times), jax.vmap(generator.rate)(times[:, 0])
+
+
+@compiled
+def _next_stop(generator: MatrixGenerator, times: Float[Array, " 3"]) -> Float[Array, ""]:
+    start, end, now = times
+    return jnp.asarray(generator.stops(start, end)(now))
+
+
+class HostIntegrator:
+    """For a `slope` whose fastest rate follows from that of the system's `generator`."""
+
+    def __init__(
+        self, generator: MatrixGenerator, slope: Slope, rate: Callable[[float], float]
+    ) -> None:
+        self.generator, self.slope, self.rate = generator, slope, rate
+        self._stops: dict[tuple[float, float, float], float] = {}
+        self._fastest = rate(0.0)
+        self._constant = None
+        if not generator.model.driven:
+            self._constant = self._sample(_NODES)
+
+    def _sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._constant is not None:
+            return self._constant
+        matrices, rates = _sampled(self.generator, times)
+        return np.asarray(matrices), np.asarray(rates)
+
+    def _stop(self, *times: float) -> float:
+        """The first edge of a drive in an interval, after a time."""
+        if self._constant is not None:
+            return math.inf
+        key = times[0], times[1], times[2]
+        if key not in self._stops:
+            self._stops[key] = float(_next_stop(self.generator, np.array(times)))
+        return self._stops[key]
+
+    def _step(self, matrices: np.ndarray, rows: Rows, step: float) -> tuple[Rows, float]:
+        """The rows one step later, and an estimate of the largest error of a row."""
+        known = np.empty((len(POINTS), rows.size))
+        known[0] = point = rows.ravel()
+        weights = np.column_stack([np.ones(len(POINTS)), step * POINTS])
+        for k, matrix in enumerate(matrices, 1):
+            known[k] = self.slope(matrix, point)
+            point = weights[k, : k + 1] @ known[: k + 1]
+        errors = (step * ERRORS @ known[1:]).reshape(2, *rows.shape)
+        fifth, third = np.einsum("kcn,kcn->kc", errors, errors).max(axis=1)
+        return point.reshape(rows.shape), fifth and fifth / np.sqrt(fifth + 0.01 * third)
+
+    @np.errstate(all="ignore")
+    def __call__(self, rows: Rows, start: float, end: float, accuracy: float) -> Rows:
+        """The rows at `end`, to an absolute `accuracy` in the 2-norm of each, or else NaN."""
+        span, margin = end - start, 8 * _ROUNDING * max(abs(start), abs(end))
+        t, wanted, attempts = start, math.inf, 0
+        while self._fastest * span < STABLE_STEP * MOST_STEPS and attempts < MOST_STEPS:
+            stop = self._stop(start, end, t + margin)
+            stop = stop if stop < end - margin else end
+            wanted = max(min(wanted, STABLE_STEP / max(self._fastest, 1 / span)), 2 * margin)
+            count = math.ceil((stop - t) / wanted)
+            step = (stop - t) / count
+            # A step that touches a discontinuity must see only its own side.
+            edges = t + step * np.arange(_AHEAD + 1)[:, None]
+            times = np.minimum(t + step * _NODES, edges[1:] - margin)
+            times = np.minimum(np.maximum(times, edges[:-1] + margin), stop - margin)
+            matrices, rates = self._sample(times)
+            self._fastest, attempts = self.rate(rates[:count].max()), attempts + 1
+            unresolvable = step <= 4 * margin
+            if step * self._fastest > 1.05 * STABLE_STEP and not unresolvable:
+                continue
+            # Each step gets its share of the error, with a floor for undeclared discontinuities.
+            allowed = max(accuracy * (0.1 if unresolvable else max(step / span, 1e-4)), _ROUNDING)
+            for k in range(min(count, _AHEAD)):
+                moved, error = self._step(matrices[k], rows, step)
+                attempts, excess = attempts + 1, np.float64(error / allowed)
+                if np.isnan(excess) or (unresolvable and excess > 1):
+                    return np.full_like(rows, np.nan)
+                fitting = step * min(max(0.9 * excess ** (-1 / 7), 0.1), 5)
+                if excess > 1:
+                    wanted = fitting
+                    break
+                rows, last = moved, k + 1 == count
+                t = stop if last else float(edges[k + 1, 0])
+                wanted = max(fitting, wanted) if last else fitting
+                longest = min(wanted, STABLE_STEP / max(self._fastest, 1 / span))
+                if (stop - t) / longest <= 0.8 * (count - k - 1) - 1:
+                    break
+            if t == end:
+                return rows
+        return np.full_like(rows, np.nan)

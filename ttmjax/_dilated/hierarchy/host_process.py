@@ -1,0 +1,135 @@
+"""The hierarchy of a few levels as a sparse matrix. Host code.
+
+A search tries several sizes, and compiling each would take longer than running it.
+"""
+
+import copy
+import math
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.checks.tracing import to_host
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
+from ..._core.precision import compiled
+from ..lindblad.generators import MatrixGenerator
+from ..lindblad.model import Model, without_baths
+from ..lindblad.real_forms import reduction
+from .building import ingredients
+from .couplings import FEW_LEVELS, MatrixCouplings
+from .equations import Terms
+from .host_integrator import HostIntegrator, Rows
+from .indices import Tables, shape_for
+from .process import GAIN, LARGE
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Past this many numbers in the rows, a run outlasts its compilation.
+_MOST_NUMBERS = 2**16
+
+
+@compiled
+def _small_parts(
+    model: Model, operators: Complex[Array, "baths D D"]
+) -> tuple[MatrixGenerator, Float[Array, "DD 2*baths*DD"], Float[Array, "DD n"]]:
+    outward = MatrixCouplings(operators).outward
+    return MatrixGenerator(model), outward, jnp.asarray(reduction(model.dims, outward.dtype))
+
+
+def _links(tables: Tables, terms: Terms, damping: np.ndarray) -> "csr_array":
+    """For each operator, the sums that go through the identity, each bath's A, and each B."""
+    from scipy.sparse import csr_array  # which would slow the import of ttmjax
+
+    (lower, turning, upper, _), count, baths = tables, len(damping), len(terms.operators)
+    own, owners = np.arange(count), lower.terms // terms.turns.shape[-1]
+    parents, sides = own[: upper.terms.shape[1], None], 1 + 2 * baths
+    entries = [
+        (own, 0, own, -damping),
+        (own, 0, turning.others, turning.factors * terms.turns.ravel()[turning.terms]),
+        (own, 1 + owners, lower.others, lower.factors * terms.lifted[0, lower.terms]),
+        (own, 1 + baths + owners, lower.others, lower.factors * terms.lifted[1, lower.terms]),
+        (parents, 1 + np.arange(baths), upper.others, upper.factors * terms.lowered[upper.terms]),
+    ]
+    flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
+    operator, side, source, weight = map(np.concatenate, zip(*flat, strict=True))
+    kept = weight != 0
+    places = (sides * operator + side)[kept].astype(np.int32), source[kept].astype(np.int32)
+    return csr_array((weight[kept], places), shape=(sides * count, count))
+
+
+class HostHierarchy:
+    """A `HostProcess` with the rows of `HierarchyProcess`, of which it evolves `parts` at once."""
+
+    def __init__(self, model: Model, grid: Grid, tables: Tables, terms: Terms, parts: int) -> None:
+        from scipy.sparse import block_diag
+
+        self.grid, self.dims, self.step_error = to_host(grid), model.dims, math.nan
+        generator, outward, reduced = _small_parts(without_baths(model), terms.operators)
+        terms, outward, self._reduction = to_host((terms, outward, reduced))
+        self.entries, baths = len(outward), len(terms.operators)
+        self.size = shape_for(tables, self.entries).operators * self.entries
+
+        quanta, lower = tables.lower.factors**2, tables.lower.terms
+        damping, pulls, spins = (
+            (quanta * part[lower]).sum(axis=0) for part in (terms.decays, terms.pulls, terms.spins)
+        )
+        self._used = len(damping) * self.entries
+        links = block_diag([_links(tables, terms, damping)] * parts, "csr")
+        sides = outward.reshape(self.entries, 2, baths, self.entries)
+        instant = np.einsum("sb,isbj,jbk->ik", terms.markovian, sides, sides[:, 0])
+        stacked = sides.transpose(1, 2, 0, 3).reshape(-1, self.entries)
+        stacked = np.concatenate([np.eye(self.entries), stacked])
+
+        def slope(matrix: np.ndarray, point: np.ndarray) -> np.ndarray:
+            forms = point.reshape(-1, len(matrix))
+            total = (links @ forms).reshape(len(forms), -1) @ stacked
+            total += forms @ (matrix + instant)
+            return total.ravel()
+
+        fastest, swiftness = damping.max(), (np.sqrt(pulls) + spins).max() / 2
+        self.integrator = HostIntegrator(
+            generator, slope, lambda own: math.hypot(fastest, own + swiftness)
+        )
+
+    def with_accuracy(self, accuracy: float) -> "HostHierarchy":
+        process = copy.copy(self)
+        process.step_error = accuracy
+        return process
+
+    def advance(self, step: int, rows: Rows) -> Rows:
+        start = int(self.grid.start(step))
+        first, last = (float(self.grid.time(k)) for k in (start, start + 1))
+        size = max(1, np.linalg.norm(rows, axis=-1).max() / LARGE)
+        moved = np.zeros_like(rows)
+        moved[:, : self._used] = self.integrator(
+            rows[:, : self._used], first, last, size * self.step_error
+        )
+        return moved
+
+    def restrict(self, rows: Rows) -> Float[np.ndarray, "c DD"]:
+        return rows[:, : self.entries]
+
+    def reduce(self, rows: Rows) -> Float[np.ndarray, "c n"]:
+        return self.restrict(rows) @ self._reduction
+
+    def without_trace(self, rows: Rows) -> Rows:
+        mixed, rows = self._reduction[:, 0] / self.dims[1], rows.copy()
+        rows[:, : self.entries] -= self.reduce(rows)[:, :1] * mixed
+        return rows
+
+    def norm(self, rows: Rows) -> Float[np.ndarray, " c"]:
+        return GAIN * math.sqrt(self.dims[0] * self.dims[1]) * np.linalg.norm(rows, axis=-1)
+
+
+def host_hierarchy(model: Model, grid: Grid, rung: Rung, parts: int) -> HostHierarchy | None:
+    """The process on the host, or None if compiled code would be done sooner."""
+    levels = model.dims[0] * model.dims[1]
+    if levels > FEW_LEVELS:
+        return None
+    tables, terms = ingredients(model, rung, max(2, parts))
+    small = parts * tables.lower.terms.shape[1] * levels**2 <= _MOST_NUMBERS
+    return HostHierarchy(model, grid, tables, terms, parts) if small else None
