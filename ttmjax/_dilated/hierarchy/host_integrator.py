@@ -1,5 +1,6 @@
 """The scheme of `evolution.integrator` in NumPy, for a hierarchy on the host. Host code."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -14,14 +15,15 @@ from ..evolution.integrator import MOST_STEPS, STABLE_STEP
 from ..evolution.runge_kutta import ERRORS, POINTS
 from ..lindblad.generators import MatrixGenerator
 
-# The drives are sampled for this many equal steps at once.
+# The drives are sampled for this many equal steps at once, and so many samples are kept.
 _AHEAD = 16
+_KEPT = 128
 _NODES = np.arange(_AHEAD)[:, None] + np.array(tableau.NODES)
 _ROUNDING = epsilon(float)
 
 Rows = Float[np.ndarray, "c size"]
-# The time derivative of flattened rows, given the system's own generator.
-Slope = Callable[[Float[np.ndarray, "DD DD"], Float[np.ndarray, " k"]], Float[np.ndarray, " k"]]
+# From the system's own generator and flattened rows, it writes their time derivative.
+Slope = Callable[[Float[np.ndarray, "DD DD"], Float[np.ndarray, " k"], np.ndarray], None]
 
 
 @compiled
@@ -29,6 +31,10 @@ def _sampled(
     generator: MatrixGenerator, times: Float[Array, "steps stages"]
 ) -> tuple[Float[Array, "steps stages DD DD"], Float[Array, " steps"]]:
     return jax.vmap(jax.vmap(generator.matrix))(times), jax.vmap(generator.rate)(times[:, 0])
+
+
+def _samples(generator: MatrixGenerator, times: bytes) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(_sampled(generator, np.frombuffer(times).reshape(_NODES.shape)))
 
 
 @compiled
@@ -43,36 +49,28 @@ class HostIntegrator:
     def __init__(
         self, generator: MatrixGenerator, slope: Slope, rate: Callable[[float], float]
     ) -> None:
-        self.generator, self.slope, self.rate = generator, slope, rate
-        self._stops: dict[tuple[float, float, float], float] = {}
-        self._fastest = rate(0.0)
-        self._constant = None
-        if not generator.model.driven:
-            self._constant = self._sample(_NODES)
+        self.slope, self.rate = slope, rate
+        self._fastest, self._driven = rate(0.0), generator.model.driven
+        # Each period asks for the same times again.
+        self._samples = functools.lru_cache(_KEPT)(functools.partial(_samples, generator))
+        self._stops = functools.cache(lambda *times: float(_next_stop(generator, np.array(times))))
 
     def _sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._constant is not None:
-            return self._constant
-        matrices, rates = _sampled(self.generator, times)
-        return np.asarray(matrices), np.asarray(rates)
+        return self._samples((times if self._driven else _NODES).tobytes())
 
-    def _stop(self, *times: float) -> float:
-        """The first edge of a drive in an interval, after a time."""
-        if self._constant is not None:
-            return math.inf
-        key = times[0], times[1], times[2]
-        if key not in self._stops:
-            self._stops[key] = float(_next_stop(self.generator, np.array(times)))
-        return self._stops[key]
+    def _stop(self, start: float, end: float, now: float) -> float:
+        """The first edge of a drive in an interval, after `now`."""
+        return self._stops(start, end, now) if self._driven else math.inf
 
     def _step(self, matrices: np.ndarray, rows: Rows, step: float) -> tuple[Rows, float]:
         """The rows one step later, and an estimate of the largest error of a row."""
         known = np.empty((len(POINTS), rows.size))
         known[0] = point = rows.ravel()
-        weights = np.column_stack([np.ones(len(POINTS)), step * POINTS])
+        weights = np.ones((len(POINTS), len(POINTS)))
+        weights[:, 1:] = step * POINTS
         for k, matrix in enumerate(matrices, 1):
-            known[k] = self.slope(matrix, point)
-            point = weights[k, : k + 1] @ known[: k + 1]
+            self.slope(matrix, point, known[k])
+            point = weights[k, : k + 1].dot(known[: k + 1])
         errors = (step * ERRORS @ known[1:]).reshape(2, *rows.shape)
         fifth, third = np.einsum("kcn,kcn->kc", errors, errors).max(axis=1)
         return point.reshape(rows.shape), fifth and fifth / np.sqrt(fifth + 0.01 * third)

@@ -5,6 +5,7 @@ A search tries several sizes, and compiling each would take longer than running 
 
 import copy
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 
 # Past this many numbers in the rows, a run outlasts its compilation.
 _MOST_NUMBERS = 2**16
+# A second call of NumPy costs as much as this many products.
+_OVERHEAD = 10**4
 
 
 @compiled
@@ -61,6 +64,22 @@ def _links(tables: Tables, terms: Terms, damping: np.ndarray) -> "csr_array":
     return csr_array((weight[kept], places), shape=(sides * count, count))
 
 
+def _product(
+    links: "csr_array", stacked: Float[np.ndarray, "sides*DD DD"]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The `links` and then each side's matrix, on flat rows. Sparse sides are multiplied in."""
+    from scipy.sparse import csr_array, identity, kron
+
+    count, entries = links.shape[1], stacked.shape[1]
+    filled = np.count_nonzero(stacked.reshape(-1, entries**2), axis=1)
+    products = (np.diff(links.indptr).reshape(count, -1) @ filled).sum()
+    if products > 2 * entries * links.nnz + _OVERHEAD:
+        gathered = lambda point: (links @ point.reshape(count, entries)).reshape(count, -1)
+        return lambda point: (gathered(point) @ stacked).ravel()
+    sides = kron(identity(count), csr_array(stacked.T), "csr")
+    return (sides @ kron(links, identity(entries), "csr")).__matmul__
+
+
 class HostHierarchy:
     """A `HostProcess` with the rows of `HierarchyProcess`, of which it evolves `parts` at once."""
 
@@ -84,11 +103,12 @@ class HostHierarchy:
         stacked = sides.transpose(1, 2, 0, 3).reshape(-1, self.entries)
         stacked = np.concatenate([np.eye(self.entries), stacked])
 
-        def slope(matrix: np.ndarray, point: np.ndarray) -> np.ndarray:
-            forms = point.reshape(-1, len(matrix))
-            total = (links @ forms).reshape(len(forms), -1) @ stacked
-            total += forms @ (matrix + instant)
-            return total.ravel()
+        linked = _product(links, stacked)
+
+        def slope(matrix: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
+            shape = -1, len(matrix)
+            np.dot(point.reshape(shape), matrix + instant, out.reshape(shape))
+            out += linked(point)
 
         fastest, swiftness = damping.max(), (np.sqrt(pulls) + spins).max() / 2
         self.integrator = HostIntegrator(
