@@ -34,7 +34,7 @@ def _traced_rule(edges: Float[Array, " panels+1"]) -> Rule:
 
 
 def _with_breaks(
-    edges: Float[AnyArray, " k"], breaks: Float[Array, "..."]
+    edges: Float[AnyArray, " k"], breaks: Float[AnyArray, "..."]
 ) -> Float[Array, " more"]:
     more = jnp.clip(jnp.nan_to_num(jnp.log(breaks.ravel())), edges[0], edges[-1])
     return jnp.sort(jnp.concatenate([edges, more]))
@@ -56,7 +56,7 @@ def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[
     for part in parts_of(density):
         if isinstance(part, Function):
             knots += [x for x in part.function.numbers if x.ndim == 1 and x.dtype.kind == "f"]
-    breaks = jnp.concatenate([jnp.outer(landmarks(density), 1 + LADDER).ravel(), *knots])
+    breaks = jnp.concatenate([jnp.outer(landmarks(density), 1 + jnp.asarray(LADDER)).ravel(), *knots])
     if not len(breaks):
         return jnp.zeros(len(edges) - 1)
     finer = _with_breaks(edges, breaks)

@@ -130,6 +130,8 @@ class HierarchyField(PreparedField):
     markovian: Float[Array, "DD DD"] | None
     # The fastest operators only follow the others, so stability sets the step from the start.
     first_step: ClassVar[float] = 5.9
+    # Only the first operator is the state. Others may always be empty, or at rest.
+    entries: ClassVar[int] = 1
 
     def __init__(self, generator: Generator, hierarchy: Hierarchy) -> None:
         self.generator, self.hierarchy = generator, hierarchy

@@ -75,7 +75,6 @@ class HostIntegrator:
         fifth, third = np.einsum("kcn,kcn->kc", errors, errors).max(axis=1)
         return point.reshape(rows.shape), fifth and fifth / np.sqrt(fifth + 0.01 * third)
 
-    @np.errstate(all="ignore")
     def __call__(self, rows: Rows, start: float, end: float, accuracy: float) -> Rows:
         """The rows at `end`, to an absolute `accuracy` in the 2-norm of each, or else NaN."""
         span, margin = end - start, 8 * _ROUNDING * max(abs(start), abs(end))

@@ -98,7 +98,7 @@ class HostHierarchy:
         )
         self._used = len(damping) * self.entries
         links = block_diag([_links(tables, terms, damping)] * parts, "csr")
-        sides = outward.reshape(self.entries, 2, baths, self.entries)
+        sides = np.asarray(outward).reshape(self.entries, 2, baths, self.entries)
         instant = np.einsum("sb,isbj,jbk->ik", terms.markovian, sides, sides[:, 0])
         stacked = sides.transpose(1, 2, 0, 3).reshape(-1, self.entries)
         stacked = np.concatenate([np.eye(self.entries), stacked])
@@ -120,6 +120,7 @@ class HostHierarchy:
         process.step_error = accuracy
         return process
 
+    @np.errstate(all="ignore")  # an unstable hierarchy ends in NaN
     def advance(self, step: int, rows: Rows) -> Rows:
         start = int(self.grid.start(step))
         first, last = (float(self.grid.time(k)) for k in (start, start + 1))
@@ -141,6 +142,7 @@ class HostHierarchy:
         rows[:, : self.entries] -= self.reduce(rows)[:, :1] * mixed
         return rows
 
+    @np.errstate(all="ignore")
     def norm(self, rows: Rows) -> Float[np.ndarray, " c"]:
         return GAIN * math.sqrt(self.dims[0] * self.dims[1]) * np.linalg.norm(rows, axis=-1)
 

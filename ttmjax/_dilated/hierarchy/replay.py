@@ -63,11 +63,11 @@ def on_plan(
     if plan.refitted is not None:
         gaps[1] = distance(shallower, frozen(compute(fixed, plan.refitted)))
     judged = []
-    for fit, members in sharing(plan.rung).items():
+    for rates, members in sharing(plan.rung).items():
         baths = [fixed.baths[k] for k in members]
         couplings = [bath.coupling for bath in baths]
         felt = at_once(transitions_of, without_baths(fixed), couplings, frozen(grid))
-        judged.append(judge_fit(baths, felt, fit, frozen(duration) + np.zeros(())))
+        judged.append(judge_fit(baths, felt, rates, frozen(duration) + np.zeros(())))
     parts = [
         (
             bath.coupling,

@@ -61,6 +61,7 @@ class HostRunner(NamedTuple):
         )
         return Krylov(*map(pad, krylov, (1, 2, 1, 1)))
 
+    @np.errstate(all="ignore")  # the search is told of overflow by NaN
     def extend(
         self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray
     ) -> tuple[Krylov, Rows, bool]:
@@ -72,10 +73,10 @@ class HostRunner(NamedTuple):
             overlaps = known @ rest
             rest = rest - overlaps @ known
             matrix[k, 1 : k + 1] += overlaps
-        length, rest = np.linalg.norm(rest), rest.reshape(image.shape)
-        leaks[k] = self.process.norm(rest).sum()
+        length, rows = np.linalg.norm(rest), rest.reshape(image.shape)
+        leaks[k] = self.process.norm(rows).sum()
         if not length <= 4 * epsilon(rest.dtype) * np.sqrt(1 + matrix[k] @ matrix[k]):
-            basis[k + 1], matrix[k, k + 1] = rest / length, length
+            basis[k + 1], matrix[k, k + 1] = rows / length, length
         return krylov, basis[k + 1], self._is_confined(basis[0], image, readout)
 
     def _is_confined(self, rows: Rows, image: Rows, readout: np.ndarray) -> bool:
