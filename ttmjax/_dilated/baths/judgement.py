@@ -56,7 +56,9 @@ def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[
     for part in parts_of(density):
         if isinstance(part, Function):
             knots += [x for x in part.function.numbers if x.ndim == 1 and x.dtype.kind == "f"]
-    breaks = jnp.concatenate([jnp.outer(landmarks(density), 1 + jnp.asarray(LADDER)).ravel(), *knots])
+    breaks = jnp.concatenate(
+        [jnp.outer(landmarks(density), 1 + jnp.asarray(LADDER)).ravel(), *knots]
+    )
     if not len(breaks):
         return jnp.zeros(len(edges) - 1)
     finer = _with_breaks(edges, breaks)
