@@ -12,9 +12,12 @@ from scipy.special import loggamma
 # ACE rounds dt to six digits, so a period of the drive is made 3 ps long.
 PERIOD, SAMPLES = 3.0, 8
 UNIT = np.pi / PERIOD
-# Steps in a period, steps of memory, and the threshold. These give an error of 6e-4; a threshold
-# four times lower takes more than five times as long.
-SETTINGS = [(24, 64, 3e-7), (48, 128, 2e-7)]
+# Steps in a period, steps of memory, and the threshold, for each run of an extrapolation.
+SETTINGS = {
+    # The cheapest that was found to reach 1e-4, with 8 to 48 steps and thresholds down to 1e-8.
+    "fine": [(16, 200, 3e-7), (24, 150, 1e-7), (32, 200, 3e-8)],
+    "coarse": [(8, 50, 3e-6), (16, 100, 1e-6), (32, 200, 1e-7)],
+}
 X, Z = np.array([[0, 1], [1, 0]], complex), np.diag([1, -1]).astype(complex)
 
 

@@ -1,23 +1,19 @@
-"""Thermal baths against ACE and QuTiP's HEOM solver, and the cost of a very large hierarchy.
+"""The benchmark problems with thermal baths, in ttmjax, ACE and QuTiP's HEOM solver."""
 
-Usage: `python bench/baths.py [ace] [weak] [fmo] [large] [gradient]`; all of them by default.
-"""
-
-import importlib.util
-import sys
-import time
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-from harness import Job, Timing, measure, print_header, print_row, rounded
+from harness import Job
 
 X, Z, UP = np.array([[0, 1], [1, 0.0]]), np.diag([1.0, -1]), np.diag([1.0, 0])
 PERIODS, SAMPLES = 1000, 8
-# ⟨σz⟩ at the start of periods 1 to 12, from QuTiP's HEOM solver; a path integral agrees to 2e-5.
-KNOWN = [0.010424, -0.322795, -0.395223, -0.409661, -0.413566, -0.414273]
-KNOWN += [-0.41443, -0.414458, -0.41446, -0.414458, -0.414456, -0.414454]
+# ⟨σz⟩ in the first period, and in each from the ninth on, from QuTiP's HEOM solver. A path integral
+# agrees to 2e-5.
+FIRST = [0.756415, 0.409545, 0.261452, 0.243109, 0.2343, 0.199141, 0.13167, 0.010424]
+CYCLE = [-0.319501, -0.300136, -0.32747, -0.33663, -0.349074, -0.411538, -0.466653, -0.414456]
+SETTLED, WEAK_SETTLED = 9, 654
 # FMO at 77 K: the grid in ps, and how long it takes to come within 1e-4 of equilibrium.
 FMO_DT, FMO_STEPS, FMO_SETTLED = 0.05, 400, 14.6
 
@@ -44,8 +40,8 @@ def driven(strength: float, tol: float = 1e-4) -> np.ndarray:
 
 
 def from_known(values: np.ndarray) -> float:
-    starts = values[SAMPLES::SAMPLES]
-    return np.abs(starts - np.pad(KNOWN, (0, len(starts) - len(KNOWN)), "edge")).max()
+    periods = values[1:].reshape(-1, SAMPLES)
+    return max(np.abs(periods[0] - FIRST).max(), np.abs(periods[SETTLED - 1 :] - CYCLE).max())
 
 
 def forget() -> None:
@@ -61,10 +57,11 @@ def ours_driven() -> Job:
     return Job(lambda: (forget(), driven(0.1))[1], from_known)
 
 
-def ace_driven() -> Job:
+def ace_driven(settings: str) -> Job:
     import ace
 
-    return Job(lambda: ace.extrapolated(ace.SETTINGS, PERIODS), from_known, compiles=False)
+    run = lambda: ace.extrapolated(ace.SETTINGS[settings], SETTLED)
+    return Job(run, from_known, compiles=False)
 
 
 def from_converged(values: np.ndarray) -> float:
@@ -81,7 +78,7 @@ def qutip_weak() -> Job:
     import qutip
     from qutip.solver.heom import HEOMSolver
 
-    periods, settled = 150, 654
+    periods = 150
 
     def run() -> np.ndarray:
         environment = qutip.OhmicEnvironment(0.5, 0.001 * np.pi, 5.0, 1)
@@ -93,7 +90,7 @@ def qutip_weak() -> Job:
         times = np.pi / SAMPLES * np.arange(periods * SAMPLES + 1)
         return solver.run(qutip.Qobj(UP), times, e_ops=[qutip.Qobj(Z)]).expect[0].real
 
-    return Job(run, from_converged, scale=settled / periods, compiles=False)
+    return Job(run, from_converged, scale=WEAK_SETTLED / periods, compiles=False)
 
 
 def fmo_parts() -> tuple[np.ndarray, list, np.ndarray]:
@@ -138,7 +135,8 @@ def ours_fmo() -> Job:
 
 def qutip_fmo() -> Job:
     steps = 6
-    return Job(qutip_fmo_states(steps), scale=FMO_SETTLED / (steps * FMO_DT), compiles=False)
+    scale = FMO_SETTLED / (steps * FMO_DT)
+    return Job(qutip_fmo_states(steps), lambda _: 0.0, scale, compiles=False)
 
 
 def large(depth: int) -> Job:
@@ -151,7 +149,8 @@ def large(depth: int) -> Job:
     return Job(lambda: tj.solve(model, rho0, grid, 2, throw=False).states)
 
 
-def dephasing(differentiate: bool) -> Job:
+def dephasing(mode: str) -> Job:
+    """A coherence and its error, with derivatives by strength and temperature in a `mode`."""
     import jax
 
     tj = library()
@@ -167,55 +166,9 @@ def dephasing(differentiate: bool) -> Job:
 
     def with_error(parameters: np.ndarray) -> tuple:
         result = solved(parameters, plan=plan)
-        return result.states[-1, 0, 1].real, result.error
+        value = result.states[-1, 0, 1].real
+        return value, (value, result.error)
 
-    function = jax.jit(
-        jax.value_and_grad(with_error, has_aux=True) if differentiate else with_error
-    )
+    transforms = dict(value=lambda f, has_aux: f, forward=jax.jacfwd, reverse=jax.grad)
+    function = jax.jit(transforms[mode](with_error, has_aux=True))
     return Job(lambda: function(point))
-
-
-def compare(work: str, ours: Timing, peer: str, theirs: Timing, floor: float) -> None:
-    ratio = theirs.seconds / ours.seconds
-    times = rounded(ours.seconds), rounded(ours.compile_seconds), f"{ours.error:.0e}"
-    others = peer, rounded(theirs.seconds), f"{theirs.error:.0e}".replace("nan", "–")
-    # A peer that is far less accurate would need longer, so the ratio is then only a lower bound.
-    rough = theirs.error > 3 * max(ours.error, 1e-4)
-    verdict = "" if ratio >= floor else " undecided" if rough else " missed"
-    print_row(work, *times, *others, "≥ " * rough + f"{rounded(ratio)}×", f"{floor}×{verdict}")
-
-
-def main(names: list[str]) -> None:
-    print_header(
-        "work", "seconds", "compiling", "error", "peer", "seconds", "error", "ratio", "floor"
-    )
-    if "ace" in names and importlib.util.find_spec("ACE"):
-        ours, theirs = measure(ours_driven), measure(ace_driven)
-        compare("driven Ohmic, 1,000 periods", ours, "ACE", theirs, 10)
-        begin = time.perf_counter()
-        measure(once)
-        fresh = ours._replace(seconds=time.perf_counter() - begin)
-        compare("the same, as a new process", fresh, "ACE", theirs, 1)
-    if "weak" in names:
-        compare("100 times weaker", measure(ours_weak), "QuTiP", measure(qutip_weak), 30)
-    if "fmo" in names:
-        compare("FMO at 77 K, from a plan", measure(ours_fmo), "QuTiP", measure(qutip_fmo), 15)
-    if "large" in names:
-        print_header("operators", "seconds", "µs for each", "peak MB")
-        for depth, count in ((5, 11_628), (7, 116_280)):
-            timing = measure(large, depth)
-            each = rounded(1e6 * timing.seconds / count)
-            print_row(f"{count:,}", rounded(timing.seconds), each, rounded(timing.peak_mb))
-    if "gradient" in names:
-        ratio = measure(dephasing, True).seconds / measure(dephasing, False).seconds
-        print(f"\nDerivatives by strength and temperature cost {ratio:.1f} times the value.")
-
-
-def once() -> Job:
-    """Nothing to time: the process itself imports, compiles and solves."""
-    driven(0.1)
-    return Job(lambda: None, compiles=False)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or ["ace", "weak", "fmo", "large", "gradient"])

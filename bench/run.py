@@ -1,5 +1,6 @@
 """Print the speed table: `python bench/run.py`, or with the names of some of its sections."""
 
+import importlib.util
 import subprocess
 import sys
 import time
@@ -22,6 +23,18 @@ tj.solve(*tj.models.two_qubits(), tj.Grid(numpy.pi / 5, 5), 100_000).states.bloc
 notes: list[str] = []
 
 
+def judge(ratio: float, floor: float, peer: str, work: str) -> None:
+    verdict = "meets" if ratio >= floor else "MISSES"
+    notes.append(f"- {verdict} {floor:g}×: {rounded(ratio)}× against {peer}; {work}")
+
+
+def process(code: str) -> float:
+    """The seconds that a new process takes for `code`, imports and compilation included."""
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
+    return time.perf_counter() - start
+
+
 def compare(
     work: str, own: Timing, others: dict[str, Timing], floors: dict[str, float] | None = None
 ) -> None:
@@ -38,12 +51,10 @@ def compare(
         )
     for start, floor in (floors or {}).items():
         name = next(name for name in others if name.startswith(start))
-        ratio = others[name].seconds / own.seconds
-        verdict = "meets" if ratio >= floor else "MISSES"
-        notes.append(f"- {verdict} {floor:g}×: {rounded(ratio)}× against {name}; {work}")
+        judge(others[name].seconds / own.seconds, floor, name, work)
 
 
-def propagation() -> None:
+def propagate() -> None:
     peak = 2 * 2048**3 / measure(ours.matrix_product).seconds
     for d, steps in ((2, STEPS), (7, 20_000)):
         own = measure(ours.propagate, d, steps)
@@ -75,11 +86,6 @@ def paper() -> None:
 
 
 def cold() -> None:
-    def process(code: str) -> float:
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
-        return time.perf_counter() - start
-
     own, settled = min(process(COLD_START) for _ in range(2)), _paper_settles()
     print_row("the same, as a whole new process", "ttmjax", rounded(own), *[""] * 4)
     for name, call in {
@@ -120,16 +126,43 @@ def slow() -> None:
     compare("its steady state alone", measure(ours.fluctuator, True), others)
 
 
+def ohmic() -> None:
+    if not importlib.util.find_spec("ACE"):
+        notes.append('- ACE was not compared, as it is not installed: `pip install -e ".[ace]"`.')
+        return
+    peer, work = f"ACE, {baths.SETTLED} periods", "a driven Ohmic bath, 1,000 periods, error 1e-4"
+    others = {
+        peer: measure(baths.ace_driven, "fine"),
+        "ACE, coarser, just past the error": measure(baths.ace_driven, "coarse"),
+    }
+    compare(work, measure(baths.ours_driven), others, {peer: 10})
+    own = process("import baths; baths.driven(0.1)")
+    seconds = process("import baths; baths.ace_driven('fine').run()")
+    print_row("the same, as a whole new process", "ttmjax", rounded(own), *[""] * 4)
+    print_row("", peer, rounded(seconds), rounded(seconds / own), *[""] * 3)
+    judge(seconds / own, 1, peer, f"{work}, as a new process")
+
+
+def weak() -> None:
+    others = {f"QuTiP `HEOMSolver`, {baths.WEAK_SETTLED} periods": measure(baths.qutip_weak)}
+    work = "that bath 100 times weaker, 1,000 periods, error 1e-4"
+    compare(work, measure(baths.ours_weak), others, {"QuTiP": 30})
+
+
+def fmo() -> None:
+    others = {f"QuTiP `HEOMSolver`, {baths.FMO_SETTLED} ps": measure(baths.qutip_fmo)}
+    work = "FMO at 77 K to equilibrium, 3,060 operators, from a plan"
+    compare(work, measure(baths.ours_fmo), others, {"QuTiP": 15})
+
+
 if __name__ == "__main__":
-    sections = dict(
-        propagate=propagation, paper=paper, cold=cold, batch=batch, mode=mode, slow=slow
-    )
-    chosen = sys.argv[1:] or [*sections, "baths"]
-    if unknown := set(chosen) - {*sections, "baths"}:
-        sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}, baths.")
+    sections = {
+        f.__name__: f for f in (propagate, paper, cold, batch, mode, slow, ohmic, weak, fmo)
+    }
+    chosen = sys.argv[1:] or sections
+    if unknown := set(chosen) - set(sections):
+        sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}.")
     print_header("work", "solver", "time (s)", "ratio", "error", "compile (s)", "peak (MB)")
-    for name in filter(sections.__contains__, chosen):
+    for name in chosen:
         sections[name]()
     print("", *notes, sep="\n")
-    if "baths" in chosen:
-        baths.main(["ace", "weak", "fmo"])

@@ -5,10 +5,11 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import baths
 import jax
 import numpy as np
 import ours
-from harness import Job, measure, print_header, print_row, rounded
+from harness import Job, Timing, measure, print_header, print_row, rounded
 
 import ttmjax as tj
 
@@ -104,17 +105,33 @@ def large() -> None:
     )
 
 
+def hierarchy() -> None:
+    print_header("operators", "time (s)", "for each (µs)", "peak (MB)")
+    for depth, count in (5, 11_628), (7, 116_280):
+        timing = measure(baths.large, depth)
+        costs = timing.seconds, 1e6 * timing.seconds / count, timing.peak_mb
+        print_row(f"{count:,}", *map(rounded, costs))
+
+
+def _print_costs(case: str, value: Timing, both: Timing) -> None:
+    times = map(rounded, (value.seconds, both.seconds, both.seconds / value.seconds))
+    compiles = f"{value.compile_seconds:.1f} → {both.compile_seconds:.1f}"
+    print_row(case, *times, compiles, f"{value.peak_mb:,.0f} → {both.peak_mb:,.0f}")
+
+
 def gradients() -> None:
     print_header(
         "derivative", "value (s)", "with gradient (s)", "ratio", "compile (s)", "peak (MB)"
     )
     for case in DERIVATIVES:
-        value, both = (measure(derivative, case, gradient) for gradient in (False, True))
-        times = map(rounded, (value.seconds, both.seconds, both.seconds / value.seconds))
-        compiles = f"{value.compile_seconds:.1f} → {both.compile_seconds:.1f}"
-        print_row(case, *times, compiles, f"{value.peak_mb:,.0f} → {both.peak_mb:,.0f}")
+        _print_costs(case, *(measure(derivative, case, gradient) for gradient in (False, True)))
+    value = measure(baths.dephasing, "value")
+    for mode, name in ("reverse", "`grad`"), ("forward", "`jacfwd`"):
+        case = f"an Ohmic bath, by strength and temperature, with {name}"
+        _print_costs(case, value, measure(baths.dephasing, mode))
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("sizes", "large", "gradients"):
-        {"sizes": sizes, "large": large, "gradients": gradients}[name]()
+    sections = dict(sizes=sizes, large=large, hierarchy=hierarchy, gradients=gradients)
+    for name in sys.argv[1:] or sections:
+        sections[name]()
