@@ -18,7 +18,8 @@ LOWER, ONE = np.eye(2, k=-1), np.eye(2)
 def piecewise_heom(generator_at, baths, rho0, times, edges=()):
     """QuTiP's states, restarted at each edge so that it never integrates across one."""
     baths = [(environment, qutip.Qobj(coupling)) for environment, coupling in baths]
-    options = dict(progress_bar=False, method="dop853", atol=1e-11, rtol=1e-10, store_ados=True)
+    options = dict(progress_bar=False, method="dop853", atol=1e-11, rtol=1e-10)
+    options |= dict(store_ados=True, nsteps=10**6)
     stops, state, states = np.union1d(times, edges), qutip.Qobj(rho0), [rho0]
     for start, end in zip(stops, stops[1:], strict=False):
         solver = HEOMSolver(generator_at((start + end) / 2), baths, DEPTH, options=options)
@@ -65,3 +66,17 @@ def test_a_lossy_qubit_beside_two_baths():
     joint = piecewise_heom(lambda t: generator, wide, bell, steps)
     truth = joint.reshape(-1, 2, 2, 2, 2).trace(axis1=2, axis2=4)
     assert trace_distance(result.states[steps], truth) < TOL
+
+
+def test_a_stiff_hierarchy_gets_its_projector_in_a_short_run():
+    model, rho0 = tj.models.fmo(temperature=77, sites=3)
+    H, bath = np.asarray(model.terms[0].operator), model.baths[0]
+    numbers = bath.temperature, bath.density.reorganization, bath.density.cutoff
+    terms = qutip.DrudeLorentzEnvironment(*map(float, numbers)).approximate("pade", Nk=1)
+    baths = [(terms, np.diag(site)) for site in np.eye(3)]
+    model = tj.Model(H, baths=baths, depth=DEPTH)
+    result = tj.solve(model, rho0, tj.Grid(0.05), 300, tol=6e-4, throw=False)
+    steps = np.array([0, 10, 100])
+    truth = piecewise_heom(lambda t: qutip.Qobj(H), baths, rho0, 0.05 * steps)
+    assert result.plan.rank > 0
+    assert trace_distance(result.states[steps], truth) <= result.shares.projector

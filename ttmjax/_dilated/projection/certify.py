@@ -52,6 +52,7 @@ class Effort(NamedTuple):
     affordable: float = 600.0  # direct integration is begun only if it takes less than this
     budget: float = math.inf  # the search stops here, wherever it is
     may_grow: bool = False  # a growing mode is possible, and ends the search as a failure
+    roughest: float = math.inf  # a basis vector's run costs at most this much more than a state's
 
 
 class Outcome(NamedTuple):
@@ -207,6 +208,7 @@ class _Climb:
         # Where fast modes outlive a stride, a basis vector is full of them. Its integration is then
         # limited by accuracy, and a state's only by stability.
         roughness = 0 if self.effort.dense else 12 * self.effort.sweep / (4 + self.effort.sweep)
+        roughness = min(roughness, self.effort.roughest)
         for rank in range(1, most + 1):
             if rank > room:
                 room = min(most, growth * room)

@@ -116,6 +116,7 @@ def search_hierarchy(
             False,
             request.max_memory,
             may_grow=not request.broadened,
+            roughest=0.5,  # a hierarchy's fastest modes are damped within a step
         )
         if request.endless:
             effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
