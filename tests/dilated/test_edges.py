@@ -64,6 +64,7 @@ AREAS = {
         lambda t: 1e7 * np.exp(-(((t**2 - 0.09) * 1e7) ** 2)),
         math.sqrt(math.pi) / 0.6,
     ),
+    "undefined past the end": (lambda t: jnp.sqrt(t * (1 - t)), math.pi / 8),
     "a square": (lambda t: jnp.where((t - 0.33) ** 2 < 1e-12, 5e5, 0), 1),
     "crests": (lambda t: jnp.where(jnp.cos(20 * t - 1) > math.cos(2e-4), 1e4, 0), 0.8),
     "a peak on a curve": (
@@ -137,6 +138,11 @@ MOVING = {
         [0.7],
     ),
     "narrow": (lambda w, t: 1e6 * ((t - 0.3) ** 2 < (1e-6 * w) ** 2), lambda w: 2 * w, [0.4]),
+    "the nearest entry": (
+        lambda w, t: jnp.array([0.0, 1, 0])[abs(t - jnp.array([0, w, 2 * w])).argmin()],
+        lambda w: w,
+        [0.3],
+    ),
     "a table": (
         lambda w, t: jnp.array([1.0, 3, 0])[jnp.searchsorted(jnp.array([w, w + w**2]), t)],
         lambda w: w + 3 * w**2,
@@ -160,6 +166,27 @@ def test_an_edge_within_rounding_of_a_probe_keeps_its_derivative(power):
     angle = lambda end: area(lambda t: 1.0 * (math.prod([t] * power) < end**power))
     slope = jax.jit(lambda end: jax.jvp(angle, (end,), (1.0,))[1])
     assert_allclose([slope(0.5 + k * 2.0**-53) for k in range(-30, 40)], 1, rtol=1e-7)
+
+
+def test_drives_that_switch_together_keep_their_own_derivatives():
+    def angle(end, centre):
+        second = tj.Pulse(0.3, centre, 1.0, shape="square")
+        return area(tj.PiecewiseConstant(jnp.array([0, end]), [1.0]), second, lambda t: t < 0.5)
+
+    assert_allclose(jax.grad(angle, (0, 1))(0.5, 1.0), [1, -0.3], rtol=1e-8)
+
+
+def test_the_linear_response_to_drives_of_zero_amplitude():
+    """They leave no mark on the state, so its error cannot guide the steps."""
+
+    def angle(g):
+        peak = lambda t: 1 + g[0] * 1e5 * jnp.exp(-(((t - 0.3) * 1e5) ** 2))
+        H = [(Z / 2, peak), (g[1] * Z / 2, lambda t: 1e3 * jnp.cos(1e3 * t))]
+        H += [(g[2] * Z / 2, lambda t: 300 * math.sin(300 * t))]
+        return jnp.angle(tj.propagator(tj.Model(H, dims=(2, 1)), 1.0)[1, 1])
+
+    expected = [math.sqrt(math.pi), math.sin(1e3), 1 - math.cos(300)]
+    assert_allclose(jax.jacfwd(angle)(np.zeros(3)), expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -147,6 +147,16 @@ class _Reader:
         if _is_real(inputs[0].value):
             (self._note_curve if curved else self._note_line)(name, inputs, result)
 
+    def _note_rivals(self, equation: JaxprEqn, x: _Value, index: Array) -> None:
+        """`argmin` and `argmax` change where another entry passes the chosen one."""
+        (axis,) = equation.params["axes"]
+        if x.slope is None:  # on a curve the gap to the chosen entry has no sign to change
+            rival = x._replace(value=jnp.roll(x.value, 1, axis))
+        else:
+            chosen = lambda a: jnp.take_along_axis(a, jnp.expand_dims(index, axis), axis)
+            rival = _Value(chosen(x.value), chosen(x.slope))
+        self._note_switch("lt", [x, rival], index, x.curved)
+
     def _note_peaks(self, equation: JaxprEqn, inputs: list[_Value], result: Array) -> None:
         name = equation.primitive.name
         if name == "div":
@@ -194,6 +204,8 @@ class _Reader:
         if not (moving or curved):
             return list(map(_Value, results))
         self._note_switch(name, inputs, results[0], curved)
+        if name in ("argmin", "argmax"):
+            self._note_rivals(equation, inputs[0], results[0])
         self._note_peaks(equation, inputs, results[0])
         if not curved and name in _STRAIGHT and results[0].dtype.kind == "f":
 

@@ -137,6 +137,10 @@ class TracedFunction(Coefficient):
         marked |= index % (_PROBES // 16) == 0
         following = jax.lax.cummin(jnp.where(marked, index, _PROBES), reverse=True)
 
+        def soft(stop: Array) -> Array:
+            # The step after a stop at the very end would look past it.
+            return jnp.where(stop < end - lead, stop + delay, jnp.inf)
+
         def next_feature(t: Array) -> Array:
             passed = jnp.floor((jax.lax.stop_gradient(t) - start) / spacing).astype(int)
             stop = following[jnp.clip(passed + 1, 0, _PROBES)]
@@ -149,7 +153,7 @@ class TracedFunction(Coefficient):
             limit = jnp.minimum(jax.lax.stop_gradient(limit) + lead, t + window)
             zero = next_zero(_Curves(frozen), t, limit, delay / 4)
             if not _crossings(frozen, t).curves.gaps.size:
-                return zero + delay, False
+                return soft(zero), False
             near = jnp.minimum(zero, limit)
             _, height = _jump_near(frozen, near, t, reach)
             marked = vanishing_gap(_Curves(frozen), near + delay, reach + 1e-6 * window)
@@ -157,11 +161,11 @@ class TracedFunction(Coefficient):
             # Elsewhere the function may be singular, which would spoil a gradient.
             at = jnp.where(is_edge, near + delay, t + 0.382 * (near - t))
             moving = moving_zero(_Curves(self), at, marked & is_edge)
-            return jnp.where(is_edge, near + (moving - at), zero + delay), is_edge
+            return jnp.where(is_edge, near + (moving - at), soft(zero)), is_edge
 
         def next_stop(t: Array) -> Array:
             t = jax.lax.stop_gradient(t)
-            first = next_feature(t) + delay
+            first = soft(next_feature(t))
             if (edges := _crossings(self, t).edges).size:
                 # An edge that seems just past may still lie ahead, by rounding.
                 two = jnp.stack([_first_after(t, edges), _first_after(t - reach, edges)])
@@ -198,6 +202,11 @@ class _Curves(eqx.Module):
 
     def __call__(self, t: Float[Array, ""]) -> Curves:
         return _crossings(self.function, t).curves
+
+
+def has_edges(function: TracedFunction) -> bool:
+    found = jax.eval_shape(_crossings, function, np.zeros(()))
+    return function.switches is not None or bool(found.edges.size or found.curves.gaps.size)
 
 
 def _has_curves(function: TracedFunction, t: Float[Array, ""]) -> bool:

@@ -18,7 +18,9 @@ from ..._core.errors import TTMError
 from ..._core.loops import bounded_while
 from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
-from .runge_kutta import runge_kutta
+from ..drives.staggering import staggered
+from .resolution import moving_numbers, watch_of
+from .runge_kutta import runge_kutta, stage_times
 
 MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
@@ -43,6 +45,7 @@ class _Progress(NamedTuple):
     attempts: Int[Array, ""]
     finished: Bool[Array, ""]
     failed: Bool[Array, ""]
+    sizes: Float[Array, " shapes"]  # the largest values seen of the watched drives
 
 
 def as_accuracy(accuracy: Any, dtype: Any) -> Float[Array, ""]:
@@ -70,11 +73,22 @@ def _reach(before: Float[Array, "c size"], after: Float[Array, "c size"]) -> Flo
 
 
 def _integrate(
-    field: Field, rows: Array, start: Array, end: Array, accuracy: Array, reversible: bool
+    field: Field,
+    rows: Array,
+    start: Array,
+    end: Array,
+    accuracy: Array,
+    moving: tuple[tuple[int, ...], ...] | None = None,
 ) -> Array:
-    freeze = jax.lax.stop_gradient
+    """Under differentiation, `moving` says which numbers of the drives have derivatives."""
+    freeze, reversible = jax.lax.stop_gradient, moving is not None
     span = freeze(end - start)
     margin = freeze(8 * epsilon(span.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end)))
+    watch = None
+    if moving is not None:
+        field = staggered(field, start, end)
+        watch = watch_of(field, moving)
+    sizes, noise = watch.survey(freeze(start), span) if watch else (jnp.zeros(0),) * 2
     next_stop = field.stops(start, end)
     most = _MOST_REVERSIBLE_STEPS if reversible else MOST_STEPS
 
@@ -93,6 +107,11 @@ def _integrate(
         unresolvable = taken <= 4 * margin
         share = jnp.where(unresolvable, 0.1, jnp.maximum(taken / span, 1e-4))
         excess = error / jnp.maximum(freeze(accuracy) * share, epsilon(rows.dtype))
+        sizes = now.sizes
+        if watch:
+            times = stage_times(*freeze((now.t, target)), margin)
+            coarse, sizes = watch.excess(times, taken / span, sizes, noise)
+            excess = jnp.where(unresolvable, excess, jnp.maximum(excess, coarse))
         accepted, reach = excess <= 1, now.reach
         if reversible:
             # A hierarchy's own entries come first, and many of the others are always empty.
@@ -110,6 +129,7 @@ def _integrate(
             now.attempts + 1,
             accepted & last,
             ~accepted & (unresolvable | jnp.isnan(excess)) | (now.attempts >= most),
+            sizes,
         )
 
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
@@ -117,7 +137,7 @@ def _integrate(
     first = jnp.minimum(getattr(field, "first_step", 1.5) / rates[0], 2 * span).astype(span.dtype)
     first = jnp.where(span > 0, first, jnp.inf)
     reach = jnp.full_like(first, STABLE_STEP)
-    begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless)
+    begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless, sizes)
     running = lambda now: ~(now.finished | now.failed)
     if not reversible:
         final = jax.lax.while_loop(running, attempt, begin)
@@ -139,14 +159,15 @@ def integrate(
 ) -> Float[Array, "c size"]:
     """Solve `d rows / dt = field(t, rows)`, to an absolute `accuracy` in each row's 2-norm."""
     with jax.default_matmul_precision("highest"):
-        return _integrate(field, rows, start, end, accuracy, reversible=False)
+        return _integrate(field, rows, start, end, accuracy)
 
 
 @integrate.def_jvp
 def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    moving = moving_numbers(tangents[0])
     with jax.default_matmul_precision("highest"):
         result, tangent = eqx.filter_jvp(
-            functools.partial(_integrate, reversible=True), primals, tangents
+            functools.partial(_integrate, moving=moving), primals, tangents
         )
     return result, jnp.zeros_like(result) if tangent is None else tangent
 

@@ -141,6 +141,16 @@ def _as_linear_solve(
     return split(jax.lax.custom_linear_solve(system, sources, solve, transposed))
 
 
+def stage_times(
+    t: Float[Array, ""], end: Float[Array, ""], margin: Float[Array, ""]
+) -> Float[Array, " stages"]:
+    times = t + (end - t) * np.array(tableau.NODES)
+    # A step that touches a discontinuity must see only its own side.
+    return times + jax.lax.stop_gradient(
+        jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
+    )
+
+
 def runge_kutta(
     field: Callable[[Array, Array], Array],
     t: Float[Array, ""],
@@ -150,11 +160,7 @@ def runge_kutta(
     differentiated: bool,
 ) -> tuple[Float[Array, "c size"], Float[Array, ""]]:
     """The rows at `end`, and an estimate of the largest error of a row."""
-    times = t + (end - t) * np.array(tableau.NODES)
-    # A step that touches a discontinuity must see only its own side.
-    times += jax.lax.stop_gradient(
-        jnp.maximum(jnp.minimum(times, end - margin), t + margin) - times
-    )
+    times = stage_times(t, end, margin)
     step = (end - t).astype(rows.dtype)
     act: Slope = field
     pull = _transposed(field)
