@@ -1,8 +1,8 @@
 """Every traceable entry point, with every kind of drive, under every transform.
 
 A case is an entry point, a kind of coefficient, a model that is built inside the transformed
-function or closed over, and the argument through which the traced number enters. Abstract
-evaluation runs all the Python of a case and compiles nothing.
+function or closed over, with a thermal bath or without, and the argument through which the traced
+number enters. Abstract evaluation runs all the Python of a case and compiles nothing.
 
 A compiled core sees only tracers, however it is called, and transforming one takes seconds. So the
 full product transforms stand-ins of the cores' shapes, and the cores themselves are transformed
@@ -31,7 +31,7 @@ import ttmjax as tj
 from ttmjax._core.checks.tracing import is_staging
 from ttmjax._core.precision import compiled
 
-pytestmark = pytest.mark.filterwarnings("ignore:`cython`")
+pytestmark = pytest.mark.filterwarnings("ignore:`cython`", "ignore:A bath has C")
 
 AT, DT = np.float64(0.8), np.pi / 2
 STATIC, DRIVE = np.kron(X, X) / 2 + np.kron(Z, np.eye(2)), np.kron(X + Y, Z)
@@ -54,62 +54,75 @@ TABULATED = {"host function", "QobjEvo"}
 
 
 @functools.cache
-def plan(name, driven):
+def plan(name, driven, bath):
     """Found once, outside all transforms."""
-    model, grid = build("Cosine" if driven else "number"), tj.Grid(DT, 2)
+    model, grid = build("Cosine" if driven else "number", bath), tj.Grid(DT, 2)
+    loose = {"tol": 0.05} if bath else {}
+    if name == "exact":
+        return tj.exact(model, RHO0, grid, 4, **loose).plan
     if name == "solve":
-        return tj.solve(model, RHO0, grid, 8).plan
+        return tj.solve(model, RHO0, grid, 8, **loose).plan
     if name == "correlation":
-        return tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True).plan
-    state = tj.equilibrate(model, RHO0, grid)
+        return tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True, **loose).plan
+    state = tj.equilibrate(model, RHO0, grid, **loose)
     if name == "equilibrate":
         return state.plan
-    return tj.spectrum(model, state, [0.5], X, X, grid=grid, full_output=True).plan
+    return tj.spectrum(model, state, [0.5], X, X, grid=grid, full_output=True, **loose).plan
+
+
+def plan_for(name, model):
+    return plan(name, model.driven, bool(model.baths))
+
+
+def planned(function, model, *arguments, **options):
+    """Baths need a plan under a transform, and that of any run will do."""
+    options |= {"plan": plan("exact", True, True)} if model.baths else {}
+    return function(model, *arguments, **options)
 
 
 def equilibrium(model, state, time):
-    return tj.equilibrate(model, state, time, plan=plan("equilibrate", model.driven), throw=False)
+    return tj.equilibrate(model, state, time, plan=plan_for("equilibrate", model), throw=False)
 
 
 def planned_spectrum(model, state, time):
     """The plan is another drive's, and need not meet its tolerance here."""
-    options = {"grid": time, "plan": plan("spectrum", model.driven), "full_output": True}
+    options = {"grid": time, "plan": plan_for("spectrum", model), "full_output": True}
     return tj.spectrum(model, equilibrium(model, state, time), [0.5], X, X, **options).values
 
 
 # The names of their parameters say which arguments can be traced. `time` is a grid.
 WITH_MODEL = {
     "solve": lambda model, state, reference, time: (
-        tj.solve(model, state, time, 8, memory=2, reference=reference).states
+        planned(tj.solve, model, state, time, 8, memory=2, reference=reference).states
     ),
     "solve with a plan": lambda model, state, time: (
-        tj.solve(model, state, time, 8, plan=plan("solve", model.driven), throw=False).states
+        tj.solve(model, state, time, 8, plan=plan_for("solve", model), throw=False).states
     ),
-    "exact": lambda model, state, time: tj.exact(model, state, time, 4).states,
+    "exact": lambda model, state, time: planned(tj.exact, model, state, time, 4).states,
     "dynamical_maps": lambda model, reference, time: (
-        tj.dynamical_maps(model, reference, time, 2).array
+        planned(tj.dynamical_maps, model, reference, time, 2).array
     ),
     "model_tensors": lambda model, reference, time: (
-        tj.model_tensors(model, reference, time, 2).array
+        planned(tj.model_tensors, model, reference, time, 2).array
     ),
     "liouvillian": lambda model, time: tj.liouvillian(model, time.t0),
     "propagator": lambda model, time: tj.propagator(model, time.time(1), time.t0),
-    "exact_kernel": lambda model, reference, time: tj.exact_kernel(
-        model, reference, time.time(1), time.t0
+    "exact_kernel": lambda model, reference, time: planned(
+        tj.exact_kernel, model, reference, time.time(1), time.t0
     ),
     "exact_master_equation": lambda model, state, reference, time: (
-        tj.exact_master_equation(model, reference, time, 2, rho0=state).solve(2).states
+        planned(tj.exact_master_equation, model, reference, time, 2, rho0=state).solve(2).states
     ),
-    "superchannel": lambda model, state, time: tj.superchannel(model, state, time, 2)(X),
+    "superchannel": lambda model, state, time: planned(tj.superchannel, model, state, time, 2)(X),
     "simulate_tomography": lambda model, state, time: (
-        tj.simulate_tomography(model, state, time, 2).maps.array
+        planned(tj.simulate_tomography, model, state, time, 2).maps.array
     ),
     "environment_reference": lambda model, state, time: (
         tj.environment_reference(model, state, time).array
     ),
     "equilibrate with a plan": lambda model, state, time: equilibrium(model, state, time).states,
     "correlation with a plan": lambda model, state, time: tj.correlation(
-        model, state, 8, X, X, grid=time, plan=plan("correlation", model.driven)
+        model, state, 8, X, X, grid=time, plan=plan_for("correlation", model)
     ),
     "spectrum with a plan": lambda model, state, time: planned_spectrum(model, state, time),
 }
@@ -133,6 +146,9 @@ WITH_MAPS = {
     "product_decomposition": lambda state: tj.product_decomposition(state, dims=(2, 2))[2],
 }
 ENTRIES = WITH_MODEL | WITH_MAPS
+WITH_BATHS = [
+    e for e in WITH_MODEL if e not in ("liouvillian", "propagator", "environment_reference")
+]
 NOT_TRACEABLE = {"bootstrap", "fit_tensors", "load", "optimize_reference", "read_maps", "save"}
 NOT_TRACEABLE |= {"ttmsolve", "sweep"}  # a sweep is itself a transform
 
@@ -149,13 +165,19 @@ class Data(NamedTuple):
     tensors: tj.Tensors
 
 
-def build(kind, coefficient=AT, operator=AT):
+def build(kind, bath=False, value=lambda name: AT):
+    coefficient = value("coefficient")
     if kind == "maps":
         decays = [coefficient * 0.9**k + 0.1 * 0.5**k for k in range(1, 7)]
         array = [np.diag([1, 0, 0, 1]) + decay * np.diag([0, 1, 1, 0]) for decay in decays]
         maps = tj.Maps.from_superoperators(array, tj.Grid(0.1), stacking="column")
         return Data(maps, tj.transfer_tensors(maps))
-    return tj.Model([operator * STATIC, KINDS[kind](coefficient)], [JUMP], dims=(2, 2))
+    baths = []
+    if bath:
+        density = tj.densities.DrudeLorentz(value("density") / 100, 2.0)
+        baths = [tj.Bath(value("coupling") * Z, density, 4 * value("temperature"))]
+    H = [value("operator") * STATIC, KINDS[kind](coefficient)]
+    return tj.Model(H, [JUMP], dims=(2, 2), baths=baths)
 
 
 built_outside = functools.cache(build)
@@ -166,14 +188,15 @@ class Case(NamedTuple):
     kind: str
     inside: bool
     traced: str
+    bath: bool = False
 
     def __call__(self, g):
         """A real number that depends on all of the result, and on `g`."""
         value = lambda name: g if name == self.traced else AT
         if self.inside:
-            model = build(self.kind, value("coefficient"), value("operator"))
+            model = build(self.kind, self.bath, value)
         else:
-            model = built_outside(self.kind)
+            model = built_outside(self.kind, self.bath)
         if self.traced == "model":  # as if it were an argument
             model = jax.tree.map(lambda x: x + 0 * g if x.dtype.kind in "fc" else x, model)
         arguments = {
@@ -191,29 +214,33 @@ class Case(NamedTuple):
         return self.kind in TABULATED and self.traced == "time"
 
     def __str__(self):
-        return f"{self.entry}, {self.kind}, {'inside' if self.inside else 'outside'}, {self.traced}"
+        where = ("inside" if self.inside else "outside") + " with a bath" * self.bath
+        return f"{self.entry}, {self.kind}, {where}, {self.traced}"
 
 
 def parameters(entry):
     return list(inspect.signature(ENTRIES[entry]).parameters)
 
 
-def cases(entry, kind):
+def cases(entry, kind, bath=False):
     for inside in (True, False):
         names = ["nothing", *parameters(entry)]
         if inside and "model" in names:
             names.remove("model")
             names += ["coefficient"] * (kind not in TABULATED) + ["operator"] * (kind != "maps")
-        yield from (Case(entry, kind, inside, name) for name in names)
+            names += ["density", "temperature", "coupling"] * bath
+        yield from (Case(entry, kind, inside, name, bath) for name in names)
 
 
 def prepared(case):
     """Do outside the transforms what a user would do there."""
-    built_outside(case.kind)
+    model = built_outside(case.kind, case.bath)
     if "plan" in case.entry:
-        plan(case.entry.split()[0], case.kind != "number")
+        plan_for(case.entry.split()[0], model)
+    elif case.bath:
+        plan("exact", True, True)
     if case.entry == "spectrum with a plan":
-        plan("equilibrate", case.kind != "number")
+        plan_for("equilibrate", model)
     return case
 
 
@@ -296,6 +323,31 @@ def test_a_plain_function_or_maps_under_jit(entry):
 def test_each_kind_under_each_transform(kind):
     for case, transform in itertools.product(cases("liouvillian", kind), TRANSFORMS):
         check_abstractly(case, transform)
+
+
+def bath_groups():
+    """Each entry point with one kind of drive, and one with the kinds that take other paths."""
+    groups = [(entry, "jax function") for entry in WITH_BATHS]
+    groups += [("exact", kind) for kind in ("number", "Pulse", "host function")]
+    for group in groups:
+        yield pytest.param(
+            *group, marks=[] if group == ("exact", "jax function") else [pytest.mark.slow]
+        )
+
+
+@pytest.mark.parametrize("entry, kind", list(bath_groups()))
+def test_every_case_with_a_bath(entry, kind, stand_ins):
+    for case, transform in itertools.product(cases(entry, kind, True), TRANSFORMS):
+        check_abstractly(case, transform)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", WITH_BATHS)
+def test_the_cores_with_a_bath(entry):
+    """Reverse mode passes through forward mode, and a batch of it through all the transforms."""
+    case = prepared(Case(entry, "jax function", False, "model", True))
+    slopes = jax.eval_shape(jax.vmap(jax.grad(lambda g: case(g))), np.full(2, AT))
+    assert slopes.shape == (2,)
 
 
 def sample():
