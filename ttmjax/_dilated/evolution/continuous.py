@@ -7,11 +7,12 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
-from .integrator import Field, integrate
+from .field import Field
+from .integrator import integrate
 from .process import JointProcess
 
 
-class _Adjoint(eqx.Module):
+class _Adjoint(Field):
     """The Heisenberg picture of a field, in the reversed time `s = -t`."""
 
     field: Field

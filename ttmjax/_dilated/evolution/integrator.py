@@ -4,7 +4,7 @@ A result that misses its accuracy is NaN, derivatives included, so it cannot pas
 """
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,8 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.loops import bounded_while
 from ..._core.precision import epsilon
-from ..drives.coefficients import NextStop
 from ..drives.staggering import staggered
+from .field import Field
 from .resolution import moving_numbers, watch_of
 from .runge_kutta import runge_kutta, stage_times
 
@@ -27,14 +27,6 @@ MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
 STABLE_STEP = 5.9
 # Steps of this many are accurate to about 1e-7 in any direction.
 _ACCURATE_STEP = 1.0
-
-
-class Field(Protocol):
-    """The right side of a linear equation, as a pytree that holds all that it depends on."""
-
-    def __call__(self, t: Array, rows: Array) -> Array: ...
-    def rate(self, t: Array) -> Array: ...
-    def stops(self, start: Array, end: Array) -> NextStop: ...
 
 
 class _Progress(NamedTuple):
@@ -114,8 +106,7 @@ def _integrate(
             excess = jnp.where(unresolvable, excess, jnp.maximum(excess, coarse))
         accepted, reach = excess <= 1, now.reach
         if reversible:
-            # A hierarchy's own entries come first, and many of the others are always empty.
-            own = getattr(field, "entries", None)
+            own = field.entries
             reach = _reach(*freeze((now.rows[:, :own], rows[:, :own]))).astype(reach.dtype)
             reach = jnp.where(unresolvable, now.reach, reach)
             accepted &= (reach >= now.reach) | (taken * rate <= reach)
@@ -134,7 +125,7 @@ def _integrate(
 
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
     hopeless = ~(rates.min() * span < STABLE_STEP * most) | (span < 0)
-    first = jnp.minimum(getattr(field, "first_step", 1.5) / rates[0], 2 * span).astype(span.dtype)
+    first = jnp.minimum(field.first_step / rates[0], 2 * span).astype(span.dtype)
     first = jnp.where(span > 0, first, jnp.inf)
     reach = jnp.full_like(first, STABLE_STEP)
     begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless, sizes)

@@ -17,9 +17,8 @@ from ..drives.coefficients import Coefficient
 from ..drives.functions import TracedFunction
 from ..drives.staggering import unstaggered
 from ..drives.tables import Table
-from . import tableau
+from .runge_kutta import ERRORS
 
-_ERRORS = np.array([tableau.FIFTH_ORDER_ERROR, tableau.THIRD_ORDER_ERROR])
 _SAMPLES = 0.02 + 0.96 * (np.arange(1, 17) * 0.618034 % 1)
 
 
@@ -81,7 +80,7 @@ class Watch(NamedTuple):
         values = self.values(times)
         sizes = jnp.maximum(sizes, abs(values).max(axis=1))
         unit = jnp.where(sizes > 0, sizes, 1)
-        fifth, third = abs(_ERRORS @ (values / unit[:, None]).T)
+        fifth, third = abs(ERRORS @ (values / unit[:, None]).T)
         error = jnp.where(fifth == 0, 0, fifth * (fifth / jnp.hypot(fifth, 0.1 * third)))
         allowed = epsilon(times.dtype) ** 0.5 + 10 * noise / unit
         # The floor lets a step pass a discontinuity that nothing declared.

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._core.linalg import weighted_sum
 from . import tableau
+from .field import Field
 
 _STAGES = len(tableau.NODES)
 # Row k combines the slopes into the point of stage k, and the last row into the step's result.
@@ -35,7 +35,7 @@ def _transposed(slope: Slope) -> Slope:
     return lambda time, rows: jax.linear_transpose(lambda point: slope(time, point), rows)(rows)[0]
 
 
-class PreparedField(eqx.Module):
+class PreparedField(Field):
     """A field whose dependence on time is worked out for all the stages of a step at once.
 
     Otherwise XLA would evaluate a drive again for each number of the state.
@@ -152,7 +152,7 @@ def stage_times(
 
 
 def runge_kutta(
-    field: Callable[[Array, Array], Array],
+    field: Field,
     t: Float[Array, ""],
     end: Float[Array, ""],
     rows: Float[Array, "c size"],

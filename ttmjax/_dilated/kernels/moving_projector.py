@@ -13,6 +13,7 @@ from ..._core.linalg import dagger
 from ..._core.types import AnyArray
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
+from ..evolution.field import Field
 from ..references.correlated import CorrelatedPath, embeddings_of
 
 
@@ -51,7 +52,7 @@ class Samples(NamedTuple):
     slopes: Complex[Array, "... e e"]
 
 
-class ProjectedField(eqx.Module):
+class ProjectedField(Field):
     """`Q_t L_t`, with `Q = 1 - P`, for `integrate`."""
 
     process: ContinuousProcess

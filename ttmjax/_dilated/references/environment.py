@@ -19,6 +19,7 @@ from ..drives.checks import checked_model
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.extraction import accuracy_status
+from ..evolution.field import Field
 from ..evolution.integrator import integrate
 from ..evolution.lindblad_processes import MatrixFreeProcess
 from ..evolution.process import JointProcess
@@ -34,7 +35,7 @@ def environment_of(
     return environment_state(from_joint(process.restrict(rows)), process.dims[0])
 
 
-class _AveragedField(eqx.Module):
+class _AveragedField(Field):
     """`dτ/dt = tr_S L(σ ⊗ τ)`."""
 
     joint: ContinuousProcess

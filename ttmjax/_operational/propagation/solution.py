@@ -61,10 +61,12 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         states = None if self.states is None else self.states.shape
+        size = f"memory={self.memory}"
+        if self.fitted:
+            size += " (a fit's order)" if self.plan is None else " (a projector's rank)"
         return (
             f"Solution(times={self.times.shape}, states={states}, expect={self.expect.shape}, "
-            f"memory={self.memory}, fitted={self.fitted}, error={self.error}, "
-            f"status={describe(self.status)})"
+            f"{size}, error={self.error}, status={describe(self.status)})"
         )
 
 
