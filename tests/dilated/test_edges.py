@@ -176,6 +176,16 @@ def test_drives_that_switch_together_keep_their_own_derivatives():
     assert_allclose(jax.grad(angle, (0, 1))(0.5, 1.0), [1, -0.3], rtol=1e-8)
 
 
+def test_conditions_of_one_function_that_change_together():
+    """A gate closes on a knot of its envelope, where a pulse of another height begins."""
+
+    def angle(times):
+        envelope = lambda t: jnp.interp(t, jnp.array([0, 0.5, 1]), jnp.array([0, 1.0, 1]))
+        return area(lambda t: (t < times[0]) * envelope(t) + 0.4 * (t >= times[1]))
+
+    assert_allclose(jax.grad(angle)(np.array([0.5, 0.5])), [1, -0.4], rtol=1e-8)
+
+
 def test_the_linear_response_to_drives_of_zero_amplitude():
     """They leave no mark on the state, so its error cannot guide the steps."""
 

@@ -89,6 +89,7 @@ def test_a_failed_rung_is_continued_and_a_revival_is_not_overlooked():
     case = Case(H, [], level(16, 8), 0.5, 2000)
     result = check(case, 1e-4, method="matrix_free", max_memory=8, save_every=3)
     assert "direct integration" in repr(result.plan)
+    assert f"memory={result.memory} (a projector's rank)" in repr(result)
 
 
 def test_a_stiff_model_turns_to_stored_propagators():

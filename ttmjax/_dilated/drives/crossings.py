@@ -105,8 +105,8 @@ def _chosen(index: Array, ways: Sequence[_Value]) -> _Value:
 
 
 class _Reader:
-    def __init__(self, template: Jaxpr) -> None:
-        self.template = template
+    def __init__(self, template: Jaxpr, leads: Float[Array, " edges"] | None = None) -> None:
+        self.template, self.leads = template, leads
         self.to_edges: list[Array] = []
         self.to_centres: list[Array] = []
         self.gaps: list[Array] = []
@@ -121,6 +121,16 @@ class _Reader:
 
     def _note_whole(self, x: Array, slope: Array) -> None:
         self._note(self.to_edges, x - jnp.where(slope > 0, jnp.floor(x) + 1, jnp.floor(x)), slope)
+
+    def _ahead(self, inputs: list[_Value], noted: int) -> list[Any] | None:
+        """The inputs a moment later, if their operation has edges past the `noted` ones."""
+        if self.leads is None or len(self.to_edges) == noted:
+            return None
+        sizes = [waits.size for waits in self.to_edges]
+        own = self.leads[sum(sizes[:noted]) : sum(sizes)]
+        lead = own.reshape(-1, *self.to_edges[-1].shape).max(axis=0)
+        later = lambda x: (x.value + x.slope * lead).astype(x.value.dtype)
+        return [x.value if x.slope is None else later(x) for x in inputs]
 
     def _note_line(self, name: str, inputs: list[_Value], result: Array) -> None:
         values = [x.value for x in inputs]
@@ -170,10 +180,13 @@ class _Reader:
         """`searchsorted` compares a value with the entries beside it."""
         (table, key), inner = inputs, equation.params["jaxpr"]
         (index,) = jax.core.eval_jaxpr(inner.jaxpr, inner.consts, table.value, key.value)
+        noted = len(self.to_edges)
         if _varies(key) and 0 < len(table.value) <= _LONGEST_TABLE:
             for side in (index - 1, index):
                 entry = _Value(jnp.take(table.value, side, mode="clip"))
                 self._note_switch("lt", [key, entry], index, key.curved)
+        if ahead := self._ahead(inputs, noted):
+            (index,) = jax.core.eval_jaxpr(inner.jaxpr, inner.consts, *ahead)
         return [_Value(index)]
 
     def _enter(self, inner: Any, inputs: list[_Value]) -> list[_Value]:
@@ -203,7 +216,10 @@ class _Reader:
         curved |= (name == "mul" and len(moving) == 2) or (name in ("div", "rem") and 1 in moving)
         if not (moving or curved):
             return list(map(_Value, results))
+        noted = len(self.to_edges)
         self._note_switch(name, inputs, results[0], curved)
+        if ahead := self._ahead(inputs, noted):
+            results = jax.core.eval_jaxpr(alone, [], *ahead)
         if name in ("argmin", "argmax"):
             self._note_rivals(equation, inputs[0], results[0])
         self._note_peaks(equation, inputs, results[0])
@@ -245,6 +261,16 @@ def crossings(jaxpr: Jaxpr, numbers: Sequence[Any], t: Float[Array, ""]) -> Cros
     reader = _Reader(jaxpr)
     reader.run(jaxpr, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))])
     return Crossings(t + _joined(reader.to_edges), t + _joined(reader.to_centres), reader.curves())
+
+
+def advanced(
+    jaxpr: Jaxpr, numbers: Sequence[Any], t: Float[Array, ""], leads: Float[Array, " edges"]
+) -> Array:
+    """The program's value at `t`, if the operation behind each edge were ahead by its lead."""
+    (result,) = _Reader(jaxpr, leads).run(
+        jaxpr, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))]
+    )
+    return jnp.asarray(result.value, complex if jnp.iscomplexobj(result.value) else float)
 
 
 def _inner(equation: JaxprEqn) -> list[Jaxpr]:

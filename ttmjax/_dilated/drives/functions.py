@@ -19,8 +19,9 @@ from ..._core.checks.tracing import at_once, is_concrete, is_key
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, ArrayLike
 from .coefficients import Coefficient, NextStop, soft_delay, stops_at
-from .crossings import Crossings, Curves, crossings
+from .crossings import Crossings, Curves, advanced, crossings
 from .curves import moving_zero, next_zero, vanishing_gap
+from .ties import first_edge
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
 _PROBES = 4096
@@ -168,7 +169,8 @@ class TracedFunction(Coefficient):
             first = soft(next_feature(t))
             if (edges := _crossings(self, t).edges).size:
                 # An edge that seems just past may still lie ahead, by rounding.
-                two = jnp.stack([_first_after(t, edges), _first_after(t - reach, edges)])
+                after = lambda t: first_edge(edges, t, 2 * delay, _Advanced(frozen))
+                two = jax.vmap(after)(jnp.stack([t, t - reach]))
                 near = jnp.minimum(jax.lax.stop_gradient(two), end + delay)
                 places, heights = jax.vmap(lambda x: _jump_near(frozen, x, t, reach))(near)
                 # Where nothing jumps, it must not take the place of another drive's edge.
@@ -202,6 +204,13 @@ class _Curves(eqx.Module):
 
     def __call__(self, t: Float[Array, ""]) -> Curves:
         return _crossings(self.function, t).curves
+
+
+class _Advanced(eqx.Module):
+    function: TracedFunction
+
+    def __call__(self, t: Float[Array, ""], leads: Float[Array, " edges"]) -> Inexact[Array, ""]:
+        return advanced(self.function.program.jaxpr, numbers_of(self.function), t, leads)
 
 
 def has_edges(function: TracedFunction) -> bool:
