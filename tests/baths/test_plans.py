@@ -46,6 +46,16 @@ def test_derivatives_match_the_closed_form(solved):
     np.testing.assert_allclose(found, known, rtol=1e-3)
 
 
+def test_the_derivative_by_a_strength_that_is_zero():
+    rate, times = np.array([0.1 + 8j]), np.arange(5.0)
+    model = lambda x: tj.Model(Z / 20, baths=tj.Bath.from_exponents(Z, x * np.ones(1), rate))
+    run = lambda x, **sizes: tj.solve(model(x), PLUS, tj.Grid(1.0), 4, **sizes)
+    plan = run(0.1).plan
+    found = jax.jacfwd(lambda x: run(x, plan=plan).states[:, 0, 1].real)(0.0)
+    known = -2 * np.cos(times / 10) * ((np.expm1(-rate * times) + rate * times) / rate**2).real
+    np.testing.assert_allclose(found, known, rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_derivatives_through_the_projector_match_differences():
     def model(x):

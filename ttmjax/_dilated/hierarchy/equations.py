@@ -12,17 +12,21 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, PyTree
+from jaxtyping import Array, Bool, Complex, Float, PyTree
 
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..baths.realisation import Realisation
 from ..drives.coefficients import NextStop
+from ..evolution.integrator import STABLE_STEP
 from ..evolution.runge_kutta import PreparedField
 from ..lindblad.generators import Generator, MatrixGenerator
 from .couplings import Couplings, build_couplings
 from .gathers import Gather, once
 from .indices import Tables
+
+# A term whose coupling, over its rate, has a smaller square is lost in the integrator's error.
+_FAINT = 1e-8
 
 
 class Transposed(eqx.Module):
@@ -44,6 +48,7 @@ class Hierarchy(eqx.Module):
     upper: Gather
     transposed: Transposed
     swiftness: Float[Array, ""]  # about the largest frequency that the links add
+    haste: Float[Array, ""]  # by which steps are shortened
     diagonal: bool = eqx.field(static=True)
 
     @property
@@ -62,6 +67,20 @@ class Terms(NamedTuple):
     decays: Float[Array, " terms"]
     pulls: Float[Array, " terms"]  # the square of the frequency that it adds between tiers
     spins: Float[Array, " terms"]  # the frequency that it adds within one
+    faint: Bool[Array, ""]  # whether a bath or a line is all but switched off
+
+
+@jax.custom_jvp
+def _haste(couplings: PyTree, differentiated: Float[Array, ""]) -> Float[Array, ""]:
+    """1, unless the `couplings` are `differentiated`.
+
+    The control of errors cannot see a term that is switched off, but the derivative by its
+    strength does. Steps that are merely stable would not follow it.
+    """
+    return jnp.ones_like(differentiated)
+
+
+_haste.defjvp(lambda primals, _: (primals[1], jnp.zeros_like(primals[1])))
 
 
 @compiled
@@ -83,6 +102,11 @@ def terms_of(
     radii = jnp.abs(joint).sum(axis=2) - jnp.abs(centres)
     spreads = (centres + radii).max(axis=1) - (centres - radii).min(axis=1)
     pulls = spreads[:, None] ** 2 * jnp.abs(upward) * jnp.hypot(downward[:, 0], downward[:, 1])
+    own = decays.reshape(pulls.shape)
+    spins = jnp.abs(flow).sum(axis=2) - own
+    # Padding, sines and the later links of a chain are not coupled themselves.
+    coupled = jnp.abs(upward) > 1e-12 * jnp.abs(upward).max(axis=1, keepdims=True)
+    felt = pulls > _FAINT * (own + spins) ** 2
     return Terms(
         joint,
         markovian.T,
@@ -90,7 +114,8 @@ def terms_of(
         (upward / reaches).ravel(),
         -reaches[..., None] * flow / reaches[:, None],
         decays,
-        *jax.lax.stop_gradient((pulls.ravel(), jnp.abs(flow).sum(axis=2).ravel() - decays)),
+        *jax.lax.stop_gradient((pulls.ravel(), spins.ravel())),
+        ~felt.any(axis=1).all() | (coupled & (spins > own) & ~felt).any(),
     )
 
 
@@ -117,6 +142,7 @@ def assemble(tables: Tables, terms: Terms, diagonal: bool) -> Hierarchy:
         gather(upper, terms.lowered),
         transposed,
         jax.lax.stop_gradient(swiftness.max() / 2),
+        _haste((terms.lifted, terms.operators), jnp.where(terms.faint, STABLE_STEP, 1.0)),
         diagonal,
     )
 
@@ -197,7 +223,8 @@ class HierarchyField(PreparedField):
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """An estimate of the largest modulus of an eigenvalue."""
         turning = self.generator.rate(t) + self.hierarchy.swiftness
-        return jnp.hypot(jax.lax.stop_gradient(self.hierarchy.damping).max(), turning)
+        damping, haste = jax.lax.stop_gradient((self.hierarchy.damping, self.hierarchy.haste))
+        return haste * jnp.hypot(damping.max(), turning)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return self.generator.stops(start, end)
