@@ -79,7 +79,8 @@ class HostIntegrator:
         """The rows at `end`, to an absolute `accuracy` in the 2-norm of each, or else NaN."""
         span, margin = end - start, 8 * _ROUNDING * max(abs(start), abs(end))
         t, wanted, attempts = start, math.inf, 0
-        while self._fastest * span < STABLE_STEP * MOST_STEPS and attempts < MOST_STEPS:
+        most = STABLE_STEP * MOST_STEPS
+        while self.rate(0.0) * span < most and attempts < MOST_STEPS:
             stop = self._stop(start, end, t + margin)
             stop = stop if stop < end - margin else end
             wanted = max(min(wanted, STABLE_STEP / max(self._fastest, 1 / span)), 2 * margin)
@@ -90,7 +91,10 @@ class HostIntegrator:
             times = np.minimum(t + step * _NODES, edges[1:] - margin)
             times = np.minimum(np.maximum(times, edges[:-1] + margin), stop - margin)
             matrices, rates = self._sample(times)
-            self._fastest, attempts = self.rate(rates[:count].max()), attempts + 1
+            # A kick is fast only until its edge, and must not fail the rest of the interval.
+            if not (fastest := self.rate(rates[:count].max())) * (stop - t) < most:
+                break
+            self._fastest, attempts = fastest, attempts + 1
             unresolvable = step <= 4 * margin
             if step * self._fastest > 1.05 * STABLE_STEP and not unresolvable:
                 continue
