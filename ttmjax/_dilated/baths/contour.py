@@ -16,9 +16,11 @@ from ..._core.errors import TTMError
 from .checks import require_nonnegative
 from .densities import Density, sample
 from .peaks import Curve, breaks_of, within
-from .sensitivity import Probe, decay_rate, error_weights
+from .sensitivity import Probe, Sidebands, decay_rate, error_weights
 
 ORDER = 12
+# A smooth fit can match a narrow line at one point. Points so many rates away tell its shape.
+WIDER = np.array([[1.0], [4.0], [16.0]])
 _CELL = 0.4  # in ln ω
 _MOST_CELLS, _MOST_PANELS = 300, 1500
 # Panels in ln ω beyond the samples. The low ones reach far, for the noise of a sub-Ohmic bath.
@@ -115,13 +117,19 @@ def _beyond_degree(degree: int, order: int) -> Float[np.ndarray, "order order"]:
     return np.eye(order) - (weights[:, None] * basis * (np.arange(degree + 1) + 0.5)) @ basis.T
 
 
+def _lines(probe: Probe) -> Float[np.ndarray, "3 lines"]:
+    """The places, strengths and blurs of the lines and then the sidebands."""
+    blurred = [probe.lines, probe.strengths, np.full(len(probe.lines), probe.blur)]
+    return np.hstack([blurred, [*probe.sidebands[:2], np.zeros(len(probe.sidebands.lines))]])
+
+
 def _weight_on_axis(
     probe: Probe, rate: float, frequencies: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """The weight of noise in cells of `widths`, which is greatest on a line."""
-    distances = np.maximum(np.abs(frequencies[:, None] - probe.lines) - probe.blur, 0)
-    near = distances <= widths[:, None]
-    on_line = (near * probe.strengths / rate).max(axis=1, initial=0)
+    lines, strengths, blurs = _lines(probe)
+    near = np.abs(frequencies[:, None] - lines) - blurs <= widths[:, None]
+    on_line = (near * strengths / rate).max(axis=1, initial=0)
     return np.maximum(on_line, error_weights(probe, rate, frequencies + 0j)[0])
 
 
@@ -234,20 +242,31 @@ def choose_contour(
     _tail(density, temperature, np.log(1e6 * scale) + np.append(0, _ABOVE), scale, low=False)
     own_rate = decay_rate(probe, frequencies, scanned)
     rate = max(slowest, own_rate)
+    masses = scanned * np.gradient(frequencies)
+    heard = probe.sidebands.loudest(frequencies, masses, rate)
+    probe = probe._replace(
+        sidebands=Sidebands(*(x[heard.strengths > 1e-12 * probe.strength] for x in heard))
+    )
+    if len(probe.sidebands.lines) and not probe.blur:  # they would count twice
+        probe = probe._replace(strengths=0 * probe.strengths)
+    lines, strengths, blurs = _lines(probe)
     # What modes above each frequency add to the decoherence.
-    dressing = np.cumsum((scanned * np.gradient(frequencies) / frequencies**2)[::-1])[::-1]
+    dressing = np.cumsum((masses / frequencies**2)[::-1])[::-1]
     felt = frequencies[probe.strength * dressing > floor].max(initial=0)
-    top = 2 * max(felt, probe.reach, 10 * rate)
+    top = 2 * max(felt, lines.max(initial=0), 10 * rate)
     unseen = unseen_under(noise, within(breaks, 0, 1e3 * top))
     cells = _cells(noise, unseen, probe, rate, (slowest, top), floor)
     # Each point is as far from the real frequencies as from its neighbours, so nothing hides.
     bounds, spans = np.exp(cells), np.diff(cells)
     points = np.diff(bounds) / 2 - 1j * (bounds[1:] + bounds[:-1]) / 2
     weights = error_weights(probe, rate, points) * np.sqrt(spans)
-    on_lines = max(rate, probe.blur) - 1j * probe.lines
+    on_lines = np.maximum(rate, blurs) - 1j * lines
+    sharp = slice(len(probe.lines), None)
+    on_lines = np.append(on_lines, WIDER[1:] * rate - 1j * lines[sharp])
+    strengths = np.append(strengths, strengths[sharp] / WIDER[1:])
     points = np.concatenate([[slowest + 0j], points, on_lines])
     first = error_weights(probe, rate, points[:1])
-    weights = np.concatenate([first, weights, np.tile(probe.strengths / rate, (2, 1))], axis=1)
+    weights = np.concatenate([first, weights, np.tile(strengths / rate, (2, 1))], axis=1)
     below = _tail(density, temperature, cells[0] - np.append(0, _BELOW), rate, low=True)
     above = _tail(density, temperature, cells[-1] + np.append(0, _ABOVE), scale, low=False)
     # A line that is slower than the run, or fast enough only to shift levels, lies in a tail.

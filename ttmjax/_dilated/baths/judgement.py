@@ -11,7 +11,7 @@ from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from .bath import Bath
 from .checks import NEGATIVE_BY_ROUNDING
-from .contour import ORDER, Contour, areas_under, unseen_under
+from .contour import ORDER, WIDER, Contour, areas_under, unseen_under
 from .densities import Density, Function, Table, Underdamped, sample
 from .exponents import Exponents
 from .landmarks import LADDER, landmarks, parts_of
@@ -87,12 +87,13 @@ def _on_lines(
     rate = jnp.maximum(contour.own_rate, slowest)
     width = jnp.maximum(rate, felt.blur)
     static = felt.static / (slowest + rate) * jnp.stack([slowest / (slowest + rate), 1])
-    weights = jnp.hstack([jnp.tile(felt.strengths / rate, (2, 1)), static[:, None]])
+    strengths = (felt.strengths[None] / (WIDER * rate)).ravel()
+    weights = jnp.hstack([jnp.tile(strengths, (2, 1)), static[:, None]])
     # The panels close in on the pole beside each line.
     nearest = width / jnp.maximum(felt.lines, 10 * width)
     offsets = 2 * (nearest[:, None] / 2) ** np.linspace(0, 1, _GRADES)[None]
     breaks = felt.lines[:, None] * jnp.exp(jnp.hstack([offsets, -offsets]))
-    points = jnp.append(width - 1j * felt.lines, slowest)
+    points = jnp.append(WIDER * width - 1j * felt.lines[None], slowest)
     return points, weights, _traced_rule(_with_breaks(contour.edges, breaks))
 
 
@@ -138,6 +139,13 @@ def _judged(
 
     total = jnp.maximum(misfit(points, weights, rule), misfit(*_on_lines(felt, contour, slowest)))
     masses, temperatures = masses_of(baths, rule)
+    if felt.sidebands is not None:
+        noise = _finite(masses) * jax.vmap(coth, (None, 0))(rule.frequencies, temperatures)
+        # What a panel lacks is shared among its nodes.
+        noise = noise.max(axis=0) + jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER
+        heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1], jnp)
+        sharp = Transitions(heard.lines, heard.strengths, jnp.zeros(()), felt.static)
+        total = jnp.maximum(total, misfit(*_on_lines(sharp, contour, slowest)))
     values = masses / rule.weights[None]
     valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
     return total, valid.all() & jnp.isfinite(masses).all()

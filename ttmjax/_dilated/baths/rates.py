@@ -137,6 +137,12 @@ class Fitter:
         fitted = amplitudes @ _terms(rates, pairs, self.contour.points)[0].T
         return float(np.linalg.norm(self.contour.weights * (fitted - self.targets)))
 
+    def misfit_of(self, fit: Fit) -> float:
+        """The residual here of a fit that was made on another contour."""
+        decays, frequencies = map(np.asarray, (fit.exponents.decays, fit.exponents.frequencies))
+        rates = decays + 1j * np.pad(frequencies, (0, len(decays) - len(frequencies)))
+        return self._misfit(rates, len(frequencies), np.asarray(fit.exponents.amplitudes))
+
     def _polished(self, rates: np.ndarray, pairs: int, residual: float) -> Fit:
         amplitudes = self._projected(rates, pairs, self._ridge(rates, pairs, residual / 10))[1]
         ridge = self._ridge(rates, pairs, self._misfit(rates, pairs, amplitudes))

@@ -1,6 +1,6 @@
 """Which frequencies of a bath the system feels, and how strongly. Host code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -8,6 +8,28 @@ from jaxtyping import Complex, Float
 from ..._core.types import AnyArray
 
 MOST_LINES = 16
+
+
+class Sidebands(NamedTuple):
+    """The system's exact lines. Under a drive they join Floquet states, with any harmonic."""
+
+    lines: Float[AnyArray, " lines"]
+    strengths: Float[AnyArray, " lines"]
+    lives: Float[AnyArray, " lines"]  # the length of the transient, or infinite
+
+    def loudest(
+        self,
+        frequencies: Float[AnyArray, " q"],
+        masses: Float[AnyArray, " q"],
+        rate: Any,
+        xp: Any = np,
+    ) -> "Sidebands":
+        """Those with the highest golden-rule rates, for noise with `masses` at `frequencies`."""
+        widths = xp.maximum(rate, self.lines / 100)[:, None]
+        shapes = widths / (widths**2 + (self.lines[:, None] - frequencies[None]) ** 2)
+        strengths = self.strengths * xp.minimum(1, rate * self.lives)
+        kept = xp.argsort(-strengths * (shapes @ masses))[:MOST_LINES]
+        return Sidebands(self.lines[kept], strengths[kept], self.lives[kept])
 
 
 class Probe(NamedTuple):
@@ -22,6 +44,7 @@ class Probe(NamedTuple):
     lines: Float[np.ndarray, " lines"]
     strengths: Float[np.ndarray, " lines"]
     blur: float  # how far a line may be from the true transition
+    sidebands: Sidebands = Sidebands(*np.zeros((3, 0)))
 
     @property
     def reach(self) -> float:
@@ -35,6 +58,7 @@ class Transitions(NamedTuple):
     strengths: Float[AnyArray, " lines"]
     blur: Float[AnyArray, ""]
     static: Float[AnyArray, ""]
+    sidebands: Sidebands | None = None
 
 
 def probe_of(

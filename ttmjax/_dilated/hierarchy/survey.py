@@ -18,9 +18,10 @@ from ..baths.exponents import Exponents
 from ..baths.planned import record_fit, unpacked
 from ..baths.rates import Fit, Fitter
 from ..baths.realisation import realise
-from ..baths.sensitivity import Probe, decay_rate, probe_of
+from ..baths.sensitivity import Probe, Sidebands, decay_rate, probe_of
 from ..lindblad.model import Model, all_weights, hamiltonian_parts, without_baths
 from .indices import term_room
+from .sidebands import gaps_of, sidebands_of
 from .transitions import TIMES
 
 # A coarser fit's misfit is at least this many times the finer one's.
@@ -105,16 +106,36 @@ class ExplicitSurvey:
 class FittedSurvey:
     """Baths with one density and temperature. `plan` is their fit, and `other` its check."""
 
-    def __init__(self, bath: Bath, probe: Probe, duration: float, step: float, tol: float) -> None:
+    def __init__(
+        self,
+        bath: Bath,
+        probe: Probe,
+        sidebands: Sidebands,
+        duration: float,
+        step: float,
+        tol: float,
+    ) -> None:
         assert isinstance(bath.density, Density) and bath.temperature is not None
         problem = bath.density, float(bath.temperature)
-        self.contour = choose_contour(*problem, probe, duration, step, tol / 100)
-        self.targets, self.probe, self.terms = transforms(*problem, self.contour), probe, bath.terms
-        self.fitter = Fitter(self.contour, self.targets, probe.strength)
-        doubt = transforms(*problem, self.contour, ORDER + 1) - self.targets
-        self.quadrature_error = float(np.linalg.norm(self.contour.weights * doubt))
+
+        def fitter_for(probe: Probe) -> Fitter:
+            contour = choose_contour(*problem, probe, duration, step, tol / 100)
+            return Fitter(contour, transforms(*problem, contour), probe.strength)
+
+        self.problem, self.probe, self.terms = problem, probe, bath.terms
+        self._adopt(fitter_for(probe))
+        # A fit that is not tied to these exact lines is smaller and serves more systems, so it is
+        # kept unless they disagree with it.
+        self.stricter: Fitter | None = None
+        if sidebands.strengths.any():
+            self.stricter = fitter_for(probe._replace(sidebands=sidebands))
         warn_if_coarse(*problem, np.asarray(bath.coupling), self.contour, tol)
         self.fixed = bath.terms is not None
+
+    def _adopt(self, fitter: Fitter) -> None:
+        self.fitter, self.contour, self.targets = fitter, fitter.contour, fitter.targets
+        doubt = transforms(*self.problem, self.contour, ORDER + 1) - self.targets
+        self.quadrature_error = float(np.linalg.norm(self.contour.weights * doubt))
 
     def _planned(self, fit: Fit) -> BathPlan:
         recorded = record_fit(fit, self.contour, self.targets)
@@ -141,11 +162,18 @@ class FittedSurvey:
         fit, other = (
             (first, second) if self.fixed or second.residual > first.residual else (second, first)
         )
+        residual = fit.residual
+        if self.stricter is not None:
+            residual = max(residual, self.stricter.misfit_of(fit))
+            if residual > max(2 * fit.residual, 2 * misfit):
+                self._adopt(self.stricter)
+                self.stricter = None
+                return self.aim_at(misfit)
         # If errors follow the misfits, this turns the distance of two results into twice the error.
         self.caution = float(
             np.clip(2 * fit.residual / max(abs(fit.residual - other.residual), 1e-300), 1, 4)
         )
-        self.misfit = fit.residual + self.quadrature_error
+        self.misfit = residual + self.quadrature_error
         self.plan = self._planned(fit)
         self.other = self.plan if self.exact else self._planned(other)
 
@@ -177,6 +205,8 @@ def survey_baths(model: Model, grid: Grid, duration: float, tol: float) -> list[
         if isinstance(bath.density, Explicit):
             survey: Survey = ExplicitSurvey(bath.density, probe, duration)
         else:
-            survey = FittedSurvey(bath, probe, duration, float(grid.dt), tol)
+            sidebands = sidebands_of(without_baths(model), grid, np.array(couplings), np)
+            sidebands = sidebands or gaps_of(hamiltonians[0], np.array(couplings))
+            survey = FittedSurvey(bath, probe, sidebands, duration, float(grid.dt), tol)
         surveys |= dict.fromkeys(members, survey)
     return [surveys[k] for k in range(len(baths))]

@@ -10,6 +10,7 @@ from ..._core.linalg import dagger, factorise
 from ..._core.precision import compiled
 from ..baths.sensitivity import MOST_LINES, Transitions
 from ..lindblad.model import Model, all_weights, hamiltonian_parts
+from .sidebands import sidebands_of
 
 # H is sampled at this many times.
 TIMES = 64
@@ -47,4 +48,5 @@ def transitions_of(
         jnp.where(driven, sizes.max() / MOST_LINES**0.5, strongest),
         jnp.where(driven, spacing / 2, 0),
         jnp.ptp(jnp.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2,
+        sidebands_of(model, grid, joint, jnp),
     )

@@ -1,0 +1,116 @@
+"""The lines at which a driven system feels its baths, from its Floquet states.
+
+Kicks and strong drives have them far beyond any gap of H. One formula serves NumPy and JAX, as a
+search would take longer to compile it than to run it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..._core.grid import Grid
+from ..._core.linalg import factorise
+from ..._core.precision import compiled, epsilon
+from ..._core.types import AnyArray
+from ..baths.sensitivity import Sidebands
+from ..lindblad.model import Model, all_weights, coefficients_of, hamiltonian_parts
+
+# Each step is cut into so many equal pieces, while all their matrices hold at most so many numbers.
+_PIECES, _FEWEST, _MOST, _MOST_NUMBERS = 32, 256, 2**13, 2**20
+_CANDIDATES = 128
+# Any phase serves at which no two quasi-energies have the same cosine.
+_PHASE = np.exp(0.7390851j)
+
+
+@compiled
+def _sampled(
+    model: Model, bounds: Float[AnyArray, " 2"], count: int
+) -> tuple[Float[Array, " k+1"], Float[Array, "2 k parts"], Array]:
+    """Cuts at `count` equal pieces and at the drives' edges, the weights at Gauss's nodes between
+    the cuts, and which of them are the equal ones."""
+    start, end = jnp.asarray(bounds)
+    rules = [c.stops(start, end) for c in coefficients_of(model).values()]
+    margin = 8 * epsilon(model.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end))
+
+    def following(t: Array, _: None) -> tuple[Array, Array]:
+        stop = jnp.stack([end, *(rule(t + margin) for rule in rules)]).min()
+        return stop, stop
+
+    equal = jnp.linspace(start, end, count + 1)
+    times = jnp.sort(jnp.append(equal, jax.lax.scan(following, start, length=count // 2)[1]))
+    nodes = times[:-1, None] + jnp.diff(times)[:, None] * (0.5 + np.array([[-1, 1]]) / 12**0.5)
+    weights = jax.vmap(jax.vmap(lambda t: all_weights(model, t)))(nodes.T)
+    return times, jnp.nan_to_num(weights), jnp.searchsorted(times, equal)
+
+
+def _floquet_lines(
+    model: Model,
+    bounds: Float[AnyArray, " 2"],
+    count: int,
+    couplings: Complex[AnyArray, "baths D D"],
+    xp: Any,
+) -> tuple[Float[AnyArray, " lines"], Float[AnyArray, " lines"]]:
+    """The places and strengths of the strongest lines, if the time within `bounds` repeats."""
+    times, weights, equal = map(xp.asarray, _sampled(model, bounds, count))
+    eigh = np.linalg.eigh if xp is np else lambda matrix: factorise(jnp.linalg.eigh, matrix)
+    dagger = lambda matrix: matrix.conj().swapaxes(-1, -2)
+    parts = xp.stack(hamiltonian_parts(model)) + 0j
+    spans = xp.diff(times)[:, None, None]
+    early, late = xp.tensordot(weights[..., : len(parts)] + 0j, parts, 1) * spans[None]
+    # Magnus's series to fourth order, as a line must be placed to within the system's decay rate.
+    angles, axes = eigh((early + late) / 2 + 1j / 48**0.5 * (early @ late - late @ early))
+    pieces = axes * xp.exp(-1j * angles)[:, None] @ dagger(axes)
+    if xp is np:
+        for k in range(1, len(pieces)):
+            pieces[k] = pieces[k] @ pieces[k - 1]
+    else:
+        identity = jnp.eye(len(parts[0]), dtype=pieces.dtype)
+        pieces = jax.lax.scan(lambda before, piece: (piece @ before,) * 2, identity, pieces)[1]
+    whole, moved = pieces[-1], pieces[equal[1:] - 1]
+    states = eigh(_PHASE * whole + dagger(_PHASE * whole))[1]
+    phases = -xp.angle(xp.diagonal(dagger(states) @ whole @ states))
+    fractions = np.arange(1, count + 1)[:, None, None] / count
+    modes = moved @ states * xp.exp(1j * fractions * phases[None, None])
+    strengths: Any = 0
+    for coupling in couplings:
+        amplitudes = xp.fft.fft(dagger(modes) @ coupling @ modes, axis=0) / count
+        strengths = xp.maximum(strengths, 4 * xp.abs(amplitudes) ** 2)
+    harmonics = 2 * np.pi * np.fft.fftfreq(count, 1 / count)[:, None, None]
+    lines = (harmonics + (phases[:, None] - phases[None])[None]).ravel() / (times[-1] - times[0])
+    strengths = xp.where(lines > 0, xp.nan_to_num(strengths.ravel()), 0)
+    kept = np.argsort(-strengths) if xp is np else jax.lax.top_k(strengths, _CANDIDATES)[1]
+    return xp.abs(lines[kept[:_CANDIDATES]]), strengths[kept[:_CANDIDATES]]
+
+
+def gaps_of(
+    hamiltonian: Complex[np.ndarray, "D D"], couplings: Complex[np.ndarray, "baths D D"]
+) -> Sidebands:
+    """The lines of a system that is not driven. Host."""
+    energies, states = np.linalg.eigh(hamiltonian)
+    upper, lower = np.tril_indices(len(energies), -1)
+    strengths = 4 * (np.abs(states.conj().T @ couplings @ states) ** 2).max(axis=0)[upper, lower]
+    kept = np.argsort(-strengths)[: 8 * _CANDIDATES]
+    gaps = (energies[upper] - energies[lower])[kept]
+    return Sidebands(gaps, strengths[kept], np.full_like(gaps, np.inf))
+
+
+def sidebands_of(
+    model: Model, grid: Grid, couplings: Complex[AnyArray, "baths D D"], xp: Any
+) -> Sidebands | None:
+    """The lines of the period and the transient, computed by `xp`, which is NumPy or JAX's."""
+    if all(term.is_constant for term in model.terms):
+        return None
+    found = []
+    for first, last in [(grid.transient, grid.starts), (0, grid.transient)][
+        : 1 + bool(grid.transient)
+    ]:
+        wanted = min(_PIECES * (last - first), _MOST, _MOST_NUMBERS // couplings[0].size)
+        count = 1 << (max(_FEWEST, wanted) - 1).bit_length()  # few shapes, as each compiles
+        bounds = xp.asarray(grid.time(xp.asarray([first, last])))
+        lines, strengths = _floquet_lines(model, bounds, count, couplings, xp)
+        life = np.inf if last == grid.starts else bounds[1] - bounds[0]
+        found.append(xp.stack([lines, strengths, xp.full_like(lines, life)]))
+    return Sidebands(*xp.concatenate(found, axis=1))
