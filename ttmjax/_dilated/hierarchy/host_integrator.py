@@ -22,8 +22,7 @@ _NODES = np.arange(_AHEAD)[:, None] + np.array(tableau.NODES)
 _ROUNDING = epsilon(float)
 
 Rows = Float[np.ndarray, "c size"]
-# From the system's own generator and flattened rows, it writes their time derivative.
-Slope = Callable[[Float[np.ndarray, "DD DD"], Float[np.ndarray, " k"], np.ndarray], None]
+Flat = Float[np.ndarray, " k"]
 
 
 @compiled
@@ -33,8 +32,11 @@ def _sampled(
     return jax.vmap(jax.vmap(generator.matrix))(times), jax.vmap(generator.rate)(times[:, 0])
 
 
-def _samples(generator: MatrixGenerator, times: bytes) -> tuple[np.ndarray, np.ndarray]:
-    return jax.device_get(_sampled(generator, np.frombuffer(times).reshape(_NODES.shape)))
+def _samples(
+    generator: MatrixGenerator, instant: Float[np.ndarray, "DD DD"], times: bytes
+) -> tuple[np.ndarray, np.ndarray]:
+    matrices, rates = _sampled(generator, np.frombuffer(times).reshape(_NODES.shape))
+    return np.asarray(matrices) + instant, np.asarray(rates)
 
 
 @compiled
@@ -43,16 +45,51 @@ def _next_stop(generator: MatrixGenerator, times: Float[Array, " 3"]) -> Float[A
     return jnp.asarray(generator.stops(start, end)(now))
 
 
+class _Stages:
+    """A step's arrays and their views, made once, as a stage takes only microseconds."""
+
+    def __init__(self, numbers: int, entries: int) -> None:
+        self.known, self.point = np.empty((len(POINTS), numbers)), np.empty(numbers)
+        self.weights, self.operators = np.ones((len(POINTS),) * 2), self.point.reshape(-1, entries)
+        self.views = [
+            (slope, slope.reshape(-1, entries), self.weights[k, : k + 1], self.known[: k + 1])
+            for k, slope in enumerate(self.known[1:], 1)
+        ]
+
+    def step(
+        self, matrices: np.ndarray, linked: Callable[[Flat], Flat], rows: Rows, step: float
+    ) -> tuple[Rows, float]:
+        """The rows one step later, and an estimate of the largest error of a row."""
+        point, operators = self.point, self.operators
+        self.known[0] = point[:] = rows.ravel()
+        np.multiply(step, POINTS, self.weights[:, 1:])
+        for matrix, (slope, own, weights, known) in zip(matrices, self.views, strict=True):
+            operators.dot(matrix, own)
+            slope += linked(point)
+            weights.dot(known, point)
+        errors = ERRORS.dot(self.known[1:]).reshape(2, *rows.shape)
+        fifth, third = step**2 * np.einsum("kcn,kcn->kc", errors, errors).max(axis=1)
+        return point.reshape(rows.shape).copy(), fifth and fifth / np.sqrt(fifth + 0.01 * third)
+
+
 class HostIntegrator:
-    """For a `slope` whose fastest rate follows from that of the system's `generator`."""
+    """For operators that each follow the `generator` plus an `instant` one, and are `linked`.
+
+    From the generator's fastest rate, `rate` gives that of the whole.
+    """
 
     def __init__(
-        self, generator: MatrixGenerator, slope: Slope, rate: Callable[[float], float]
+        self,
+        generator: MatrixGenerator,
+        instant: Float[np.ndarray, "DD DD"],
+        linked: Callable[[Flat], Flat],
+        rate: Callable[[float], float],
     ) -> None:
-        self.slope, self.rate = slope, rate
+        self.linked, self.rate = linked, rate
         self._fastest, self._driven = rate(0.0), generator.model.driven
+        self._stages = functools.cache(functools.partial(_Stages, entries=len(instant)))
         # Each period asks for the same times again.
-        self._samples = functools.lru_cache(_KEPT)(functools.partial(_samples, generator))
+        self._samples = functools.lru_cache(_KEPT)(functools.partial(_samples, generator, instant))
         self._stops = functools.cache(lambda *times: float(_next_stop(generator, np.array(times))))
 
     def _sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,24 +99,11 @@ class HostIntegrator:
         """The first edge of a drive in an interval, after `now`."""
         return self._stops(start, end, now) if self._driven else math.inf
 
-    def _step(self, matrices: np.ndarray, rows: Rows, step: float) -> tuple[Rows, float]:
-        """The rows one step later, and an estimate of the largest error of a row."""
-        known = np.empty((len(POINTS), rows.size))
-        known[0] = point = rows.ravel()
-        weights = np.ones((len(POINTS), len(POINTS)))
-        weights[:, 1:] = step * POINTS
-        for k, matrix in enumerate(matrices, 1):
-            self.slope(matrix, point, known[k])
-            point = weights[k, : k + 1].dot(known[: k + 1])
-        errors = (step * ERRORS @ known[1:]).reshape(2, *rows.shape)
-        fifth, third = np.einsum("kcn,kcn->kc", errors, errors).max(axis=1)
-        return point.reshape(rows.shape), fifth and fifth / np.sqrt(fifth + 0.01 * third)
-
     def __call__(self, rows: Rows, start: float, end: float, accuracy: float) -> Rows:
         """The rows at `end`, to an absolute `accuracy` in the 2-norm of each, or else NaN."""
         span, margin = end - start, 8 * _ROUNDING * max(abs(start), abs(end))
         t, wanted, attempts = start, math.inf, 0
-        most = STABLE_STEP * MOST_STEPS
+        most, stages = STABLE_STEP * MOST_STEPS, self._stages(rows.size)
         while self.rate(0.0) * span < most and attempts < MOST_STEPS:
             stop = self._stop(start, end, t + margin)
             stop = stop if stop < end - margin else end
@@ -101,7 +125,7 @@ class HostIntegrator:
             # Each step gets its share of the error, with a floor for undeclared discontinuities.
             allowed = max(accuracy * (0.1 if unresolvable else max(step / span, 1e-4)), _ROUNDING)
             for k in range(min(count, _AHEAD)):
-                moved, error = self._step(matrices[k], rows, step)
+                moved, error = stages.step(matrices[k], self.linked, rows, step)
                 attempts, excess = attempts + 1, np.float64(error / allowed)
                 if np.isnan(excess) or (unresolvable and excess > 1):
                     return np.full_like(rows, np.nan)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks.tracing import to_host
 from ..._core.grid import Grid
@@ -64,6 +64,16 @@ def _links(tables: Tables, terms: Terms, damping: np.ndarray) -> "csr_array":
     return csr_array((weight[kept], places), shape=(sides * count, count))
 
 
+def _sorted(links: "csr_array") -> tuple["csr_array", Int[np.ndarray, " operators"]]:
+    """The links with like operators side by side, and their order.
+
+    A product is twice as fast when the lengths of its rows are predictable.
+    """
+    lengths = np.diff(links.indptr).reshape(links.shape[1], -1)
+    order = np.lexsort(lengths.T)
+    return links[np.arange(links.shape[0]).reshape(lengths.shape)[order].ravel()][:, order], order
+
+
 def _product(
     links: "csr_array", stacked: Float[np.ndarray, "sides*DD DD"]
 ) -> Callable[[np.ndarray], np.ndarray]:
@@ -96,23 +106,17 @@ class HostHierarchy:
         damping, pulls, spins = (
             (quanta * part[lower]).sum(axis=0) for part in (terms.decays, terms.pulls, terms.spins)
         )
-        self._used = len(damping) * self.entries
-        links = block_diag([_links(tables, terms, damping)] * parts, "csr")
+        links, order = _sorted(_links(tables, terms, damping))
+        self._used = (self.entries * order[:, None] + np.arange(self.entries)).ravel()
         sides = np.asarray(outward).reshape(self.entries, 2, baths, self.entries)
         instant = np.einsum("sb,isbj,jbk->ik", terms.markovian, sides, sides[:, 0])
         stacked = sides.transpose(1, 2, 0, 3).reshape(-1, self.entries)
         stacked = np.concatenate([np.eye(self.entries), stacked])
 
-        linked = _product(links, stacked)
-
-        def slope(matrix: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
-            shape = -1, len(matrix)
-            np.dot(point.reshape(shape), matrix + instant, out.reshape(shape))
-            out += linked(point)
-
+        linked = _product(block_diag([links] * parts, "csr"), stacked)
         fastest, swiftness = damping.max(), (np.sqrt(pulls) + spins).max() / 2
         self.integrator = HostIntegrator(
-            generator, slope, lambda own: math.hypot(fastest, own + swiftness)
+            generator, instant, linked, lambda own: math.hypot(fastest, own + swiftness)
         )
 
     def with_accuracy(self, accuracy: float) -> "HostHierarchy":
@@ -126,8 +130,8 @@ class HostHierarchy:
         first, last = (float(self.grid.time(k)) for k in (start, start + 1))
         size = max(1, np.linalg.norm(rows, axis=-1).max() / LARGE)
         moved = np.zeros_like(rows)
-        moved[:, : self._used] = self.integrator(
-            rows[:, : self._used], first, last, size * self.step_error
+        moved[:, self._used] = self.integrator(
+            rows[:, self._used], first, last, size * self.step_error
         )
         return moved
 
