@@ -93,7 +93,7 @@ def _fluctuator(layout: str) -> tuple[Any, list, Any]:
     return convert(H), list(map(convert, jumps)), convert(start).to("dense")
 
 
-def mesolve_fluctuator(method: str = "vern7", tolerance: float = 1e-4, layout: str = "csr") -> Job:
+def mesolve_fluctuator(method: str = "tsit5", tolerance: float = 1e-4, layout: str = "dia") -> Job:
     """The run never settles. A 200th of it is timed."""
     import qutip
 
