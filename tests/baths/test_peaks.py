@@ -110,7 +110,10 @@ def test_a_plan_notices_a_peak_that_has_moved(form, width, traced):
     fit = fitted(FORMS[form](3.0, width))[1].plan.fit
     bath = lambda centre: tj.Bath(Z, FORMS[form](centre, width), 1.0)
     felt = transitions_of(tj.Model(0 * Z, dims=(2, 1)), [Z + 0j], tj.Grid(0.25))
-    misfit = lambda centre: judge_fit([bath(centre)], felt, fit, np.array(DURATION))[0]
+    judged = lambda baths: judge_fit(
+        baths, exponents_for(baths, fit), felt, fit, np.array(DURATION)
+    )
+    misfit = lambda centre: judged([bath(centre)])[0]
     misfit = jax.jit(misfit) if traced else misfit
     for centre in map(np.array, np.linspace(1.5, 5.5, 21)):
         assert dephasing_error(bath(centre), fit, centre, width) < misfit(centre)

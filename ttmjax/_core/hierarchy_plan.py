@@ -42,6 +42,7 @@ class BathPlan:
     sines: Numbers
     reaches: Numbers
     sine_reaches: Numbers
+    own_rate: float = 0.0  # `rate`, but for the length of the run
 
 
 @dataclasses.dataclass(frozen=True)

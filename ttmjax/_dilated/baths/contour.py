@@ -16,6 +16,7 @@ from ..._core.errors import TTMError
 from .checks import require_nonnegative
 from .densities import Density, sample
 from .peaks import Curve, breaks_of, within
+from .resonances import resonances
 from .sensitivity import Probe, Sidebands, decay_rate, error_weights
 
 ORDER = 12
@@ -244,11 +245,16 @@ def choose_contour(
     rate = max(slowest, own_rate)
     masses = scanned * np.gradient(frequencies)
     heard = probe.sidebands.loudest(frequencies, masses, rate)
-    probe = probe._replace(
-        sidebands=Sidebands(*(x[heard.strengths > 1e-12 * probe.strength] for x in heard))
-    )
-    if len(probe.sidebands.lines) and not probe.blur:  # they would count twice
+    sharp_lines = np.array(heard[:2])[:, heard.strengths > 1e-12 * probe.strength]
+    if sharp_lines.size and not probe.blur:  # they would count twice
         probe = probe._replace(strengths=0 * probe.strengths)
+    if probe.sidebands.slack or probe.sidebands.unlisted:
+        finite = lambda at: np.nan_to_num(sample(density, at), posinf=0) * _coth(at, temperature)
+        nodes = frequencies, np.gradient(frequencies)
+        peaks = resonances(finite, *nodes, probe.sidebands, probe.static, rate)
+        sharp_lines = np.hstack([sharp_lines, np.array(peaks[:2])[:, peaks.effects > 10 * floor]])
+    lives = np.full(sharp_lines.shape[1], np.inf)
+    probe = probe._replace(sidebands=Sidebands(sharp_lines[0], sharp_lines[1], lives))
     lines, strengths, blurs = _lines(probe)
     # What modes above each frequency add to the decoherence.
     dressing = np.cumsum((masses / frequencies**2)[::-1])[::-1]

@@ -1,5 +1,7 @@
 """A correlation function in a real basis of decaying exponentials and damped sines."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -66,9 +68,10 @@ def transformed_terms(
     decays: Float[AnyArray, " modes"],
     frequencies: Float[AnyArray, " pairs"],
     z: Complex[AnyArray, " m"],
+    xp: Any = jnp,
 ) -> Complex[Array, "m terms+1"]:
     """The Laplace transform of each term, and of the δ."""
     shifted, pairs = z[:, None] + decays[None], len(frequencies)
     square = shifted[:, :pairs] ** 2 + frequencies[None] ** 2
     parts = shifted[:, :pairs] / square, 1 / shifted[:, pairs:], frequencies[None] / square
-    return jnp.concatenate([*parts, jnp.ones_like(z)[:, None]], axis=1)
+    return xp.concatenate([*parts, xp.ones_like(z)[:, None]], axis=1)

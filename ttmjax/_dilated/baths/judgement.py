@@ -1,5 +1,7 @@
 """How well a plan's fit serves a bath and a system that may both have changed."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +18,10 @@ from .densities import Density, Function, Table, Underdamped, sample
 from .exponents import Exponents
 from .landmarks import LADDER, landmarks, parts_of
 from .peaks import breaks_of, within
-from .planned import Rule, exponents_for, masses_of, rule_of, unpacked
+from .planned import Rule, masses_of, rule_of, unpacked
 from .refit import coth, misfits, transforms
-from .sensitivity import Transitions
+from .resonances import resonances
+from .sensitivity import MOST_LINES, Transitions
 
 # The widest panel, in ln ω, by which a bath is judged whose peaks may have moved.
 _FINE_PANEL = 0.02
@@ -80,8 +83,18 @@ def _unseen(density: Density, contour: Contour) -> Float[AnyArray, " panels"]:
     return unseen_under(curve, breaks)(edges[:-1], edges[1:], seen)
 
 
+class _Lines(NamedTuple):
+    """Lines at which a fit is judged, and the most that a misfit at each can change."""
+
+    lines: Float[AnyArray, " lines"]
+    strengths: Float[AnyArray, " lines"]
+    effects: Float[AnyArray, " lines"]
+    blur: Float[AnyArray, ""]
+    static: Float[AnyArray, ""]
+
+
 def _on_lines(
-    felt: Transitions, contour: Contour, slowest: Float[Array, ""]
+    felt: _Lines, contour: Contour, slowest: Float[Array, ""]
 ) -> tuple[Complex[Array, " m"], Float[Array, "2 m"], Rule]:
     """Points at the system's present transitions, which the plan may have ignored."""
     rate = jnp.maximum(contour.own_rate, slowest)
@@ -122,7 +135,7 @@ def _judged(
         jnp.exp(contour.edges),
     )
 
-    def misfit(z: Array, weights: Array, rule: Rule) -> Array:
+    def misfit(z: Array, weights: Array, rule: Rule, most: AnyArray | float = np.inf) -> Array:
         # What a panel lacks may lie where it counts most.
         worst = jnp.clip(jnp.abs(z)[None], bounds[:-1, None], bounds[1:, None])
         kernel = 1 / (np.pi * jnp.abs(z[None] ** 2 + worst**2))
@@ -132,27 +145,48 @@ def _judged(
             targets = transforms(_finite(masses), rule.frequencies, temperature, z)
             factors = jnp.stack([coth(worst, temperature) * jnp.abs(z)[None], worst])
             doubts = lacking @ (factors * kernel[None])
-            return jnp.linalg.norm(weights * (jnp.abs(misfits(fitted, targets, z)) + doubts))
+            errors = weights * (jnp.abs(misfits(fitted, targets, z)) + doubts)
+            return jnp.linalg.norm(jnp.minimum(errors, most))
 
         items = *masses_of(baths, rule), stacked, jnp.stack(unseen)
         return jnp.linalg.norm(jax.lax.map(one, items))
 
-    total = jnp.maximum(misfit(points, weights, rule), misfit(*_on_lines(felt, contour, slowest)))
+    def on_lines(lines: _Lines) -> Array:
+        most = jnp.append(jnp.tile(lines.effects, len(WIDER)), np.inf)
+        return misfit(*_on_lines(lines, contour, slowest), most[None])
+
+    def noise_at(frequencies: Array) -> Array:
+        values, temperatures = masses_of(baths, Rule(frequencies.ravel(), jnp.ones(1)))
+        factors = jax.vmap(coth, (None, 0))(frequencies.ravel(), temperatures)
+        return (_finite(values) * factors).max(axis=0).reshape(frequencies.shape)
+
     masses, temperatures = masses_of(baths, rule)
-    if felt.sidebands is not None:
-        noise = _finite(masses) * jax.vmap(coth, (None, 0))(rule.frequencies, temperatures)
-        # What a panel lacks is shared among its nodes.
-        noise = noise.max(axis=0) + jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER
-        heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1], jnp)
-        sharp = Transitions(heard.lines, heard.strengths, jnp.zeros(()), felt.static)
-        total = jnp.maximum(total, misfit(*_on_lines(sharp, contour, slowest)))
+    factors = jax.vmap(coth, (None, 0))(rule.frequencies, temperatures)
+    # What a panel lacks is shared among its nodes.
+    lacking = jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER * factors.max(axis=0)
+    noise = (_finite(masses) * factors).max(axis=0) + lacking
+    heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1], jnp)
+    peaks = resonances(noise_at, *rule, felt.sidebands, felt.static, rates[1], lacking, jnp)
+    spare, unlimited = (0, MOST_LINES - len(heard.lines)), jnp.full(MOST_LINES, np.inf)
+    groups = _Lines(
+        jnp.stack([felt.lines, jnp.pad(heard.lines, spare), peaks.lines]),
+        jnp.stack([felt.strengths, jnp.pad(heard.strengths, spare), peaks.strengths]),
+        jnp.stack([unlimited, unlimited, peaks.effects]),
+        felt.blur * np.array([1, 0, 0]),
+        jnp.full(3, felt.static),
+    )
+    total = jnp.maximum(misfit(points, weights, rule), jax.lax.map(on_lines, groups).max())
     values = masses / rule.weights[None]
     valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
     return total, valid.all() & jnp.isfinite(masses).all()
 
 
 def judge_fit(
-    baths: list[Bath], felt: Transitions, fit: FittedRates, duration: Float[AnyArray, ""]
+    baths: list[Bath],
+    exponents: list[Exponents],
+    felt: Transitions,
+    fit: FittedRates,
+    duration: Float[AnyArray, ""],
 ) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
     """The weighted misfit, by a second quadrature, and whether the baths are valid."""
     contour = unpacked(fit)[1]
@@ -164,4 +198,4 @@ def judge_fit(
         fine = np.arange(max(sizes.min(), np.log(contour.rate)), sizes.max() + 1, _FINE_PANEL)
         contour = contour._replace(edges=np.union1d(contour.edges, fine))
     unseen, rule = [_unseen(density, contour) for density in densities], rule_of(contour, ORDER + 1)
-    return at_once(_judged, baths, exponents_for(baths, fit), felt, unseen, contour, rule, duration)
+    return at_once(_judged, baths, exponents, felt, unseen, contour, rule, duration)

@@ -11,11 +11,17 @@ MOST_LINES = 16
 
 
 class Sidebands(NamedTuple):
-    """The system's exact lines. Under a drive they join Floquet states, with any harmonic."""
+    """The exact lines of H. Under a drive they join Floquet states, with any harmonic."""
 
     lines: Float[AnyArray, " lines"]
     strengths: Float[AnyArray, " lines"]
     lives: Float[AnyArray, " lines"]  # the length of the transient, or infinite
+    unlisted: Any = 0.0  # the strength of a line that is not listed, and may be anywhere
+    slack: Any = 0.0  # how far jumps and baths may have moved a line
+
+    def lasting(self, rate: Any, xp: Any = np) -> Float[AnyArray, " lines"]:
+        """The strengths, as a mean over the time for which errors add up."""
+        return self.strengths * xp.minimum(1, rate * self.lives)
 
     def loudest(
         self,
@@ -27,7 +33,7 @@ class Sidebands(NamedTuple):
         """Those with the highest golden-rule rates, for noise with `masses` at `frequencies`."""
         widths = xp.maximum(rate, self.lines / 100)[:, None]
         shapes = widths / (widths**2 + (self.lines[:, None] - frequencies[None]) ** 2)
-        strengths = self.strengths * xp.minimum(1, rate * self.lives)
+        strengths = self.lasting(rate, xp)
         kept = xp.argsort(-strengths * (shapes @ masses))[:MOST_LINES]
         return Sidebands(self.lines[kept], strengths[kept], self.lives[kept])
 
@@ -44,7 +50,7 @@ class Probe(NamedTuple):
     lines: Float[np.ndarray, " lines"]
     strengths: Float[np.ndarray, " lines"]
     blur: float  # how far a line may be from the true transition
-    sidebands: Sidebands = Sidebands(*np.zeros((3, 0)))
+    sidebands: Sidebands = Sidebands(np.zeros(0), np.zeros(0), np.zeros(0))
 
     @property
     def reach(self) -> float:
@@ -58,7 +64,8 @@ class Transitions(NamedTuple):
     strengths: Float[AnyArray, " lines"]
     blur: Float[AnyArray, ""]
     static: Float[AnyArray, ""]
-    sidebands: Sidebands | None = None
+    sidebands: Sidebands
+    loss: Float[AnyArray, ""]  # the fastest rate of the jumps
 
 
 def probe_of(

@@ -52,7 +52,7 @@ def sharing(rung: Rung) -> dict[FittedRates, list[int]]:
     return groups
 
 
-def _layout(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
+def layout_of(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
     """Where the plan lists each mode, how many oscillate, and how many form the chain."""
     if plan.fit is not None:
         return list(range(len(plan.weights))), len(plan.fit.frequencies), plan.fit.chained
@@ -63,14 +63,14 @@ def _layout(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
 
 
 def _reaches(bath: Bath, plan: BathPlan, room: int) -> Float[np.ndarray, " room"]:
-    places, pairs, _ = _layout(bath, plan)
+    places, pairs, _ = layout_of(bath, plan)
     sines = [plan.sine_reaches[place] or plan.reaches[place] for place in places[:pairs]]
     reaches = [plan.reaches[place] for place in places] + sines
     return np.array(reaches + [1.0] * (room - len(reaches)))
 
 
-def _modes(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
-    places, pairs, chain = _layout(bath, plan)
+def modes_of(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
+    places, pairs, chain = layout_of(bath, plan)
     modes = []
     for term, place in enumerate(places):
         sine = len(places) + term if term < pairs else -1
@@ -84,7 +84,7 @@ def _modes(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
 
 def truncation_of(model: Model, rung: Rung) -> Truncation:
     pairs = enumerate(zip(model.baths, rung.baths, strict=True))
-    modes = tuple(mode for k, pair in pairs for mode in _modes(k, *pair))
+    modes = tuple(mode for k, pair in pairs for mode in modes_of(k, *pair))
     return Truncation(modes, rung.least, MOST_QUANTA if rung.depth is None else rung.depth)
 
 

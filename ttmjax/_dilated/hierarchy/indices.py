@@ -3,10 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from ..._core.types import AnyArray
 
 MOST_QUANTA = 120
 _WEAKEST, _STRONGEST = 1e-7, 0.5
@@ -65,16 +67,18 @@ def _finder(keys: Int[np.ndarray, " k"]) -> Callable[[np.ndarray], np.ndarray]:
     return find
 
 
-def _gains(weights: np.ndarray, speeds: np.ndarray) -> Float[np.ndarray, "modes levels"]:
+def gains_of(
+    weights: Float[AnyArray, " modes"], speeds: Float[AnyArray, " modes"], xp: Any = np
+) -> Float[AnyArray, "modes levels"]:
     """The logarithm of the importance of each further quantum.
 
     Quantum n is coupled √n times as strongly as the first. It decays n times as fast on its own,
     but the system's decay grows only as √n, and a mode that is slower than that needs many levels.
     """
-    n, speeds = np.arange(1, MOST_QUANTA + 2), speeds[:, None]
+    n, speeds = np.arange(1, MOST_QUANTA + 2)[None], speeds[:, None]
     ratios = weights[:, None] * n * (speeds / (n * (speeds - 1) + np.sqrt(n))) ** 2
     # Beyond this the estimate is no guide, and only the ladder can tell how many levels are needed.
-    return np.log(np.clip(ratios, _WEAKEST, _STRONGEST))
+    return xp.log(xp.clip(ratios, _WEAKEST, _STRONGEST))
 
 
 @functools.lru_cache(maxsize=32)
@@ -84,7 +88,7 @@ def census(truncation: Truncation, most: int) -> Census | None:
     oscillates = np.array([mode.oscillates for mode in truncation.modes])
     count, gains, bonuses, keys = (
         len(weights),
-        _gains(weights, speeds),
+        gains_of(weights, speeds),
         np.log(speeds),
         _keys(len(weights)),
     )

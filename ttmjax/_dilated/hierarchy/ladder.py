@@ -16,7 +16,8 @@ from ..._core.types import RealLike
 from ..lindblad.model import Model
 from .building import bytes_of_an_operator, require_same_baths, truncation_of
 from .indices import Census, census
-from .survey import FIT_GAIN, survey_baths
+from .survey import FIT_GAIN, first_aim, survey_baths
+from .unwatched import unwatched_error
 
 Result = TypeVar("Result")
 # Computes with the given model, whose baths are the caller's, on one hierarchy.
@@ -161,7 +162,7 @@ def converge(
     ladder, allowed = _Ladder(model, tol, compute, distance, rows), BATH_SHARE * tol
     surveys = survey_baths(model, grid, duration, tol)
     distinct = list(dict.fromkeys(surveys))
-    aim, best = tol / (8 * math.sqrt(len(surveys))), None
+    aim, best = first_aim(tol, len(surveys)), None
     for survey in distinct:
         survey.aim_at(aim)
     baths, others = tuple(s.plan for s in surveys), tuple(s.other for s in surveys)
@@ -183,7 +184,8 @@ def converge(
             changes.append(ladder.apart(*rungs))
         rung, shallower = rungs[-1], rungs[-2]
         caution = _caution(changes)
-        share, following = caution * changes[-1], None
+        seen, following = caution * changes[-1], None
+        share = max(seen, unwatched_error(model, rung, shallower))
         if model.depth is None and not ladder.hopeless(rungs, changes, allowed):
             following = ladder.after(rung)
         if following is None or share <= max(allowed - misfit, allowed / 2):
@@ -196,7 +198,7 @@ def converge(
                 else (counted.operators, int(counted.quanta.sum(axis=1).max()))
             )
             plan = HierarchyPlan(rung, shallower, refitted, caution, fit_caution, *size)
-            found = Converged(ladder.result(rung), plan, max(gap - share, misfit), share)
+            found = Converged(ladder.result(rung), plan, max(gap - seen, misfit), share)
             if best is not None and not found.error < best.error:
                 stuck = not found.error < 2 * best.error or found.fit > found.hierarchy
                 if stuck:

@@ -11,13 +11,17 @@ from ..._core.hierarchy_plan import HierarchyPlan
 from ..._core.plan import Plan, require_plan
 from ..._core.precision import compiled
 from ..._core.status import Status, flag
-from ..._core.types import RealLike
+from ..._core.types import AnyArray, RealLike
 from ..baths.bath import Explicit
 from ..baths.judgement import judge_fit
+from ..baths.planned import exponents_for
+from ..baths.resonances import Source, slack_of
+from ..baths.sensitivity import Transitions
 from ..lindblad.model import Model, without_baths
 from .building import require_same_baths, sharing
 from .ladder import Compute, Converged, Distance, Result
 from .transitions import transitions_of
+from .unwatched import unwatched_error, unwatched_now
 
 
 def hierarchy_of(plan: Plan, model: Model) -> HierarchyPlan:
@@ -33,7 +37,12 @@ def hierarchy_of(plan: Plan, model: Model) -> HierarchyPlan:
 
 @compiled
 def _shares(
-    gaps: list[Array], cautions: Float[Array, " 2"], judged: list[tuple[Array, Array]], parts: list
+    gaps: list[Array],
+    cautions: Float[Array, " 2"],
+    judged: list[tuple[Array, Array]],
+    unwatched: list[Array],
+    planned: Float[Array, ""],
+    parts: list,
 ) -> tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]:
     valid = jnp.stack([jnp.bool_(True), *(valid for _, valid in judged)]).all()
     for coupling, decays in parts:
@@ -42,10 +51,46 @@ def _shares(
     misfit = jnp.sqrt(sum(misfit**2 for misfit, _ in judged) + jnp.zeros(()))
     shares = (
         jnp.maximum(cautions[1] * gaps[1] - cautions[0] * gaps[0], misfit),
-        cautions[0] * gaps[0],
+        jnp.stack([cautions[0] * gaps[0], planned, jnp.linalg.norm(jnp.stack(unwatched))]).max(),
     )
     fit, hierarchy = (jnp.where(jnp.isnan(share), jnp.inf, share) for share in shares)
     return fit, hierarchy, flag(~valid, Status.INVALID_INPUT)
+
+
+@compiled
+def _slack(sources: list[Source], loss: Array, duration: Array) -> Float[Array, ""]:
+    return slack_of(sources, loss, duration, jnp)
+
+
+def _judged(
+    model: Model, plan: HierarchyPlan, grid: Grid, duration: Float[AnyArray, ""]
+) -> tuple[list[tuple[AnyArray, AnyArray]], list[AnyArray]]:
+    """What no distance shows: each fit's misfit and validity, and each bath's unwatched error."""
+    baths, fits = model.baths, sharing(plan.rung)
+    exponents = {
+        k: bath.density.exponents
+        for k, bath in enumerate(baths)
+        if isinstance(bath.density, Explicit)
+    }
+    felt: dict[int, Transitions] = {}
+    for members in [*([k] for k in exponents), *fits.values()]:
+        couplings = [baths[k].coupling for k in members]
+        found = at_once(transitions_of, without_baths(model), couplings, grid)
+        felt |= dict.fromkeys(members, found)
+    for fit, members in fits.items():
+        exponents |= zip(members, exponents_for([baths[k] for k in members], fit), strict=True)
+    sources = lambda: [
+        Source(exponents[k], felt[k].sidebands, felt[k].static) for k in range(len(baths))
+    ]
+    slack = at_once(_slack, sources(), felt[0].loss, duration)
+    for k, found in felt.items():
+        felt[k] = found._replace(sidebands=found.sidebands._replace(slack=slack))
+    judged = [
+        judge_fit([baths[k] for k in ks], [exponents[k] for k in ks], felt[ks[0]], fit, duration)
+        for fit, ks in fits.items()
+    ]
+    each = zip(baths, plan.rung.baths, sources(), strict=True)
+    return judged, [unwatched_now(bath, own, plan, at, duration) for bath, own, at in each]
 
 
 def on_plan(
@@ -62,12 +107,7 @@ def on_plan(
     gaps = [distance(frozen(result), shallower), np.zeros(())]
     if plan.refitted is not None:
         gaps[1] = distance(shallower, frozen(compute(fixed, plan.refitted)))
-    judged = []
-    for rates, members in sharing(plan.rung).items():
-        baths = [fixed.baths[k] for k in members]
-        couplings = [bath.coupling for bath in baths]
-        felt = at_once(transitions_of, without_baths(fixed), couplings, frozen(grid))
-        judged.append(judge_fit(baths, felt, rates, frozen(duration) + np.zeros(())))
+    judged, unwatched = _judged(fixed, plan, frozen(grid), frozen(duration) + np.zeros(()))
     parts = [
         (
             bath.coupling,
@@ -76,5 +116,6 @@ def on_plan(
         for bath in fixed.baths
     ]
     cautions = np.array([plan.depth_caution, plan.fit_caution])
-    fit, hierarchy, status = at_once(_shares, gaps, cautions, judged, parts)
+    planned = np.array(unwatched_error(model, plan.rung, plan.shallower))
+    fit, hierarchy, status = at_once(_shares, gaps, cautions, judged, unwatched, planned, parts)
     return Converged(result, plan, fit, hierarchy), status

@@ -20,7 +20,8 @@ from ..lindblad.model import Model, all_weights, coefficients_of, hamiltonian_pa
 
 # Each step is cut into so many equal pieces, while all their matrices hold at most so many numbers.
 _PIECES, _FEWEST, _MOST, _MOST_NUMBERS = 32, 256, 2**13, 2**20
-_CANDIDATES = 128
+_CANDIDATES, _MOST_GAPS = 128, 1024
+_MOST_PHASE = 1.0
 # Any phase serves at which no two quasi-energies have the same cosine.
 _PHASE = np.exp(0.7390851j)
 
@@ -52,8 +53,9 @@ def _floquet_lines(
     count: int,
     couplings: Complex[AnyArray, "baths D D"],
     xp: Any,
-) -> tuple[Float[AnyArray, " lines"], Float[AnyArray, " lines"]]:
-    """The places and strengths of the strongest lines, if the time within `bounds` repeats."""
+) -> tuple[Float[AnyArray, " lines"], Float[AnyArray, " lines"], Float[AnyArray, ""]]:
+    """The strongest lines' places and strengths, and the most that another's strength can be, if
+    the time within `bounds` repeats."""
     times, weights, equal = map(xp.asarray, _sampled(model, bounds, count))
     eigh = np.linalg.eigh if xp is np else lambda matrix: factorise(jnp.linalg.eigh, matrix)
     dagger = lambda matrix: matrix.conj().swapaxes(-1, -2)
@@ -82,19 +84,30 @@ def _floquet_lines(
     lines = (harmonics + (phases[:, None] - phases[None])[None]).ravel() / (times[-1] - times[0])
     strengths = xp.where(lines > 0, xp.nan_to_num(strengths.ravel()), 0)
     kept = np.argsort(-strengths) if xp is np else jax.lax.top_k(strengths, _CANDIDATES)[1]
-    return xp.abs(lines[kept[:_CANDIDATES]]), strengths[kept[:_CANDIDATES]]
+    kept = kept[:_CANDIDATES]
+    # Where H turns by more between samples, its lines appear at other harmonics than their own.
+    aliased = xp.ptp(angles, axis=1).sum() > _MOST_PHASE * count
+    return xp.abs(lines[kept]), strengths[kept], strengths[xp.where(aliased, kept[0], kept[-1])]
 
 
 def gaps_of(
-    hamiltonian: Complex[np.ndarray, "D D"], couplings: Complex[np.ndarray, "baths D D"]
+    energies: Float[AnyArray, " D"], rotated: Complex[AnyArray, "baths D D"], xp: Any
 ) -> Sidebands:
-    """The lines of a system that is not driven. Host."""
-    energies, states = np.linalg.eigh(hamiltonian)
+    """The lines of a system that is not driven, from its couplings in the basis of `energies`."""
     upper, lower = np.tril_indices(len(energies), -1)
-    strengths = 4 * (np.abs(states.conj().T @ couplings @ states) ** 2).max(axis=0)[upper, lower]
-    kept = np.argsort(-strengths)[: 8 * _CANDIDATES]
+    strengths = 4 * (xp.abs(rotated) ** 2).max(axis=0)[upper, lower]
+    order = xp.argsort(-strengths)
+    kept, unlisted = order[:_MOST_GAPS], strengths[order[_MOST_GAPS:]].max(initial=0)
     gaps = (energies[upper] - energies[lower])[kept]
-    return Sidebands(gaps, strengths[kept], np.full_like(gaps, np.inf))
+    return Sidebands(gaps, strengths[kept], xp.full_like(gaps, np.inf), unlisted)
+
+
+def loss_of(model: Model, weights: Float[AnyArray, "times weights"], xp: Any) -> Any:
+    """The most that the jumps add to a rate, from `all_weights` at some times."""
+    rates, total = xp.abs(weights).max(axis=0), xp.zeros(())
+    for k, jump in enumerate(model.jumps, weights.shape[1] - len(model.jumps)):
+        total += rates[k] * xp.abs(jump.operator.conj().T @ jump.operator).sum(axis=1).max()
+    return total
 
 
 def sidebands_of(
@@ -103,14 +116,16 @@ def sidebands_of(
     """The lines of the period and the transient, computed by `xp`, which is NumPy or JAX's."""
     if all(term.is_constant for term in model.terms):
         return None
-    found = []
+    found, unlisted = [], 0.0
     for first, last in [(grid.transient, grid.starts), (0, grid.transient)][
         : 1 + bool(grid.transient)
     ]:
         wanted = min(_PIECES * (last - first), _MOST, _MOST_NUMBERS // couplings[0].size)
         count = 1 << (max(_FEWEST, wanted) - 1).bit_length()  # few shapes, as each compiles
         bounds = xp.asarray(grid.time(xp.asarray([first, last])))
-        lines, strengths = _floquet_lines(model, bounds, count, couplings, xp)
+        lines, strengths, others = _floquet_lines(model, bounds, count, couplings, xp)
         life = np.inf if last == grid.starts else bounds[1] - bounds[0]
         found.append(xp.stack([lines, strengths, xp.full_like(lines, life)]))
-    return Sidebands(*xp.concatenate(found, axis=1))
+        unlisted = xp.maximum(unlisted, others)
+    lines, strengths, lives = xp.concatenate(found, axis=1)
+    return Sidebands(lines, strengths, lives, unlisted)

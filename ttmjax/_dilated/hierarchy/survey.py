@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.tracing import to_host
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import BathPlan
+from ..._core.hierarchy_plan import BathPlan, FittedRates
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..baths.bath import Bath, Explicit
@@ -18,14 +18,22 @@ from ..baths.exponents import Exponents
 from ..baths.planned import record_fit, unpacked
 from ..baths.rates import Fit, Fitter
 from ..baths.realisation import realise
+from ..baths.resonances import Source, closest_line, slack_of
 from ..baths.sensitivity import Probe, Sidebands, decay_rate, probe_of
 from ..lindblad.model import Model, all_weights, hamiltonian_parts, without_baths
 from .indices import term_room
-from .sidebands import gaps_of, sidebands_of
+from .sidebands import gaps_of, loss_of, sidebands_of
 from .transitions import TIMES
 
 # A coarser fit's misfit is at least this many times the finer one's.
 FIT_GAIN = 4.0
+# A plan's runs find their slack from other fits, and must not need more than it allowed for.
+_SPARE = 1.25
+
+
+def first_aim(tol: float, baths: int) -> float:
+    """The misfit that each bath is first allowed."""
+    return tol / (8 * baths**0.5)
 
 
 @compiled
@@ -33,11 +41,12 @@ def _weights_at(model: Model, times: Float[AnyArray, " k"]) -> Float[Array, "k w
     return jax.vmap(lambda t: all_weights(model, t))(jnp.asarray(times))
 
 
-def _hamiltonians(model: Model, grid: Grid) -> tuple[Complex[np.ndarray, "k D D"], float | None]:
+def _hamiltonians(
+    model: Model, times: Float[np.ndarray, " times"], weights: Float[np.ndarray, "times weights"]
+) -> tuple[Complex[np.ndarray, "k D D"], float | None]:
     """H at the times when it differs most, and how fast it changes, if it does."""
-    times = np.linspace(grid.time(np.array(0)), grid.time(np.array(grid.starts)), TIMES)
     parts = np.array(hamiltonian_parts(model))
-    weights = np.nan_to_num(np.asarray(_weights_at(without_baths(model), times))[:, : len(parts)])
+    weights = weights[:, : len(parts)]
     chosen = np.unique([0, *weights.argmin(axis=0), *weights.argmax(axis=0)])
     matrices = np.tensordot(weights[chosen], parts, 1)
     if len(chosen) == 1:
@@ -49,7 +58,7 @@ def _hamiltonians(model: Model, grid: Grid) -> tuple[Complex[np.ndarray, "k D D"
 
 
 def _importance(
-    exponents: Exponents, chained: int, probe: Probe, rate: float
+    exponents: Exponents, chained: int, probe: Probe, rate: float, slowest: float
 ) -> Float[np.ndarray, "5 modes"]:
     """The lists of a `BathPlan`."""
     terms, modes, pairs = exponents.terms, len(exponents.decays), len(exponents.frequencies)
@@ -70,15 +79,35 @@ def _importance(
     turning = np.abs(np.pad(exponents.frequencies, (0, modes - pairs)))
     whole = turning > rates
     detuning = np.abs(turning[:, None] - np.append(probe.lines, 0)).min(axis=1)
-    rates = np.hypot(rates, whole * np.maximum(detuning - probe.blur, 0))
-    scale = probe.strength / rates**2
+    nearest = np.hypot(rates, whole * np.maximum(detuning - probe.blur, 0))
+    places, strengths, exact = closest_line(rates, turning, probe.sidebands, 0.0, rate, np)
+    closer = whole & (strengths**2 / exact**3 > probe.strength**2 / nearest**3)
+    # Errors in a line's rate add up for that line's life, which may far outlast the fastest decay.
+    widths = exponents.decays + rate
+    shapes = widths / (widths**2 + (places[:, None] - turning) ** 2)
+    own_rates = slowest + strengths * (shapes @ (sizes + whole * sines)) / 4
+    rates, used = np.where(closer, exact, nearest), np.where(closer, strengths, probe.strength)
+    speeds = np.maximum(
+        rates / rate, whole * strengths / used * widths / own_rates * (rates / exact) ** 4
+    )
+    scale = used / rates**2
     own = np.diagonal(decaying)
     reaches = np.clip(np.sqrt(2 * probe.strength * np.abs(np.diagonal(felt)) / own), 1e-3, 1)
     reaches = np.array([reaches[:modes], np.pad(reaches[modes:], (0, modes - pairs))])
     reaches = np.where(whole, reaches.max(axis=0), reaches)
-    return np.array(
-        [scale * (sizes + whole * sines), rates / rate, scale * sines * ~whole, *reaches]
-    )
+    return np.array([scale * (sizes + whole * sines), speeds, scale * sines * ~whole, *reaches])
+
+
+def _bath_plan(
+    fit: FittedRates | None,
+    exponents: Exponents,
+    importance: Float[np.ndarray, "5 modes"],
+    rate: float,
+    own_rate: float,
+) -> BathPlan:
+    weights, speeds, sines, reaches, sine_reaches = map(tuple, importance.tolist())
+    lists = weights, speeds, sines, reaches, sine_reaches
+    return BathPlan(fit, exponents.terms, float(rate), *lists, float(own_rate))
 
 
 class ExplicitSurvey:
@@ -93,11 +122,18 @@ class ExplicitSurvey:
         )
         z = frequencies * (0.02 - 1j)
         noise = ((1 / (z[:, None] + rates) + 1 / (z.conj()[:, None] + rates)) @ amplitudes).real
-        rate = max(0.5 / duration, decay_rate(probe, frequencies, np.abs(noise)))
-        importance = _importance(density.exponents, 0, probe, rate)
-        parts = map(tuple, importance[:, list(density.modes)].tolist())
-        self.plan = self.other = BathPlan(None, density.exponents.terms, float(rate), *parts)
-        self.caution = 1.0
+        self.own_rate = decay_rate(probe, frequencies, np.abs(noise))
+        self.slowest, self.rate = 0.5 / duration, max(0.5 / duration, self.own_rate)
+        self.density, self.probe, self.caution = density, probe, 1.0
+
+    def roughly(self, misfit: float) -> Exponents:
+        return self.density.exponents
+
+    def listen_at(self, sidebands: Sidebands) -> None:
+        exponents, probe = self.density.exponents, self.probe._replace(sidebands=sidebands)
+        importance = _importance(exponents, 0, probe, self.rate, self.slowest)
+        importance = importance[:, list(self.density.modes)]
+        self.plan = self.other = _bath_plan(None, exponents, importance, self.rate, self.own_rate)
 
     def aim_at(self, misfit: float) -> None:
         """There is nothing to choose."""
@@ -106,15 +142,7 @@ class ExplicitSurvey:
 class FittedSurvey:
     """Baths with one density and temperature. `plan` is their fit, and `other` its check."""
 
-    def __init__(
-        self,
-        bath: Bath,
-        probe: Probe,
-        sidebands: Sidebands,
-        duration: float,
-        step: float,
-        tol: float,
-    ) -> None:
+    def __init__(self, bath: Bath, probe: Probe, duration: float, step: float, tol: float) -> None:
         assert isinstance(bath.density, Density) and bath.temperature is not None
         problem = bath.density, float(bath.temperature)
 
@@ -124,13 +152,25 @@ class FittedSurvey:
 
         self.problem, self.probe, self.terms = problem, probe, bath.terms
         self._adopt(fitter_for(probe))
-        # A fit that is not tied to these exact lines is smaller and serves more systems, so it is
-        # kept unless they disagree with it.
+        self.fitter_for = fitter_for
         self.stricter: Fitter | None = None
-        if sidebands.strengths.any():
-            self.stricter = fitter_for(probe._replace(sidebands=sidebands))
         warn_if_coarse(*problem, np.asarray(bath.coupling), self.contour, tol)
         self.fixed = bath.terms is not None
+
+    def _first(self, misfit: float) -> Fit:
+        if self.terms is None:
+            return self.fitter.reaching(FIT_GAIN * misfit)
+        return self.fitter.with_terms(self.terms)
+
+    def roughly(self, misfit: float) -> Exponents:
+        return self._first(misfit).exponents
+
+    def listen_at(self, sidebands: Sidebands) -> None:
+        # A fit that is not tied to these exact lines is smaller and serves more systems, so it is
+        # kept unless they disagree with it.
+        self.probe = self.probe._replace(sidebands=sidebands)
+        if sidebands.strengths.any() or sidebands.slack:
+            self.stricter = self.fitter_for(self.probe)
 
     def _adopt(self, fitter: Fitter) -> None:
         self.fitter, self.contour, self.targets = fitter, fitter.contour, fitter.targets
@@ -140,19 +180,13 @@ class FittedSurvey:
     def _planned(self, fit: Fit) -> BathPlan:
         recorded = record_fit(fit, self.contour, self.targets)
         exponents = unpacked(recorded)[0].exponents
-        importance = _importance(exponents, recorded.chained, self.probe, self.contour.rate)
-        return BathPlan(
-            recorded, exponents.terms, float(self.contour.rate), *map(tuple, importance.tolist())
-        )
+        rates = self.contour.rate, self.contour.points[0].real
+        importance = _importance(exponents, recorded.chained, self.probe, *rates)
+        return _bath_plan(recorded, exponents, importance, self.contour.rate, self.contour.own_rate)
 
     def aim_at(self, misfit: float) -> None:
         """Fit to about this `misfit`, unless the terms are fixed."""
-        fitter = self.fitter
-        first = (
-            fitter.reaching(FIT_GAIN * misfit)
-            if self.terms is None
-            else fitter.with_terms(self.terms)
-        )
+        fitter, first = self.fitter, self._first(misfit)
         self.exact = first.residual < 1e-4 * misfit
         second = (
             first
@@ -191,9 +225,13 @@ def _alike(one: Bath, other: Bath) -> bool:
 def survey_baths(model: Model, grid: Grid, duration: float, tol: float) -> list[Survey]:
     """A survey for each bath. Baths that differ only in their coupling share one."""
     model, grid = to_host((model, grid))
-    hamiltonians, frequency = _hamiltonians(model, grid)
+    times = np.linspace(grid.time(np.array(0)), grid.time(np.array(grid.starts)), TIMES)
+    weights = np.nan_to_num(np.asarray(_weights_at(without_baths(model), times)))
+    hamiltonians, frequency = _hamiltonians(model, times, weights)
+    energies, states = np.linalg.eigh(hamiltonians[0])
     size, baths = hamiltonians.shape[1], model.baths
     surveys: dict[int, Survey] = {}
+    sources: dict[Survey, Source] = {}
     for k, bath in enumerate(baths):
         if k in surveys:
             continue
@@ -205,8 +243,14 @@ def survey_baths(model: Model, grid: Grid, duration: float, tol: float) -> list[
         if isinstance(bath.density, Explicit):
             survey: Survey = ExplicitSurvey(bath.density, probe, duration)
         else:
-            sidebands = sidebands_of(without_baths(model), grid, np.array(couplings), np)
-            sidebands = sidebands or gaps_of(hamiltonians[0], np.array(couplings))
-            survey = FittedSurvey(bath, probe, sidebands, duration, float(grid.dt), tol)
+            survey = FittedSurvey(bath, probe, duration, float(grid.dt), tol)
+        sidebands = sidebands_of(without_baths(model), grid, np.array(couplings), np)
+        sidebands = sidebands or gaps_of(energies, states.conj().T @ couplings @ states, np)
+        exponents = survey.roughly(first_aim(tol, len(baths)))
+        sources[survey] = Source(exponents, sidebands, probe.static)
         surveys |= dict.fromkeys(members, survey)
+    loss = loss_of(model, weights, np)
+    slack = _SPARE * float(slack_of([sources[s] for s in surveys.values()], loss, duration, np))
+    for survey, source in sources.items():
+        survey.listen_at(source.sidebands._replace(slack=slack))
     return [surveys[k] for k in range(len(baths))]

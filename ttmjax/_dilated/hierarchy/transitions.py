@@ -10,7 +10,7 @@ from ..._core.linalg import dagger, factorise
 from ..._core.precision import compiled
 from ..baths.sensitivity import MOST_LINES, Transitions
 from ..lindblad.model import Model, all_weights, hamiltonian_parts
-from .sidebands import sidebands_of
+from .sidebands import gaps_of, loss_of, sidebands_of
 
 # H is sampled at this many times.
 TIMES = 64
@@ -23,7 +23,8 @@ def transitions_of(
     """The lines of `probe_of`, for couplings that share a fit and a model without its baths."""
     times = jnp.linspace(grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts)), TIMES)
     parts = jnp.stack(hamiltonian_parts(model))
-    weights = jnp.nan_to_num(jax.vmap(lambda t: all_weights(model, t))(times)[:, : len(parts)])
+    every = jnp.nan_to_num(jax.vmap(lambda t: all_weights(model, t))(times))
+    weights = every[:, : len(parts)]
     counts = [1 + term.coefficient.is_complex for term in model.terms]
     varying = np.flatnonzero(np.repeat([not term.is_constant for term in model.terms], counts))
     extremes = weights.argmin(axis=0)[varying], weights.argmax(axis=0)[varying]
@@ -48,5 +49,6 @@ def transitions_of(
         jnp.where(driven, sizes.max() / MOST_LINES**0.5, strongest),
         jnp.where(driven, spacing / 2, 0),
         jnp.ptp(jnp.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2,
-        sidebands_of(model, grid, joint, jnp),
+        sidebands_of(model, grid, joint, jnp) or gaps_of(energies[0], rotated[0], jnp),
+        loss_of(model, every, jnp),
     )
