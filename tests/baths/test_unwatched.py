@@ -55,13 +55,14 @@ def test_a_line_where_a_lossy_cavity_leaves_the_qubit():
     assert trace_distance(result.states[-1], truth) <= result.error
 
 
+@pytest.mark.slow
 def test_a_line_onto_which_another_bath_shifts_the_gap():
     mode = [0.5], [0.01 + 8j]
     shifted = np.linalg.eigvals(generator(1.5 * Z, [(exponential(*mode), X)], 3))
     bath, theirs = with_line(X, 3e-4, 1e-3, shifted[np.abs(shifted - 3j).argmin()].imag)
     model = tj.Model(1.5 * Z, baths=[tj.Bath.from_exponents(X, *mode), bath])
     result = tj.solve(model, UP, tj.Grid(1.0), 1000, tol=1e-3)
-    whole = expm(1000 * generator(1.5 * Z, [(exponential(*mode), X), *theirs], 3))
+    whole = expm(1000 * generator(1.5 * Z, [(exponential(*mode), X), *theirs], 4))
     assert trace_distance(result.states[-1], applied(whole, UP)) <= result.error
 
 
@@ -116,3 +117,14 @@ def test_a_plan_notices_a_line_on_the_weakest_of_many_transitions():
     result = run(1.0, plan=run(1.6, tol=1e-3).plan, throw=False)
     truth = applied(expm(500 * generator(H(1.0), theirs, 2)), rho0)
     assert trace_distance(result.states[-1], truth) <= result.error
+
+
+def test_lines_that_jumps_may_reach_get_few_levels():
+    lines = (0.02, 0.02, 1.5), (0.02, 0.02, 0.7)
+    parts = [qutip.UnderDampedEnvironment(5.0, *x).approximate("matsubara", Nk=0) for x in lines]
+    H, jumps = Z / 2 + X / 5, [np.eye(2, k=1)]
+    bath = tj.Bath(X, Underdamped(*lines[0]) + Underdamped(*lines[1]), 5.0)
+    result = tj.solve(tj.Model(H, jumps, baths=bath), UP, tj.Grid(0.25), 10000)
+    truth = applied(expm(2500 * generator(H, [(part, X) for part in parts], 5, jumps)), UP)
+    assert trace_distance(result.states[-1], truth) <= result.error
+    assert result.plan.hierarchy.operators < 500

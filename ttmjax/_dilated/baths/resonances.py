@@ -19,6 +19,8 @@ _NEIGHBOURS = 1 + np.outer([0.03, 0.047], [-2, -1, 1, 2])
 _CUBIC = np.array([-1, 4, 4, -1]) / 6
 # They miss this much of a smooth curve.
 _SMOOTH = 3e-5
+# With this importance for each quantum, every rung gives a mode one more level.
+_WATCHED = 0.11
 
 
 class Source(NamedTuple):
@@ -77,6 +79,24 @@ def closest_line(
     places = xp.hstack([sidebands.lines, 0, 0])[best]
     places = xp.where(best == len(strengths) - 1, frequencies, places)
     return places, strengths[best], parting[np.arange(len(rates)), best]
+
+
+def if_in_step(
+    sizes: Float[AnyArray, " modes"],
+    rates: Float[AnyArray, " modes"],
+    frequencies: Float[AnyArray, " modes"],
+    sidebands: Sidebands,
+    rate: Any,
+    xp: Any,
+) -> tuple[Float[AnyArray, " modes"], Float[AnyArray, " modes"]]:
+    """The weights and speeds of modes onto which a line may have moved.
+
+    Most are not in step, so they get only enough levels for the ladder to tell.
+    """
+    _, strengths, parting = closest_line(rates, frequencies, sidebands, 0.0, rate, xp)
+    weights = xp.clip(strengths * sizes / parting**2, 1e-300, _WATCHED)
+    # A mode in step makes the system decay at least at its own golden-rule rate.
+    return weights, xp.where(weights < _WATCHED, xp.minimum(parting / rate, 1 / weights), 1)
 
 
 def resonances(

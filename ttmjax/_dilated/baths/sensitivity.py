@@ -19,6 +19,9 @@ class Sidebands(NamedTuple):
     unlisted: Any = 0.0  # the strength of a line that is not listed, and may be anywhere
     slack: Any = 0.0  # how far jumps and baths may have moved a line
 
+    def unmoved(self) -> "Sidebands":
+        return Sidebands(self.lines, self.strengths, self.lives)
+
     def lasting(self, rate: Any, xp: Any = np) -> Float[AnyArray, " lines"]:
         """The strengths, as a mean over the time for which errors add up."""
         return self.strengths * xp.minimum(1, rate * self.lives)

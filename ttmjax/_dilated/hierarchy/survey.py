@@ -18,7 +18,7 @@ from ..baths.exponents import Exponents
 from ..baths.planned import record_fit, unpacked
 from ..baths.rates import Fit, Fitter
 from ..baths.realisation import realise
-from ..baths.resonances import Source, closest_line, slack_of
+from ..baths.resonances import Source, closest_line, if_in_step, slack_of
 from ..baths.sensitivity import Probe, Sidebands, decay_rate, probe_of
 from ..lindblad.model import Model, all_weights, hamiltonian_parts, without_baths
 from .indices import term_room
@@ -80,7 +80,8 @@ def _importance(
     whole = turning > rates
     detuning = np.abs(turning[:, None] - np.append(probe.lines, 0)).min(axis=1)
     nearest = np.hypot(rates, whole * np.maximum(detuning - probe.blur, 0))
-    places, strengths, exact = closest_line(rates, turning, probe.sidebands, 0.0, rate, np)
+    places, strengths, exact = closest_line(rates, turning, probe.sidebands.unmoved(), 0, rate, np)
+    moved = if_in_step(sizes + sines, rates, turning, probe.sidebands, rate, np)
     closer = whole & (strengths**2 / exact**3 > probe.strength**2 / nearest**3)
     # Errors in a line's rate add up for that line's life, which may far outlast the fastest decay.
     widths = exponents.decays + rate
@@ -95,7 +96,10 @@ def _importance(
     reaches = np.clip(np.sqrt(2 * probe.strength * np.abs(np.diagonal(felt)) / own), 1e-3, 1)
     reaches = np.array([reaches[:modes], np.pad(reaches[modes:], (0, modes - pairs))])
     reaches = np.where(whole, reaches.max(axis=0), reaches)
-    return np.array([scale * (sizes + whole * sines), speeds, scale * sines * ~whole, *reaches])
+    weights = scale * (sizes + whole * sines)
+    raised = whole & (moved[0] > weights)
+    speeds = np.where(raised, np.maximum(moved[1], speeds * weights / moved[0]), speeds)
+    return np.array([np.where(raised, moved[0], weights), speeds, scale * sines * ~whole, *reaches])
 
 
 def _bath_plan(

@@ -14,7 +14,7 @@ from ..._core.hierarchy_plan import BathPlan, HierarchyPlan, Rung
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..baths.bath import Bath
-from ..baths.resonances import Source, closest_line
+from ..baths.resonances import Source, closest_line, if_in_step
 from ..lindblad.model import Model
 from .building import layout_of, modes_of, truncation_of
 from .indices import MOST_QUANTA, Mode, gains_of
@@ -42,11 +42,13 @@ def _present(
     sines = jnp.pad(amplitudes[:, modes:-1], ((0, 0), (0, modes - pairs)))
     sizes = jnp.sqrt((cosines**2 + whole[None] * sines**2).sum(axis=0))
     sizes = jnp.where((turning > 0) & ~whole, sizes / 2, sizes)
-    _, strengths, rates = closest_line(rates, whole * turning, sidebands, static, rate, jnp)
+    moved = if_in_step(whole * sizes, rates, turning, sidebands, rate, jnp)
+    _, strengths, rates = closest_line(rates, turning, sidebands.unmoved(), static, rate, jnp)
     strengths = jnp.where(whole, strengths, sidebands.strengths.max(initial=0).clip(min=static))
     rates = jnp.where(whole, rates, exponents.decays + rate)
-    gains = gains_of(strengths * sizes / rates**2, rates / rate, jnp)
-    importance = jnp.exp((gains * quanta).sum(axis=1)) * rates / rate
+    of = lambda weights, speeds: speeds * jnp.exp((gains_of(weights, speeds, jnp) * quanta).sum(1))
+    importance = of(strengths * sizes / rates**2, rates / rate)
+    importance = jnp.maximum(importance, whole * of(moved[0] / 2, moved[1]))
     return _CAUTION * jnp.linalg.norm(importance * quanta[:, 0])
 
 
