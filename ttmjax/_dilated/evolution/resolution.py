@@ -38,8 +38,9 @@ def moving_numbers(tangent: PyTree) -> tuple[tuple[int, ...], ...]:
 def _shapes(drive: Coefficient, moving: tuple[int, ...], t: Float[Array, " k"]) -> Array:
     """Rows of values: the drive's own, and its derivative by each moving number or array."""
     function, rng = unstaggered(drive), np.random.default_rng(0)
+    rows = lambda values: values.reshape(len(t), -1).T  # a reference state has many entries
     if not (moving and isinstance(function, TracedFunction)):
-        return drive.traced(t)[None]
+        return rows(drive.traced(t))
 
     def moved(steps: Array) -> Array:
         new = list(function.numbers)
@@ -49,7 +50,7 @@ def _shapes(drive: Coefficient, moving: tuple[int, ...], t: Float[Array, " k"]) 
             lambda d: cast(TracedFunction, unstaggered(d)).numbers, drive, tuple(new)
         ).traced(t)
 
-    return jnp.concatenate([drive.traced(t)[None], jax.jacfwd(moved)(jnp.zeros(len(moving))).T])
+    return jnp.concatenate([rows(drive.traced(t)), rows(jax.jacfwd(moved)(jnp.zeros(len(moving))))])
 
 
 class Watch(NamedTuple):
