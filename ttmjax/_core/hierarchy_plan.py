@@ -42,7 +42,7 @@ class BathPlan:
     sines: Numbers
     reaches: Numbers
     sine_reaches: Numbers
-    own_rate: float = 0.0  # `rate`, but for the length of the run
+    own_rate: float = float("inf")  # `rate`, but for the length of the run, if that is known
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..._core.errors import TTMError
 from .checks import require_nonnegative
 from .densities import Density, sample
 from .peaks import Curve, breaks_of, within
-from .resonances import resonances
+from .resonances import crests, resonances
 from .sensitivity import Probe, Sidebands, decay_rate, error_weights
 
 ORDER = 12
@@ -250,8 +250,9 @@ def choose_contour(
         probe = probe._replace(strengths=0 * probe.strengths)
     if probe.sidebands.slack or probe.sidebands.unlisted:
         finite = lambda at: np.nan_to_num(sample(density, at), posinf=0) * _coth(at, temperature)
-        nodes = frequencies, np.gradient(frequencies)
-        peaks = resonances(finite, *nodes, probe.sidebands, probe.static, rate)
+        heights = crests(finite, frequencies, np.gradient(frequencies), rate)
+        found = frequencies[heights > 0], heights[heights > 0]
+        peaks = resonances(*found, probe.sidebands, probe.static, rate)
         sharp_lines = np.hstack([sharp_lines, np.array(peaks[:2])[:, peaks.effects > 10 * floor]])
     lives = np.full(sharp_lines.shape[1], np.inf)
     probe = probe._replace(sidebands=Sidebands(sharp_lines[0], sharp_lines[1], lives))

@@ -26,6 +26,15 @@ class Exponents(eqx.Module):
     def terms(self) -> int:
         return len(self.decays) + len(self.frequencies)
 
+    def transformed(self, z: Complex[AnyArray, " m"]) -> Any:
+        """The Laplace transforms of both parts. Operators alone keep concrete input concrete."""
+        pairs, modes, values = len(self.frequencies), len(self.decays), self.amplitudes
+        shifted, turning = self.decays[:, None] + z[None], self.frequencies[:, None]
+        square = shifted[:pairs] ** 2 + turning**2
+        paired = values[:, :pairs] @ (shifted[:pairs] / square)
+        paired = paired + values[:, modes:-1] @ (turning / square)
+        return paired + values[:, pairs:modes] @ (1 / shifted[pairs:]) + values[:, -1:]
+
     def as_complex(self) -> tuple[Complex[np.ndarray, " k"], Complex[np.ndarray, " k"]]:
         """Concrete `a` and `ν` in `Σ a exp(-νt)`, without the δ."""
         decays, frequencies = np.asarray(self.decays), np.asarray(self.frequencies)
@@ -68,10 +77,9 @@ def transformed_terms(
     decays: Float[AnyArray, " modes"],
     frequencies: Float[AnyArray, " pairs"],
     z: Complex[AnyArray, " m"],
-    xp: Any = jnp,
 ) -> Complex[Array, "m terms+1"]:
     """The Laplace transform of each term, and of the δ."""
     shifted, pairs = z[:, None] + decays[None], len(frequencies)
     square = shifted[:, :pairs] ** 2 + frequencies[None] ** 2
     parts = shifted[:, :pairs] / square, 1 / shifted[:, pairs:], frequencies[None] / square
-    return xp.concatenate([*parts, xp.ones_like(z)[:, None]], axis=1)
+    return jnp.concatenate([*parts, jnp.ones_like(z)[:, None]], axis=1)

@@ -20,7 +20,7 @@ from .landmarks import LADDER, landmarks, parts_of
 from .peaks import breaks_of, within
 from .planned import Rule, masses_of, rule_of, unpacked
 from .refit import coth, misfits, transforms
-from .resonances import resonances
+from .resonances import crests, resonances
 from .sensitivity import MOST_LINES, Transitions
 
 # The widest panel, in ln ω, by which a bath is judged whose peaks may have moved.
@@ -165,8 +165,9 @@ def _judged(
     # What a panel lacks is shared among its nodes.
     lacking = jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER * factors.max(axis=0)
     noise = (_finite(masses) * factors).max(axis=0) + lacking
-    heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1], jnp)
-    peaks = resonances(noise_at, *rule, felt.sidebands, felt.static, rates[1], lacking, jnp)
+    heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1])
+    heights = crests(noise_at, rule.frequencies, rule.weights, rates[1], lacking)
+    peaks = resonances(rule.frequencies, heights, felt.sidebands, felt.static, rates[1])
     spare, unlimited = (0, MOST_LINES - len(heard.lines)), jnp.full(MOST_LINES, np.inf)
     groups = _Lines(
         jnp.stack([felt.lines, jnp.pad(heard.lines, spare), peaks.lines]),

@@ -59,8 +59,7 @@ def _moved(problem: Problem, shifts: Array, amplitudes: Array) -> Exponents:
 def misfits(
     exponents: Exponents, targets: Complex[AnyArray, "2 m"], z: Complex[AnyArray, " m"]
 ) -> Complex[Array, "2 m"]:
-    basis = transformed_terms(exponents.decays, exponents.frequencies, z)
-    return exponents.amplitudes @ basis.T - targets
+    return exponents.transformed(jnp.asarray(z)) - jnp.asarray(targets)
 
 
 def _own_residuals(

@@ -1,17 +1,18 @@
 """Peaks of a bath that the system may be in step with, although H alone is not.
 
 Jumps and baths move the system's lines, and give them satellites. A weak, narrow peak matters only
-on a line, so all fits would leave it out alike. One formula serves NumPy and JAX.
+on a line, so all fits would leave it out alike. Only array methods are used, so that a
+search need not compile what a plan traces.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._core.types import AnyArray
-from .exponents import Exponents, transformed_terms
+from .exponents import Exponents
 from .sensitivity import MOST_LINES, Sidebands
 
 # A peak is what cubics through these neighbours miss. Two sets, as either may fall on a peak.
@@ -39,26 +40,30 @@ class Resonances(NamedTuple):
     effects: Float[AnyArray, " peaks"]
 
 
-def slack_of(sources: list[Source], loss: Any, duration: Any, xp: Any) -> Any:
+def _either(first: Bool[AnyArray, "..."], one: Any, other: Any) -> Any:
+    """`where`, for finite values."""
+    return first * one + ~first * other
+
+
+def slack_of(sources: list[Source], loss: Any, duration: Any) -> Any:
     """About the most by which the baths, and jumps at the rate `loss`, move a line."""
 
     def shift(width: Any) -> Any:
         total = 0.0
         for exponents, sidebands, static in sources:
-            z = width - 1j * xp.append(sidebands.lines, 0)
-            terms = transformed_terms(exponents.decays, exponents.frequencies, z, xp)
-            sizes = xp.abs(exponents.amplitudes @ terms.T).sum(axis=0)
-            total += sizes @ xp.append(sidebands.strengths, static) / 2
+            on_lines = abs(exponents.transformed(width - 1j * sidebands.lines)).sum(axis=0)
+            at_rest = abs(exponents.transformed(width + np.zeros(1))).sum()
+            total += (on_lines @ sidebands.strengths + at_rest * static) / 2
         return total
 
     slowest = 0.5 / duration
     slack = shift(slowest)
     # A mode on a line splits it by the geometric mean of a width and the shift at that width.
     for _ in range(3):
-        slack = xp.sqrt(slack * shift(slack + slowest))
+        slack = (slack * shift(slack + slowest)) ** 0.5
     # One bath that H conserves has no line to move.
     moves = (len(sources) > 1) | (loss > 0) | (sources[0].sidebands.strengths > 0).any()
-    return xp.where(moves, xp.nan_to_num(slack + loss), 0)
+    return moves * (slack + loss)
 
 
 def closest_line(
@@ -67,18 +72,21 @@ def closest_line(
     sidebands: Sidebands,
     static: Any,
     rate: Any,
-    xp: Any,
 ) -> tuple[Float[AnyArray, " modes"], Float[AnyArray, " modes"], Float[AnyArray, " modes"]]:
     """The line that excites each mode most: its place, its strength, and how fast they part."""
-    detunings = xp.abs(frequencies[:, None] - xp.append(sidebands.lines, 0)[None])
-    detunings = xp.pad(xp.maximum(detunings - sidebands.slack, 0), [(0, 0), (0, 1)])
-    strengths = xp.hstack([sidebands.lasting(rate, xp), static, sidebands.unlisted])
-    parting = xp.hypot(rates[:, None], detunings)
+
+    def parting(places: Any) -> Any:
+        return abs(rates + 1j * (abs(frequencies - places) - sidebands.slack).clip(min=0))
+
     # This ranks them by the importance of a second quantum.
-    best = xp.argmax(strengths[None] / parting**1.5, axis=1)
-    places = xp.hstack([sidebands.lines, 0, 0])[best]
-    places = xp.where(best == len(strengths) - 1, frequencies, places)
-    return places, strengths[best], parting[np.arange(len(rates)), best]
+    pull = lambda places, strengths: strengths / parting(places) ** 1.5
+    listed = sidebands.lasting(rate)
+    best = pull(sidebands.lines[:, None], listed[:, None]).argmax(axis=0)
+    places, strengths = sidebands.lines[best], listed[best]
+    for place, strength in (0.0, static), (frequencies, sidebands.unlisted):
+        more = pull(place, strength) > pull(places, strengths)
+        places, strengths = _either(more, place, places), _either(more, strength, strengths)
+    return places, strengths, parting(places)
 
 
 def if_in_step(
@@ -87,45 +95,55 @@ def if_in_step(
     frequencies: Float[AnyArray, " modes"],
     sidebands: Sidebands,
     rate: Any,
-    xp: Any,
 ) -> tuple[Float[AnyArray, " modes"], Float[AnyArray, " modes"]]:
     """The weights and speeds of modes onto which a line may have moved.
 
     Most are not in step, so they get only enough levels for the ladder to tell.
     """
-    _, strengths, parting = closest_line(rates, frequencies, sidebands, 0.0, rate, xp)
-    weights = xp.clip(strengths * sizes / parting**2, 1e-300, _WATCHED)
+    _, strengths, parting = closest_line(rates, frequencies, sidebands, 0.0, rate)
+    weights = (strengths * sizes / parting**2).clip(1e-300, _WATCHED)
     # A mode in step makes the system decay at least at its own golden-rule rate.
-    return weights, xp.where(weights < _WATCHED, xp.minimum(parting / rate, 1 / weights), 1)
+    return weights, _either(weights < _WATCHED, (parting / rate).clip(max=1 / weights), 1)
 
 
-def resonances(
+def crests(
     noise: Callable[[Any], Any],
     frequencies: Float[AnyArray, " q"],
     measure: Float[AnyArray, " q"],
+    rate: Any,
+    lacking: Any = 0.0,
+) -> Float[AnyArray, " q"]:
+    """The height of each peak or dip of `noise`, and 0 between. Nodes miss the `lacking` areas."""
+    values = noise(frequencies[:, None] * np.append(1, _NEIGHBOURS)[None])
+    own, beside = values[:, 0], values[:, 1:].reshape(-1, *_NEIGHBOURS.shape) @ _CUBIC
+    excess = (abs(own[:, None] - beside).min(axis=1) - _SMOOTH * own).clip(min=0)
+    excess = excess + lacking / measure.clip(min=1e-300)
+    areas, nodes = (excess * measure).cumsum(), np.arange(len(frequencies))
+
+    def below(edges: Any) -> Any:
+        k = frequencies.searchsorted(edges).clip(1, nodes[-1])
+        span = (frequencies[k] - frequencies[k - 1]).clip(min=1e-300)
+        part = (edges - frequencies[k - 1]).clip(0, span) / span
+        return areas[k - 1] + part * (areas[k] - areas[k - 1])
+
+    # The system cannot tell what is narrower than its own decay.
+    heights = excess.clip(max=(below(frequencies + rate) - below(frequencies - rate)) / (2 * rate))
+    return heights * (excess > excess[nodes - 1]) * (excess >= excess[np.roll(nodes, -1)])
+
+
+def resonances(
+    places: Float[AnyArray, " q"],
+    heights: Float[AnyArray, " q"],
     sidebands: Sidebands,
     static: Any,
     rate: Any,
-    lacking: Any = 0.0,
-    xp: Any = np,
 ) -> Resonances:
-    """The peaks and dips of `noise` that may matter most. The nodes miss the `lacking` areas."""
-    values = noise(frequencies[:, None] * np.append(1, _NEIGHBOURS)[None])
-    own, beside = values[:, 0], values[:, 1:].reshape(-1, *_NEIGHBOURS.shape) @ _CUBIC
-    excess = xp.maximum(xp.abs(own[:, None] - beside).min(axis=1) - _SMOOTH * own, 0)
-    excess = excess + lacking / xp.maximum(measure, 1e-300)
-    # The system cannot tell what is narrower than its own decay.
-    areas = xp.cumsum(excess * measure)
-    bounds = xp.interp(frequencies[None] + rate * np.array([[-1], [1]]), frequencies, areas)
-    heights = xp.minimum(excess, (bounds[1] - bounds[0]) / (2 * rate))
-    crests = (excess > xp.roll(excess, 1)) & (excess >= xp.roll(excess, -1))
-    places, heights = frequencies, xp.where(crests, heights, 0)
-    if xp is np:
-        places, heights = places[crests], heights[crests]
-    lines, listed = xp.append(sidebands.lines, 0), xp.append(sidebands.lasting(rate, xp), static)
-    distances = xp.maximum(xp.abs(places[:, None] - lines[None]), 1e-300)
-    nearness = xp.minimum(sidebands.slack, distances) / distances
-    strengths = xp.maximum((listed[None] * nearness**2).max(axis=1), sidebands.unlisted)
+    """The `crests` that may matter most."""
+    slack, distances = sidebands.slack, abs(places[:, None] - sidebands.lines[None])
+    share = lambda distances: (slack / distances.clip(min=slack + 1e-300)) ** 2
+    listed = (sidebands.lasting(rate)[None] * share(distances)).max(axis=1)
+    strengths = listed.clip(min=static * share(places))
+    strengths = strengths.clip(min=sidebands.unlisted)
     effects = strengths * heights / rate
-    kept = xp.argsort(-effects)[:MOST_LINES]
+    kept = (-effects).argsort()[:MOST_LINES]
     return Resonances(places[kept], strengths[kept], effects[kept])

@@ -1,4 +1,7 @@
-"""Which frequencies of a bath the system feels, and how strongly. Host code."""
+"""Which frequencies of a bath the system feels, and how strongly. Host code.
+
+`Sidebands` uses array methods alone, and so serves traced code too.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,22 +25,21 @@ class Sidebands(NamedTuple):
     def unmoved(self) -> "Sidebands":
         return Sidebands(self.lines, self.strengths, self.lives)
 
-    def lasting(self, rate: Any, xp: Any = np) -> Float[AnyArray, " lines"]:
+    def lasting(self, rate: Any) -> Float[AnyArray, " lines"]:
         """The strengths, as a mean over the time for which errors add up."""
-        return self.strengths * xp.minimum(1, rate * self.lives)
+        return self.strengths * (rate * self.lives).clip(max=1)
 
     def loudest(
         self,
         frequencies: Float[AnyArray, " q"],
         masses: Float[AnyArray, " q"],
         rate: Any,
-        xp: Any = np,
     ) -> "Sidebands":
         """Those with the highest golden-rule rates, for noise with `masses` at `frequencies`."""
-        widths = xp.maximum(rate, self.lines / 100)[:, None]
+        widths = (self.lines / 100).clip(min=rate)[:, None]
         shapes = widths / (widths**2 + (self.lines[:, None] - frequencies[None]) ** 2)
-        strengths = self.lasting(rate, xp)
-        kept = xp.argsort(-strengths * (shapes @ masses))[:MOST_LINES]
+        strengths = self.lasting(rate)
+        kept = (-strengths * (shapes @ masses)).argsort()[:MOST_LINES]
         return Sidebands(self.lines[kept], strengths[kept], self.lives[kept])
 
 

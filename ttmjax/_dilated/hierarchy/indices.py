@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -68,9 +68,9 @@ def _finder(keys: Int[np.ndarray, " k"]) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def gains_of(
-    weights: Float[AnyArray, " modes"], speeds: Float[AnyArray, " modes"], xp: Any = np
+    weights: Float[AnyArray, " modes"], speeds: Float[AnyArray, " modes"]
 ) -> Float[AnyArray, "modes levels"]:
-    """The logarithm of the importance of each further quantum.
+    """The importance of each further quantum, relative to the one before.
 
     Quantum n is coupled √n times as strongly as the first. It decays n times as fast on its own,
     but the system's decay grows only as √n, and a mode that is slower than that needs many levels.
@@ -78,7 +78,7 @@ def gains_of(
     n, speeds = np.arange(1, MOST_QUANTA + 2)[None], speeds[:, None]
     ratios = weights[:, None] * n * (speeds / (n * (speeds - 1) + np.sqrt(n))) ** 2
     # Beyond this the estimate is no guide, and only the ladder can tell how many levels are needed.
-    return xp.log(xp.clip(ratios, _WEAKEST, _STRONGEST))
+    return ratios.clip(_WEAKEST, _STRONGEST)
 
 
 @functools.lru_cache(maxsize=32)
@@ -88,7 +88,7 @@ def census(truncation: Truncation, most: int) -> Census | None:
     oscillates = np.array([mode.oscillates for mode in truncation.modes])
     count, gains, bonuses, keys = (
         len(weights),
-        gains_of(weights, speeds),
+        np.log(gains_of(weights, speeds)),
         np.log(speeds),
         _keys(len(weights)),
     )

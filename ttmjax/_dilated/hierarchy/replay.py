@@ -57,9 +57,7 @@ def _shares(
     return fit, hierarchy, flag(~valid, Status.INVALID_INPUT)
 
 
-@compiled
-def _slack(sources: list[Source], loss: Array, duration: Array) -> Float[Array, ""]:
-    return slack_of(sources, loss, duration, jnp)
+_slack = compiled(slack_of)
 
 
 def _judged(

@@ -1,7 +1,7 @@
 """The lines at which a driven system feels its baths, from its Floquet states.
 
-Kicks and strong drives have them far beyond any gap of H. One formula serves NumPy and JAX, as a
-search would take longer to compile it than to run it.
+Kicks and strong drives have them far beyond any gap of H. Traced code, though what
+uses only array methods serves the host too.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.grid import Grid
-from ..._core.linalg import factorise
+from ..._core.linalg import dagger, factorise
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray
 from ..baths.sensitivity import Sidebands
@@ -26,7 +26,6 @@ _MOST_PHASE = 1.0
 _PHASE = np.exp(0.7390851j)
 
 
-@compiled
 def _sampled(
     model: Model, bounds: Float[AnyArray, " 2"], count: int
 ) -> tuple[Float[Array, " k+1"], Float[Array, "2 k parts"], Array]:
@@ -52,80 +51,73 @@ def _floquet_lines(
     bounds: Float[AnyArray, " 2"],
     count: int,
     couplings: Complex[AnyArray, "baths D D"],
-    xp: Any,
 ) -> tuple[Float[AnyArray, " lines"], Float[AnyArray, " lines"], Float[AnyArray, ""]]:
     """The strongest lines' places and strengths, and the most that another's strength can be, if
     the time within `bounds` repeats."""
-    times, weights, equal = map(xp.asarray, _sampled(model, bounds, count))
-    eigh = np.linalg.eigh if xp is np else lambda matrix: factorise(jnp.linalg.eigh, matrix)
-    dagger = lambda matrix: matrix.conj().swapaxes(-1, -2)
-    parts = xp.stack(hamiltonian_parts(model)) + 0j
-    spans = xp.diff(times)[:, None, None]
-    early, late = xp.tensordot(weights[..., : len(parts)] + 0j, parts, 1) * spans[None]
+    times, weights, equal = _sampled(model, bounds, count)
+    eigh = lambda matrix: factorise(jnp.linalg.eigh, matrix)
+    parts = jnp.stack(hamiltonian_parts(model)) + 0j
+    spans = jnp.diff(times)[:, None, None]
+    early, late = jnp.tensordot(weights[..., : len(parts)] + 0j, parts, 1) * spans[None]
     # Magnus's series to fourth order, as a line must be placed to within the system's decay rate.
     angles, axes = eigh((early + late) / 2 + 1j / 48**0.5 * (early @ late - late @ early))
-    pieces = axes * xp.exp(-1j * angles)[:, None] @ dagger(axes)
-    if xp is np:
-        for k in range(1, len(pieces)):
-            pieces[k] = pieces[k] @ pieces[k - 1]
-    else:
-        identity = jnp.eye(len(parts[0]), dtype=pieces.dtype)
-        pieces = jax.lax.scan(lambda before, piece: (piece @ before,) * 2, identity, pieces)[1]
+    pieces = axes * jnp.exp(-1j * angles)[:, None] @ dagger(axes)
+    identity = jnp.eye(len(parts[0]), dtype=pieces.dtype)
+    pieces = jax.lax.scan(lambda before, piece: (piece @ before,) * 2, identity, pieces)[1]
     whole, moved = pieces[-1], pieces[equal[1:] - 1]
     states = eigh(_PHASE * whole + dagger(_PHASE * whole))[1]
-    phases = -xp.angle(xp.diagonal(dagger(states) @ whole @ states))
+    phases = -jnp.angle(jnp.diagonal(dagger(states) @ whole @ states))
     fractions = np.arange(1, count + 1)[:, None, None] / count
-    modes = moved @ states * xp.exp(1j * fractions * phases[None, None])
+    modes = moved @ states * jnp.exp(1j * fractions * phases[None, None])
     strengths: Any = 0
     for coupling in couplings:
-        amplitudes = xp.fft.fft(dagger(modes) @ coupling @ modes, axis=0) / count
-        strengths = xp.maximum(strengths, 4 * xp.abs(amplitudes) ** 2)
+        amplitudes = jnp.fft.fft(dagger(modes) @ coupling @ modes, axis=0) / count
+        strengths = jnp.maximum(strengths, 4 * jnp.abs(amplitudes) ** 2)
     harmonics = 2 * np.pi * np.fft.fftfreq(count, 1 / count)[:, None, None]
     lines = (harmonics + (phases[:, None] - phases[None])[None]).ravel() / (times[-1] - times[0])
-    strengths = xp.where(lines > 0, xp.nan_to_num(strengths.ravel()), 0)
-    kept = np.argsort(-strengths) if xp is np else jax.lax.top_k(strengths, _CANDIDATES)[1]
-    kept = kept[:_CANDIDATES]
+    strengths = jnp.where(lines > 0, jnp.nan_to_num(strengths.ravel()), 0)
+    kept = jax.lax.top_k(strengths, _CANDIDATES)[1]
     # Where H turns by more between samples, its lines appear at other harmonics than their own.
-    aliased = xp.ptp(angles, axis=1).sum() > _MOST_PHASE * count
-    return xp.abs(lines[kept]), strengths[kept], strengths[xp.where(aliased, kept[0], kept[-1])]
+    aliased = jnp.ptp(angles, axis=1).sum() > _MOST_PHASE * count
+    return jnp.abs(lines[kept]), strengths[kept], strengths[jnp.where(aliased, kept[0], kept[-1])]
 
 
-def gaps_of(
-    energies: Float[AnyArray, " D"], rotated: Complex[AnyArray, "baths D D"], xp: Any
-) -> Sidebands:
+def gaps_of(energies: Float[AnyArray, " D"], rotated: Complex[AnyArray, "baths D D"]) -> Sidebands:
     """The lines of a system that is not driven, from its couplings in the basis of `energies`."""
     upper, lower = np.tril_indices(len(energies), -1)
-    strengths = 4 * (xp.abs(rotated) ** 2).max(axis=0)[upper, lower]
-    order = xp.argsort(-strengths)
+    strengths = 4 * (rotated * rotated.conj()).real.max(axis=0)[upper, lower]
+    order = (-strengths).argsort()
     kept, unlisted = order[:_MOST_GAPS], strengths[order[_MOST_GAPS:]].max(initial=0)
     gaps = (energies[upper] - energies[lower])[kept]
-    return Sidebands(gaps, strengths[kept], xp.full_like(gaps, np.inf), unlisted)
+    return Sidebands(gaps, strengths[kept], 0 * gaps + np.inf, unlisted)
 
 
-def loss_of(model: Model, weights: Float[AnyArray, "times weights"], xp: Any) -> Any:
+def loss_of(model: Model, weights: Float[AnyArray, "times weights"]) -> Any:
     """The most that the jumps add to a rate, from `all_weights` at some times."""
-    rates, total = xp.abs(weights).max(axis=0), xp.zeros(())
+    rates = (weights**2).max(axis=0) ** 0.5
+    total: Any = np.float64(0)
     for k, jump in enumerate(model.jumps, weights.shape[1] - len(model.jumps)):
-        total += rates[k] * xp.abs(jump.operator.conj().T @ jump.operator).sum(axis=1).max()
+        total += rates[k] * abs(jump.operator.conj().T @ jump.operator).sum(axis=1).max()
     return total
 
 
+@compiled
 def sidebands_of(
-    model: Model, grid: Grid, couplings: Complex[AnyArray, "baths D D"], xp: Any
+    model: Model, grid: Grid, couplings: Complex[AnyArray, "baths D D"]
 ) -> Sidebands | None:
-    """The lines of the period and the transient, computed by `xp`, which is NumPy or JAX's."""
+    """The lines of the period and the transient, or None without a drive."""
     if all(term.is_constant for term in model.terms):
         return None
-    found, unlisted = [], 0.0
+    found, unlisted = [], jnp.zeros(())
     for first, last in [(grid.transient, grid.starts), (0, grid.transient)][
         : 1 + bool(grid.transient)
     ]:
         wanted = min(_PIECES * (last - first), _MOST, _MOST_NUMBERS // couplings[0].size)
         count = 1 << (max(_FEWEST, wanted) - 1).bit_length()  # few shapes, as each compiles
-        bounds = xp.asarray(grid.time(xp.asarray([first, last])))
-        lines, strengths, others = _floquet_lines(model, bounds, count, couplings, xp)
+        bounds = jnp.asarray(grid.time(jnp.asarray([first, last])))
+        lines, strengths, others = _floquet_lines(model, bounds, count, couplings)
         life = np.inf if last == grid.starts else bounds[1] - bounds[0]
-        found.append(xp.stack([lines, strengths, xp.full_like(lines, life)]))
-        unlisted = xp.maximum(unlisted, others)
-    lines, strengths, lives = xp.concatenate(found, axis=1)
+        found.append(jnp.stack([lines, strengths, jnp.full_like(lines, life)]))
+        unlisted = jnp.maximum(unlisted, others)
+    lines, strengths, lives = jnp.concatenate(found, axis=1)
     return Sidebands(lines, strengths, lives, unlisted)

@@ -80,8 +80,8 @@ def _importance(
     whole = turning > rates
     detuning = np.abs(turning[:, None] - np.append(probe.lines, 0)).min(axis=1)
     nearest = np.hypot(rates, whole * np.maximum(detuning - probe.blur, 0))
-    places, strengths, exact = closest_line(rates, turning, probe.sidebands.unmoved(), 0, rate, np)
-    moved = if_in_step(sizes + sines, rates, turning, probe.sidebands, rate, np)
+    places, strengths, exact = closest_line(rates, turning, probe.sidebands.unmoved(), 0, rate)
+    moved = if_in_step(sizes + sines, rates, turning, probe.sidebands, rate)
     closer = whole & (strengths**2 / exact**3 > probe.strength**2 / nearest**3)
     # Errors in a line's rate add up for that line's life, which may far outlast the fastest decay.
     widths = exponents.decays + rate
@@ -248,13 +248,13 @@ def survey_baths(model: Model, grid: Grid, duration: float, tol: float) -> list[
             survey: Survey = ExplicitSurvey(bath.density, probe, duration)
         else:
             survey = FittedSurvey(bath, probe, duration, float(grid.dt), tol)
-        sidebands = sidebands_of(without_baths(model), grid, np.array(couplings), np)
-        sidebands = sidebands or gaps_of(energies, states.conj().T @ couplings @ states, np)
+        sidebands = to_host(sidebands_of(without_baths(model), grid, np.array(couplings)))
+        sidebands = sidebands or gaps_of(energies, states.conj().T @ couplings @ states)
         exponents = survey.roughly(first_aim(tol, len(baths)))
         sources[survey] = Source(exponents, sidebands, probe.static)
         surveys |= dict.fromkeys(members, survey)
-    loss = loss_of(model, weights, np)
-    slack = _SPARE * float(slack_of([sources[s] for s in surveys.values()], loss, duration, np))
+    loss = loss_of(model, weights)
+    slack = _SPARE * float(slack_of([sources[s] for s in surveys.values()], loss, duration))
     for survey, source in sources.items():
         survey.listen_at(source.sidebands._replace(slack=slack))
     return [surveys[k] for k in range(len(baths))]

@@ -49,6 +49,6 @@ def transitions_of(
         jnp.where(driven, sizes.max() / MOST_LINES**0.5, strongest),
         jnp.where(driven, spacing / 2, 0),
         jnp.ptp(jnp.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2,
-        sidebands_of(model, grid, joint, jnp) or gaps_of(energies[0], rotated[0], jnp),
-        loss_of(model, every, jnp),
+        sidebands_of(model, grid, joint) or gaps_of(energies[0], rotated[0]),
+        loss_of(model, every),
     )

@@ -42,11 +42,11 @@ def _present(
     sines = jnp.pad(amplitudes[:, modes:-1], ((0, 0), (0, modes - pairs)))
     sizes = jnp.sqrt((cosines**2 + whole[None] * sines**2).sum(axis=0))
     sizes = jnp.where((turning > 0) & ~whole, sizes / 2, sizes)
-    moved = if_in_step(whole * sizes, rates, turning, sidebands, rate, jnp)
-    _, strengths, rates = closest_line(rates, turning, sidebands.unmoved(), static, rate, jnp)
+    moved = if_in_step(whole * sizes, rates, turning, sidebands, rate)
+    _, strengths, rates = closest_line(rates, turning, sidebands.unmoved(), static, rate)
     strengths = jnp.where(whole, strengths, sidebands.strengths.max(initial=0).clip(min=static))
     rates = jnp.where(whole, rates, exponents.decays + rate)
-    of = lambda weights, speeds: speeds * jnp.exp((gains_of(weights, speeds, jnp) * quanta).sum(1))
+    of = lambda weights, speeds: speeds * jnp.where(quanta, gains_of(weights, speeds), 1).prod(1)
     importance = of(strengths * sizes / rates**2, rates / rate)
     importance = jnp.maximum(importance, whole * of(moved[0] / 2, moved[1]))
     return _CAUTION * jnp.linalg.norm(importance * quanta[:, 0])
@@ -68,7 +68,7 @@ def _products(
     modes: Sequence[Mode],
 ) -> tuple[Float[np.ndarray, "modes levels"], Float[np.ndarray, "modes 1"]]:
     weights, speeds = np.array([(mode.weight, mode.speed) for mode in modes]).T
-    return np.exp(np.cumsum(gains_of(weights, speeds), axis=1)), speeds[:, None]
+    return np.cumprod(gains_of(weights, speeds), axis=1), speeds[:, None]
 
 
 def unwatched_error(model: Model, rung: Rung, shallower: Rung) -> float:
@@ -95,5 +95,5 @@ def unwatched_now(
     levels, planned = _lacking(np.multiply(*_products(modes)), plan.rung, plan.shallower, 1)
     quanta = (np.arange(MOST_QUANTA + 1) <= levels[:, None]) & (planned > 0)[:, None]
     # A run that is longer than the plan's gives a mode more time.
-    rate = (0.5 / duration).clip(own.own_rate, own.rate) + np.zeros(())
+    rate = (0.5 / duration).clip(min(own.own_rate, own.rate), own.rate) + np.zeros(())
     return at_once(_present, source, layout_of(bath, own)[2], rate, quanta)
