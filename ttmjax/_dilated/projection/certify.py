@@ -53,6 +53,7 @@ class Effort(NamedTuple):
     budget: float = math.inf  # the search stops here, wherever it is
     may_grow: bool = False  # a growing mode is possible, and ends the search as a failure
     roughest: float = math.inf  # a basis vector's run costs at most this much more than a state's
+    settles: bool = False  # the start's fast parts are left to die before the first rung
 
 
 class Outcome(NamedTuple):
@@ -190,6 +191,16 @@ class _Climb:
                 return False
         return True
 
+    def settle(self, stride: int) -> bool:
+        """Go on directly for a stride, and say whether it is confined.
+
+        Otherwise each basis vector holds the start's fast parts, and its run needs short steps.
+        """
+        krylov = self.runner.begin(self.rows, 1, stride)
+        images, seen = zip(*self.advance(self.rows, self.lead, stride), strict=True)
+        self.take(images[-1], np.concatenate(seen))
+        return self.runner.extend(krylov, 0, images[-1], np.concatenate(seen))[2]
+
     def is_too_coarse(self, found: _Candidate) -> bool:
         """Whether the integrator alone misses the tolerance, so that more runs cannot help."""
         drift = self.drift + self.step_error * found.remembered
@@ -300,6 +311,9 @@ def certify(
         return climb.outcome(None, direct._replace(bound=math.nan), grid.period)
     periods = _SWEEP / max(effort.sweep * grid.period, 1e-300)
     stride = grid.period * math.ceil(min(max(periods, 1), 1 + steps / (64 * grid.period)))
+    settled, probed = -1, False
+    if effort.settles and steps - climb.lead >= 16 * stride:
+        probed, settled = climb.settle(stride), climb.lead
     # Two copies of the basis live at once.
     limit, rank = max(1, min(effort.max_rank, int(capacity() / (6 * rows.nbytes)))), _RANK
     while (room := (steps - climb.lead) // (2 * stride)) >= 4 and climb.allowance > 0:
@@ -307,7 +321,10 @@ def certify(
         climb.refine(tol / 32, most * stride)
         krylov, found, confined = climb.rung(stride, most)
         outcome = climb.outcome(_reduced(krylov, found, keep), found, stride)
-        outcome = outcome._replace(plan=dataclasses.replace(outcome.plan, probed=confined))
+        plan = dataclasses.replace(outcome.plan, probed=confined)
+        if plan.lead == settled:  # one more run spans as much, and a lead would have to compile
+            plan = dataclasses.replace(plan, lead=grid.transient, rank=plan.rank + 1, probed=probed)
+        outcome = outcome._replace(plan=plan)
         if not outcome.run.error > tol:
             return outcome
         if climb.is_too_coarse(found):

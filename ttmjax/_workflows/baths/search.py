@@ -55,8 +55,9 @@ def _process(
 
 def _prepared(
     model: Model, start: Start, grid: Grid, rung: Rung, method: str
-) -> tuple[Build, Float[np.ndarray, "parts size"], float]:
-    """The runner for each accuracy, the start's rows, and the fastest rate times dt."""
+) -> tuple[Build, Float[np.ndarray, "parts size"], float, bool]:
+    """The runner for each accuracy, the start's rows, the fastest rate times dt, and whether the
+    runner is the host's."""
     require_hierarchy_method(method)
     first, last = (float(to_host(grid).time(step)) for step in (0, grid.starts))
     times, dt, bare = (
@@ -73,13 +74,14 @@ def _prepared(
     lifted = lambda size: np.pad(rows, [(0, 0), (0, size - rows.shape[1])])
     if (small := host_hierarchy(model, grid, rung, len(rows))) is not None:
         sweep = dt * small.integrator.rate(float(_fastest_rate(bare, times)))
-        return lambda accuracy: HostRunner(small.with_accuracy(accuracy)), lifted(small.size), sweep
+        on_host = lambda accuracy: HostRunner(small.with_accuracy(accuracy))
+        return on_host, lifted(small.size), sweep, True
     scheme = choose_scheme(model, grid.starts, 1, method, None, rung, 2)
     process, fastest = _process(bare, grid, scheme, times)
     build = lambda accuracy: CompiledRunner(
         dataclasses.replace(process, accuracy=jax.device_put(np.array(accuracy)))
     )
-    return build, lifted(process.size), dt * float(fastest)
+    return build, lifted(process.size), dt * float(fastest), False
 
 
 def search_hierarchy(
@@ -96,7 +98,7 @@ def search_hierarchy(
 
     The same run on a `similar` hierarchy tells how fine the integrator must be.
     """
-    build, rows, sweep = _prepared(model, start, grid, rung, request.method)
+    build, rows, sweep, on_host = _prepared(model, start, grid, rung, request.method)
     sweep = float(np.nan_to_num(sweep, posinf=0))
     seconds = 12 * (1 + sweep / 5) * (_STAGE * rows.size + _LAUNCH)
     finest = 20 * epsilon(model.dtype)
@@ -117,6 +119,7 @@ def search_hierarchy(
             request.max_memory,
             may_grow=not request.broadened,
             roughest=0.5,  # a hierarchy's fastest modes are damped within a step
+            settles=on_host and not request.endless,
         )
         if request.endless:
             effort = effort._replace(affordable=0.0, patience=effort.patience / 3)
