@@ -65,7 +65,7 @@ def propagate() -> None:
         compare(f"propagate, d = {d}, memory 100, {steps:,} steps", own, others, {"NumPy": 2.5})
         rate = 2 * 100 * d**4 * steps / own.seconds
         notes.append(
-            f"- At d = {d} the recursion's 2 m d⁴ flops a step pass at {rate / 1e9:.0f} Gflop/s, "
+            f"- At d = {d} a plain recursion would need {rate / 1e9:.0f} Gflop/s to keep up, "
             f"{rate / peak:.0%} of the {peak / 1e9:.0f} Gflop/s of a large matrix product."
         )
 

@@ -107,7 +107,7 @@ def large() -> None:
 
 def hierarchy() -> None:
     print_header("operators", "time (s)", "for each (µs)", "peak (MB)")
-    for depth, count in (5, 11_628), (7, 116_280):
+    for depth, count in (5, 11_628), (6, 38_760), (7, 116_280):
         timing = measure(baths.large, depth)
         costs = timing.seconds, 1e6 * timing.seconds / count, timing.peak_mb
         print_row(f"{count:,}", *map(rounded, costs))
