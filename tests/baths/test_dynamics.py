@@ -165,3 +165,11 @@ def test_units_do_not_matter():
         return tj.solve(tj.Model(unit * X, baths=bath), UP, tj.Grid(0.25 / unit), 20).states
 
     assert max(trace_distance(states(1.0), states(unit)) for unit in (1e-9, 1e13)) < 1e-6
+
+
+def test_maps_on_growing_steps_are_fitted_for_the_longest():
+    times = np.append(0, np.geomspace(0.02, 30, 7))
+    model = tj.Model(0 * Z, baths=tj.Bath(Z, tj.densities.Ohmic(0.01, 2.0, 1), 0.0))
+    maps = tj.dynamical_maps(model, None, tj.Grid.from_times(times), 1)
+    states = (maps.array[:, 0] @ PLUS.ravel()).reshape(-1, 2, 2)
+    assert trace_distance(states, dephased(ohmic(0.01, 2.0), 0.0, np.diff(times))) < 1e-4

@@ -105,7 +105,7 @@ def checked_for_maps(
     beyond = 0 if grid.points is not None else length + PERIODS_CHECKED * grid.period
     model, status = checked_model(model, grid, grid.starts + beyond, accuracy)
     n = model.dims[0] ** 2
-    return model, Work(length, length * n, grid.starts * n, _EXTENDED), status
+    return model, Work(length, length * n, grid.starts * n, _EXTENDED, grid.starts), status
 
 
 def _checked(

@@ -57,6 +57,7 @@ class Work(NamedTuple):
     uses: float | None  # None where the process is needed between steps
     rows: int = 1
     horizon: int = 1  # how many times longer than `steps` the result will be relied on
+    starts: int = 1  # from how many of the grid's starts those steps are taken
 
 
 class Evaluated(NamedTuple, Generic[Result]):
@@ -68,8 +69,10 @@ class Evaluated(NamedTuple, Generic[Result]):
     plan: Plan | None = None
 
 
-def duration_of(grid: Grid, steps: int) -> Float[AnyArray, ""]:
-    return grid.time(np.array(max(1, steps))) - grid.time(np.array(0))
+def duration_of(grid: Grid, steps: int, starts: int = 1) -> Float[AnyArray, ""]:
+    """The longest that `steps` steps last from any of the first `starts`."""
+    first = np.arange(1 if grid.points is None else starts)
+    return (grid.time(first + max(1, steps)) - grid.time(first)).max()
 
 
 def with_default(reference: ReferenceLike | None, model: Model) -> ReferenceLike:
@@ -164,7 +167,7 @@ def evaluate(
         scheme = choose_scheme(model, grid.starts, 1, method, accuracy, rung, work.rows)
         return compute(without_baths(model), scheme, rung)
 
-    duration = duration_of(grid, work.steps)
+    duration = duration_of(grid, work.steps, work.starts)
     valid: AnyArray = np.array(Status.OK, np.int32)
     if hierarchy is None:
         longest = work.horizon * float(duration)
