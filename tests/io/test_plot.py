@@ -20,12 +20,6 @@ TENSORS = tj.Tensors(
 )
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def drawn(ax):
     ax.figure.canvas.draw()
     return [line.get_ydata() for line in ax.lines]
