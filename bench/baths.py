@@ -46,7 +46,7 @@ def from_known(values: np.ndarray) -> float:
 
 def forget() -> None:
     """Empty the host's caches of index tables, which a first call would not have."""
-    from ttmjax._dilated.hierarchy import indices
+    from ttmjax._dilated.baths.hierarchy import indices
 
     indices.census.cache_clear()
     indices.tables_of.cache_clear()

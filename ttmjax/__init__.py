@@ -5,20 +5,23 @@ from ._core.errors import TTMError
 from ._core.grid import Grid
 from ._core.plan import Plan
 from ._core.status import Status
-from ._dilated.baths.bath import Bath
 from ._dilated.drives.coefficients import Cosine, PiecewiseConstant, Pulse, Sampled
-from ._dilated.evolution.exact import exact
-from ._dilated.evolution.extraction import dynamical_maps, model_tensors
-from ._dilated.evolution.initial_correlations import prepare, product_decomposition, superchannel
+from ._dilated.dynamics.exact import exact
+from ._dilated.dynamics.extraction import dynamical_maps, model_tensors
+from ._dilated.dynamics.initial_correlations import prepare, product_decomposition, superchannel
+from ._dilated.dynamics.superoperators import liouvillian, propagator
 from ._dilated.kernels.nakajima_zwanzig import exact_kernel, exact_master_equation
-from ._dilated.lindblad.model import Model
-from ._dilated.lindblad.superoperators import liouvillian, propagator
+from ._dilated.model.bath import Bath
+from ._dilated.model.model import Model
 from ._dilated.references.correlated import CorrelatedReference
 from ._dilated.references.environment import environment_reference
 from ._dilated.references.trainable import TrainableReference
 from ._io.read import read_maps
 from ._io.storage import load, save
 from ._io.ttmsolve import ttmsolve
+from ._operational.analysis.diagnose import diagnose
+from ._operational.analysis.losses import error_loss, tail_loss
+from ._operational.analysis.steady import steady_state
 from ._operational.fitting.fit import fit_tensors
 from ._operational.kernels.from_maps import master_equation
 from ._operational.kernels.kernel import memory_kernel
@@ -26,9 +29,6 @@ from ._operational.maps.bootstrap import bootstrap
 from ._operational.maps.maps import Maps
 from ._operational.propagation.propagate import propagate
 from ._operational.propagation.solution import Solution
-from ._operational.tensors.diagnose import diagnose
-from ._operational.tensors.losses import error_loss, tail_loss
-from ._operational.tensors.steady import steady_state
 from ._operational.tensors.tensors import Tensors, transfer_tensors
 from ._workflows.equilibrium.equilibrate import equilibrate
 from ._workflows.equilibrium.two_times import correlation, spectrum

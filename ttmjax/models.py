@@ -11,10 +11,10 @@ from ._core.checks.arguments import as_count, as_positive, as_real
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError
 from ._core.types import RealLike, ScalarLike, TermsLike
-from ._dilated.baths.bath import Bath, DensityLike
-from ._dilated.baths.densities import DrudeLorentz, Ohmic
 from ._dilated.drives.coefficients import Cosine, Rate
-from ._dilated.lindblad.model import Model
+from ._dilated.model.bath import Bath, DensityLike
+from ._dilated.model.model import Model
+from ._dilated.spectral.densities import DrudeLorentz, Ohmic
 
 __all__ = ["fmo", "qubit_and_mode", "spin_boson", "two_qubits"]
 

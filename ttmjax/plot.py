@@ -16,8 +16,8 @@ from ._core.errors import TTMError, import_extra
 from ._core.norms import spectral_norm
 from ._core.plan import Plan
 from ._dilated.baths.curves import curves_of
-from ._dilated.hierarchy.replay import hierarchy_of
-from ._dilated.lindblad.model import Model, require_model
+from ._dilated.baths.hierarchy.replay import hierarchy_of
+from ._dilated.model.model import Model, require_model
 from ._operational.kernels.kernel import Kernel
 from ._operational.kernels.master_equation import MasterEquation
 from ._operational.propagation.solution import Solution

@@ -12,10 +12,10 @@ from scipy.interpolate import interp1d
 
 import ttmjax as tj
 from ttmjax._core.hierarchy_plan import Rung
+from ttmjax._dilated.baths.hierarchy.building import truncation_of
+from ttmjax._dilated.baths.hierarchy.indices import census, tables_of
+from ttmjax._dilated.baths.hierarchy.survey import survey_baths
 from ttmjax._dilated.baths.planned import unpacked
-from ttmjax._dilated.hierarchy.building import truncation_of
-from ttmjax._dilated.hierarchy.indices import census, tables_of
-from ttmjax._dilated.hierarchy.survey import survey_baths
 from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
 
 FREQUENCIES, GRID, DRUDE = np.geomspace(1e-3, 40, 50), tj.Grid(0.25), DrudeLorentz(0.05, 1.0)

@@ -11,10 +11,10 @@ from scipy.stats import norm
 
 import ttmjax as tj
 from ttmjax._dilated.baths.curves import curves_of
+from ttmjax._dilated.baths.hierarchy.survey import survey_baths
+from ttmjax._dilated.baths.hierarchy.transitions import transitions_of
 from ttmjax._dilated.baths.judgement import judge_fit
 from ttmjax._dilated.baths.planned import exponents_for
-from ttmjax._dilated.hierarchy.survey import survey_baths
-from ttmjax._dilated.hierarchy.transitions import transitions_of
 from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
 
 BACKGROUND, AREA, DURATION = drude(0.01, 1.0), 0.02, 10.0

@@ -11,8 +11,8 @@ from random_models import random_case
 from scipy.linalg import expm
 
 import ttmjax as tj
+from ttmjax._dilated.convergence.scheme import build_process, choose_scheme
 from ttmjax._dilated.evolution import tableau
-from ttmjax._dilated.evolution.scheme import build_process, choose_scheme
 from ttmjax._dilated.lindblad import generators
 from ttmjax._dilated.lindblad import real_forms as joint
 

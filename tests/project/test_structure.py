@@ -1,6 +1,7 @@
-"""Which part of the package may import which, as docs/architecture.md lays it out."""
+"""The shape of the package, as docs/architecture.md lays it out."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -9,30 +10,8 @@ import ttmjax as tj
 
 PACKAGE = Path(tj.__file__).parent
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+FOLDERS = sorted({path.parent for path in FILES})
 LAYERS = ["_core", "_operational", "_dilated", "_workflows"]
-# Each room, with the other rooms of its own layer that it may import.
-ROOMS = {
-    "_core/checks": "",
-    "_operational/maps": "",
-    "_operational/tensors": "maps propagation fitting",
-    "_operational/propagation": "maps tensors",
-    "_operational/fitting": "maps tensors",
-    "_operational/kernels": "maps tensors propagation",
-    "_dilated/drives": "lindblad evolution",
-    "_dilated/baths": "drives",
-    "_dilated/lindblad": "drives baths evolution",
-    "_dilated/hierarchy": "drives baths lindblad evolution",
-    "_dilated/evolution": "drives lindblad hierarchy references projection",
-    "_dilated/projection": "evolution",
-    "_dilated/references": "drives lindblad hierarchy evolution projection",
-    "_dilated/kernels": "drives baths lindblad evolution references",
-    "_workflows/baths": "solve",
-    "_workflows/solve": "baths",
-    "_workflows/equilibrium": "solve baths",
-    "_workflows/optimize": "solve equilibrium",
-    "_workflows/sweep": "",
-    "_io/readers": "",
-}
 
 
 def nodes(path):
@@ -40,33 +19,51 @@ def nodes(path):
 
 
 def imported(path):
-    """The folders, from the top, of each module of ours that the file imports."""
+    """Each module of ours that the file imports, as its names from the top."""
     for node in nodes(path):
         if isinstance(node, ast.ImportFrom) and node.level:
-            module = [*path.parts[: -node.level], *filter(None, (node.module or "").split("."))]
-            yield module if PACKAGE.joinpath(*module).is_dir() else module[:-1]
+            module = (*path.parts[: -node.level], *filter(None, (node.module or "").split(".")))
+            is_folder = PACKAGE.joinpath(*module).is_dir()
+            yield from [(*module, alias.name) for alias in node.names] if is_folder else [module]
         elif isinstance(node, ast.ImportFrom | ast.Import):
-            assert "ttmjax" not in ast.unparse(node), path
+            assert "ttmjax" not in ast.unparse(node) or path.name == "__main__.py", path
 
 
-def test_each_room_is_known_and_says_what_it_is_for():
-    for room in {path.parent for path in FILES if len(path.parts) > 2}:
-        assert room.as_posix() in ROOMS
-        assert ast.get_docstring(next(nodes(room / "__init__.py")))
+IMPORTS = {path.with_suffix("").parts: list(imported(path)) for path in FILES}
+
+
+def cycle_in(folder, imports):
+    """A cycle among the files and folders that `folder` holds, or None."""
+    depth, graph = len(folder), {}
+    for module, targets in imports.items():
+        if module[:depth] == folder:
+            siblings = {target[depth] for target in targets if target[:depth] == folder}
+            graph.setdefault(module[depth], set()).update(siblings - {module[depth]})
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_each_room_says_what_it_is_for():
+    assert [f for f in FOLDERS if not ast.get_docstring(next(nodes(f / "__init__.py")))] == []
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=str)
+def test_imports_run_one_way(folder):
+    assert cycle_in(folder.parts, IMPORTS) is None
+
+
+def test_a_cycle_between_rooms_is_found():
+    back = {("_dilated", "evolution", "new"): [("_dilated", "projection", "replay")]}
+    assert {"evolution", "projection"} <= set(cycle_in(("_dilated",), IMPORTS | back))
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_layers_import_one_way(layer):
-    allowed = [[name] for name in LAYERS[: LAYERS.index(layer) + 1]]
-    for path in (path for path in FILES if path.parts[0] == layer):
-        assert [folders for folders in imported(path) if folders[:1] not in allowed] == [], path
-
-
-def test_rooms_import_only_their_neighbours():
-    for path in (path for path in FILES if len(path.parts) > 2):
-        layer, room = path.parts[:2]
-        used = {folders[1] for folders in imported(path) if folders[:1] == [layer] != folders}
-        assert used <= {room, *ROOMS[f"{layer}/{room}"].split()}, path
+def test_a_layer_imports_only_those_below_it(layer):
+    used = {target[0] for module in IMPORTS if module[0] == layer for target in IMPORTS[module]}
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_only_the_checks_choose_between_numpy_and_jax():
@@ -75,5 +72,5 @@ def test_only_the_checks_choose_between_numpy_and_jax():
             return node.name == "namespace"
         return isinstance(node, ast.Name) and node.id == "xp"
 
-    others = [path for path in FILES if "checks" not in (path.stem, path.parent.name)]
+    others = [path for path in FILES if "checks" not in path.as_posix()]
     assert [path for path in others if any(map(chooses, nodes(path)))] == []

@@ -11,7 +11,7 @@ import scipy.linalg
 from qutip.solver.heom import BosonicBath, HEOMSolver
 
 import ttmjax as tj
-from ttmjax._dilated.evolution.joint_state import same_numbers
+from ttmjax._dilated.convergence.joint_state import same_numbers
 
 LOWER = np.array([[0, 1.0], [0, 0]])
 X, Z, UP = LOWER + LOWER.T, np.diag([1.0, -1]), np.diag([1.0, 0])

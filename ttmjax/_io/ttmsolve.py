@@ -15,10 +15,10 @@ from jaxtyping import Complex
 
 from .._core.checks.arguments import as_array, as_count, as_operator, as_real, is_sequence
 from .._core.checks.capacity import require_memory
-from .._core.checks.peers import declared_superoperator, declares_form
 from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError, import_extra
 from .._core.grid import Grid
+from .._core.peers import declared_superoperator, declares_form
 from .._core.precision import epsilon
 from .._core.types import OperatorLike, StateLike
 from .._operational.maps.families import as_family, begins_with_identity

@@ -11,21 +11,22 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from .._core.basis import from_real, hermitian_basis, to_coordinates, to_real, vectorise
 from .._core.checks.arguments import as_count
 from .._core.checks.capacity import require_memory
-from .._core.checks.states import Start, as_density_matrix, state_tolerance
 from .._core.checks.tracing import frozen, is_concrete
 from .._core.errors import TTMError
 from .._core.grid import Grid, within_grid
 from .._core.plan import Plan
 from .._core.precision import compiled, real_dtype
+from .._core.state_checks import Start, as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._core.types import AnyArray, OperatorLike, StateLike
-from .._dilated.evolution.exact import start_rows
-from .._dilated.evolution.extraction import accuracy_status, checked_for_maps, march
-from .._dilated.evolution.initial_correlations import as_state_start
-from .._dilated.evolution.joint_state import start_on
-from .._dilated.evolution.on_hierarchy import Options, evaluate, largest_gap
-from .._dilated.evolution.scheme import Scheme, build_process
-from .._dilated.lindblad.model import Model
+from .._dilated.convergence.joint_state import start_on
+from .._dilated.convergence.scheme import Scheme, build_process
+from .._dilated.dynamics.exact import start_rows
+from .._dilated.dynamics.extraction import checked_for_maps, march
+from .._dilated.dynamics.initial_correlations import as_state_start
+from .._dilated.dynamics.on_hierarchy import Options, evaluate, largest_gap
+from .._dilated.evolution.integrator import accuracy_status
+from .._dilated.model.model import Model
 from .._dilated.references.environment import environment_of
 from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import as_operation

@@ -1,1 +1,1 @@
-"""Thermal baths: spectral densities, and the fit of their correlation functions by exponents."""
+"""The ways to make a joint process of thermal baths, and the expansion of C(t) that they share."""

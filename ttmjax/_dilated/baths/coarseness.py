@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..._core.errors import warn
+from ..spectral.densities import Density, Table
+from ..spectral.landmarks import parts_of
 from .contour import Contour, transforms
-from .densities import Density, Table
-from .landmarks import parts_of
 
 # Half the samples make the cubic's error about this many times as large.
 _THINNING = 6

@@ -13,9 +13,9 @@ from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
 
 from ..._core.errors import TTMError
-from .checks import require_nonnegative
-from .densities import Density, sample
-from .peaks import Curve, breaks_of, within
+from ..spectral.checks import require_nonnegative
+from ..spectral.densities import Density, sample
+from ..spectral.peaks import Curve, breaks_of, within
 from .resonances import crests, resonances
 from .sensitivity import Probe, Sidebands, decay_rate, error_weights
 

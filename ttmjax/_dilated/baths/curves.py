@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._core.hierarchy_plan import FittedRates
-from .bath import Bath, Explicit
+from ..model.bath import Bath, Explicit
+from ..spectral.densities import sample
+from ..spectral.exponents import Exponents
+from ..spectral.peaks import breaks_of, within
 from .contour import quadrature
-from .densities import sample
-from .exponents import Exponents
-from .peaks import breaks_of, within
 from .planned import exponents_for, unpacked
 
 _POINTS, _FINE = 400, 2**13

@@ -11,13 +11,13 @@ from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.hierarchy_plan import FittedRates
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
-from .bath import Bath
-from .checks import NEGATIVE_BY_ROUNDING
+from ..model.bath import Bath
+from ..spectral.checks import NEGATIVE_BY_ROUNDING
+from ..spectral.densities import Density, Function, Table, Underdamped, sample
+from ..spectral.exponents import Exponents
+from ..spectral.landmarks import LADDER, landmarks, parts_of
+from ..spectral.peaks import breaks_of, within
 from .contour import ORDER, WIDER, Contour, areas_under, unseen_under
-from .densities import Density, Function, Table, Underdamped, sample
-from .exponents import Exponents
-from .landmarks import LADDER, landmarks, parts_of
-from .peaks import breaks_of, within
 from .planned import Rule, masses_of, rule_of, unpacked
 from .refit import coth, misfits, transforms
 from .resonances import crests, resonances

@@ -13,10 +13,10 @@ from ..._core.errors import TTMError
 from ..._core.hierarchy_plan import FittedRates, Numbers
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
+from ..model.bath import Bath
+from ..spectral.exponents import Exponents
 from . import contour as host
-from .bath import Bath
 from .contour import ORDER, Contour, quadrature
-from .exponents import Exponents
 from .rates import Fit
 from .refit import Problem, refit, transforms
 

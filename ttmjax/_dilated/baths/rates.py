@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..spectral.exponents import Exponents
 from .contour import Contour
-from .exponents import Exponents
 
 # Large amplitudes that cancel need a deep hierarchy. A term that dephases the system by 1 on its
 # own costs this much of the residual.

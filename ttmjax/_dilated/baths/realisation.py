@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.precision import compiled
-from .exponents import Exponents
+from ..spectral.exponents import Exponents
 
 
 class Realisation(NamedTuple):

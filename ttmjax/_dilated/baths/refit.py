@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.linalg import factorise
 from ..._core.types import AnyArray
-from .exponents import Exponents, transformed_terms
+from ..spectral.exponents import Exponents, transformed_terms
 from .rates import EXACT
 
 _STEPS = 16

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._core.types import AnyArray
-from .exponents import Exponents
+from ..spectral.exponents import Exponents
 from .sensitivity import MOST_LINES, Sidebands
 
 # A peak is what cubics through these neighbours miss. Two sets, as either may fall on a peak.

@@ -1,1 +1,1 @@
-"""Coefficients that depend on time, and the checks on them."""
+"""Coefficients that depend on time, and the terms that they multiply."""

@@ -18,10 +18,10 @@ from ..._core.checks.arguments import unwrap
 from ..._core.checks.tracing import at_once, is_concrete, is_key
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, ArrayLike
+from ..introspection.crossings import Crossings, Curves, advanced, crossings
+from ..introspection.curves import moving_zero, next_zero, vanishing_gap
+from ..introspection.ties import first_edge
 from .coefficients import Coefficient, NextStop, soft_delay, stops_at
-from .crossings import Crossings, Curves, advanced, crossings
-from .curves import moving_zero, next_zero, vanishing_gap
-from .ties import first_edge
 
 # Samples taken across each interval in search of features that an adaptive step could miss.
 _PROBES = 4096

@@ -16,9 +16,9 @@ from ..._core.checks.arguments import unwrap
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
+from ..introspection.host_crossings import computed_times, python_parts
+from ..introspection.host_curves import as_numpy, zeros_of_curves
 from .coefficients import Coefficient
-from .host_crossings import computed_times, python_parts
-from .host_curves import as_numpy, zeros_of_curves
 
 # Where a function is first called. Nothing is known yet of the run's times, or even their unit.
 _FIRST_TIMES = np.append(0, 0.618 * 10.0 ** np.array([0, 1, -1, -3, -6, -9, -12]))

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from ..._core.checks.arguments import as_array, as_count, unwrap
-from ..._core.checks.peers import require_joint_space, tensor_factors
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.linalg import dagger
+from ..._core.peers import require_joint_space, tensor_factors
 from ..._core.precision import epsilon
 from ..._core.types import CoefficientLike, OperatorLike, TermsLike
+from ..introspection.crossings import hides_conditions
 from .coefficients import Coefficient, Constant
-from .crossings import hides_conditions
 from .functions import TracedFunction
 from .host_functions import HostFunction, Source, no_derivative
 from .peers import Arguments, bound, is_time_dependent, pieces_of

@@ -1,1 +1,1 @@
-"""Joint processes, and what is read straight from them."""
+"""The interface of a joint process, and the integrator. Nothing here knows a model."""

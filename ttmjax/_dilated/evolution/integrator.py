@@ -17,6 +17,7 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.loops import bounded_while
 from ..._core.precision import epsilon
+from ..._core.status import Status, flag
 from ..drives.staggering import staggered
 from .field import Field
 from .resolution import moving_numbers, watch_of
@@ -51,6 +52,12 @@ def as_accuracy(accuracy: Any, dtype: Any) -> Float[Array, ""]:
             f"Ask for {10 * epsilon(dtype):.0e} or more."
         )
     return accuracy
+
+
+def accuracy_status(*results: Array) -> Int[Array, ""]:
+    """The integrator marks failure with NaN. Traced."""
+    finite = jnp.stack([jnp.isfinite(result).all() for result in results]).all()
+    return flag(~finite, Status.INACCURATE)
 
 
 def _reach(before: Float[Array, "c size"], after: Float[Array, "c size"]) -> Float[Array, ""]:

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.checks.arguments import as_array
-from ..._core.checks.states import as_density_matrix, density_status, state_tolerance
 from ..._core.checks.tracing import at_once, frozen, is_concrete, namespace, to_host
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled
+from ..._core.state_checks import as_density_matrix, density_status, state_tolerance
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import ArrayLike, ReferenceLike
 from ..drives.functions import TracedFunction
-from ..lindblad.model import Model
+from ..model.model import Model
 from ..references.checks import as_correlated_path, is_function_of_time
 from ..references.correlated import CorrelatedPath, CorrelatedReference
 from .moving_projector import Fixed, Path, Samples

@@ -9,9 +9,9 @@ from ..._core.checks.tracing import at_once, frozen, is_concrete
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..._operational.kernels.kernel import Kernel
-from ..baths.densities import Density
-from ..evolution.on_hierarchy import Options
-from ..lindblad.model import Model
+from ..dynamics.on_hierarchy import Options
+from ..model.model import Model
+from ..spectral.densities import Density
 
 
 def for_kernels(options: Options) -> Options:

@@ -9,25 +9,25 @@ from jaxtyping import Array, Complex, Float
 from ..._core.basis import from_parts, from_real
 from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
+from ..._core.state_checks import Start
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import ArrayLike, ReferenceLike, StateLike
 from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
-from ..drives.checks import checked_between
-from ..evolution.exact import as_joint_start, start_rows
-from ..evolution.extraction import accuracy_status, checked_for_maps
-from ..evolution.integrator import integrate
-from ..evolution.joint_state import start_on
-from ..evolution.lindblad_processes import MatrixFreeProcess, StoredProcess
-from ..evolution.on_hierarchy import Options, Work, evaluate, with_default
+from ..convergence.joint_state import start_on
+from ..convergence.scheme import Scheme, build_continuous
+from ..dynamics.exact import as_joint_start, start_rows
+from ..dynamics.extraction import checked_for_maps
+from ..dynamics.on_hierarchy import Options, Work, evaluate, with_default
+from ..evolution.integrator import accuracy_status, integrate
 from ..evolution.process import JointProcess
-from ..evolution.scheme import Scheme, build_continuous
-from ..lindblad.model import Model, require_model
+from ..lindblad.processes import MatrixFreeProcess, StoredProcess
+from ..model.checks import checked_between
+from ..model.model import Model, require_model
 from ..references.checks import correlated_in
 from ..references.correlated import embeddings_of
 from .checks import as_path, as_times, samples_at, samples_on

@@ -1,1 +1,1 @@
-"""The model and its Lindblad generator."""
+"""The Lindblad generator, and the joint processes that it makes."""

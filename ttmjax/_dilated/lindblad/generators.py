@@ -12,8 +12,8 @@ from ..._core.checks.tracing import to_host
 from ..._core.linalg import dagger
 from ..drives.coefficients import NextStop
 from ..evolution.runge_kutta import PreparedField
+from ..model.model import Model, all_weights, coefficients_of, hamiltonian_parts
 from .layouts import Layout, find_layouts
-from .model import Model, all_weights, coefficients_of, hamiltonian_parts
 from .real_forms import to_joint_superoperator
 
 # The layouts of the real and imaginary parts of the drift, then of each jump.

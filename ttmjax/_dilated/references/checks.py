@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks.arguments import as_array
-from ..._core.checks.states import Start, as_density_matrix, lowest_eigenvalue, state_tolerance
 from ..._core.checks.tracing import is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.linalg import dagger
 from ..._core.precision import real_dtype
+from ..._core.state_checks import Start, as_density_matrix, lowest_eigenvalue, state_tolerance
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, ReferenceLike, StateLike
-from ..lindblad.model import Model
 from ..lindblad.real_forms import environment_state
+from ..model.model import Model
 from .correlated import CorrelatedPath, CorrelatedReference, References
 from .trainable import TrainableReference
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import hermitian_basis, to_coordinates, unvectorise, vectorise
 from ..._core.checks.arguments import as_array, as_count, as_operator
-from ..._core.checks.states import as_density_matrix, state_tolerance
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.linalg import dagger
 from ..._core.plan import Plan
 from ..._core.precision import compiled
+from ..._core.state_checks import as_density_matrix, state_tolerance
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, StateLike
 from ..drives.parsing import as_dims
 from ..evolution.process import JointProcess

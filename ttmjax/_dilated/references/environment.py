@@ -7,25 +7,24 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.peers import require_joint_space
-from ..._core.checks.states import as_density_matrix
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
+from ..._core.peers import require_joint_space
 from ..._core.precision import compiled
+from ..._core.state_checks import as_density_matrix
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
-from ..drives.checks import checked_model
+from ..convergence.scheme import Scheme, build_continuous, choose_continuous_scheme
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
-from ..evolution.extraction import accuracy_status
 from ..evolution.field import Field
-from ..evolution.integrator import integrate
-from ..evolution.lindblad_processes import MatrixFreeProcess
+from ..evolution.integrator import accuracy_status, integrate
 from ..evolution.process import JointProcess
-from ..evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
-from ..lindblad.model import Model, refuse_baths, require_model
+from ..lindblad.processes import MatrixFreeProcess
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
+from ..model.checks import checked_model
+from ..model.model import Model, refuse_baths, require_model
 
 
 def environment_of(

@@ -12,10 +12,10 @@ from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, first_fault, flag
-from ..evolution.scheme import Scheme, build_process, choose_scheme
-from ..hierarchy.ladder import Converged
-from ..hierarchy.replay import hierarchy_of, on_plan
-from ..lindblad.model import Model, without_baths
+from ..baths.hierarchy.ladder import Converged
+from ..baths.hierarchy.replay import hierarchy_of, on_plan
+from ..convergence.scheme import Scheme, build_process, choose_scheme
+from ..model.model import Model, without_baths
 from .correlated import CorrelatedReference, embeddings_of
 
 # The hierarchy was converged for one start. Others may be this many times further off.

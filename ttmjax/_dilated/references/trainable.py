@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.checks.arguments import as_array, as_count
-from ..._core.checks.states import as_density_matrix
 from ..._core.checks.tracing import at_once, frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.precision import real_dtype
+from ..._core.state_checks import as_density_matrix
 from ..._core.types import StateLike
 
 

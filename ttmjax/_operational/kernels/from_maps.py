@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.basis import from_parts, from_real, to_parts
-from ..._core.checks.states import Start
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled
+from ..._core.state_checks import Start
 from ..._core.status import first_fault
 from ..._core.types import StateLike
 from ..maps.maps import Maps

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._core.basis import hermitian_basis, to_coordinates, to_parts, to_real
 from ..._core.checks.arguments import as_array, as_count, as_operator
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start, as_start
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import dagger
 from ..._core.precision import compiled, real_dtype, require_precision
+from ..._core.state_checks import Start, as_start
 from ..._core.status import Status, describe, first_fault, flag, raise_on_fault
 from ..._core.types import AnyArray, CoefficientLike, OperatorLike, StateLike, TermsLike
 from ..propagation.plausibility import PHYSICAL_SLACK

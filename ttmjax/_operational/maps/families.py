@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._core.basis import from_real, swap_stacking, to_real
 from ..._core.channels import from_kraus, reshuffle, trace_input, trace_output
 from ..._core.checks.arguments import as_array, is_sequence, require_choice
-from ..._core.checks.peers import declared_superoperator, declares_form
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, grid_status, require_grid
+from ..._core.peers import declared_superoperator, declares_form
 from ..._core.precision import epsilon
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import ArrayLike, DTypeLike

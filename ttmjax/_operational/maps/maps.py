@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._core import channels
 from ..._core.basis import swap_stacking
 from ..._core.checks.arguments import as_array, as_positive, require_choice, require_type
-from ..._core.checks.peers import to_qobj
-from ..._core.checks.states import state_tolerance
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, within_grid
+from ..._core.peers import to_qobj
 from ..._core.precision import complex_dtype, require_precision
 from ..._core.projection import nearest_channel, restore_trace
+from ..._core.state_checks import state_tolerance
 from ..._core.status import Status, describe, first_fault, flag
 from ..._core.types import AnyArray, ArrayLike
 from .counts import CountsLike, maps_from_counts

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._core.basis import swap_stacking, unvectorise, vectorise
 from ..._core.channels import from_kraus, reshuffle
 from ..._core.checks.arguments import as_array, require_choice
-from ..._core.checks.peers import declared_superoperator, declares_form, is_sequence
-from ..._core.checks.states import state_tolerance
 from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, grid_status, require_grid
 from ..._core.linalg import dagger
+from ..._core.peers import declared_superoperator, declares_form, is_sequence
 from ..._core.precision import complex_dtype, epsilon
+from ..._core.state_checks import state_tolerance
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import ArrayLike, RealLike
 from .factorisations import eigenvalues, pseudo_inverse, singular_values

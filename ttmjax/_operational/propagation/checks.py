@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..._core.basis import vectorise
-from ..._core.checks.states import Start, as_matrices, as_start
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
+from ..._core.state_checks import Start, as_matrices, as_start
 from ..._core.types import StateLike
 from ..tensors.tensors import Tensors
 from .plausibility import PHYSICAL_SLACK

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._core.basis import to_parts, to_real
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete
 from ..._core.precision import compiled, epsilon
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import OperatorLike, StateLike
 from ..tensors.checks import may_drift, warn_of_doubt

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from ..._core.basis import hermitian_basis, to_coordinates
 from ..._core.checks.arguments import as_array, as_count, is_sequence
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start, known_hermitian
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps
 from ..._core.linalg import thin_product
 from ..._core.precision import epsilon
+from ..._core.state_checks import Start, known_hermitian
 from ..._core.types import DTypeLike, OperatorLike
 from .plausibility import is_plausible
 from .solution import Solution

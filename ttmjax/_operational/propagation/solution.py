@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..._core.checks.peers import to_qobj
 from ..._core.errors import TTMError
+from ..._core.peers import to_qobj
 from ..._core.plan import Plan
 from ..._core.status import Status, describe, poisoned
 

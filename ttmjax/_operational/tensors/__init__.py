@@ -1,1 +1,1 @@
-"""Transfer tensors, their limits, and how far they can be trusted."""
+"""Transfer tensors, their recursion and its modes."""

@@ -10,10 +10,10 @@ from jaxtyping import Complex
 from ..._core.basis import to_real
 from ..._core.channels import reshuffle
 from ..._core.checks.arguments import require_choice
-from ..._core.checks.states import lowest_eigenvalue
 from ..._core.checks.tracing import frozen, is_concrete, namespace
 from ..._core.grid import Grid
 from ..._core.precision import epsilon
+from ..._core.state_checks import lowest_eigenvalue
 from ..._core.types import AnyArray
 from .trace import Verdict, judge_trace
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.checks.states import Start
 from ..._core.precision import compiled
+from ..._core.state_checks import Start
 from ..._dilated.projection.reduced import Reduced
 from ..._dilated.projection.run import Keep, Run
 

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import to_host
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.precision import compiled, epsilon
-from ..._dilated.evolution.scheme import (
+from ..._core.state_checks import Start
+from ..._dilated.baths.hierarchy.host_process import host_hierarchy
+from ..._dilated.baths.hierarchy.process import HierarchyProcess
+from ..._dilated.convergence.scheme import (
     Scheme,
     build_continuous,
     choose_scheme,
     require_hierarchy_method,
 )
-from ..._dilated.hierarchy.host_process import host_hierarchy
-from ..._dilated.hierarchy.process import HierarchyProcess
 from ..._dilated.lindblad.generators import fastest_rate
-from ..._dilated.lindblad.model import Model, without_baths
 from ..._dilated.lindblad.real_forms import act_on_system, to_joint_parts
+from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.certify import Build, Effort, Outcome, Report, certify
 from ..._dilated.projection.host_runner import HostRunner
 from ..._dilated.projection.run import Keep

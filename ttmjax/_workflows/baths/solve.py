@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from ..._core.checks.states import Start
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled, epsilon
 from ..._core.progress import progress_bar
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault
 from ..._core.types import AnyArray, RealLike
-from ..._dilated.evolution.exact import largest_error, start_rows
-from ..._dilated.evolution.joint_state import start_on
-from ..._dilated.evolution.on_hierarchy import converge_from, duration_of
-from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_scheme
-from ..._dilated.hierarchy import ladder
-from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
-from ..._dilated.lindblad.model import Model, without_baths
+from ..._dilated.baths.hierarchy import ladder
+from ..._dilated.baths.hierarchy.replay import hierarchy_of, on_plan
+from ..._dilated.convergence.joint_state import start_on
+from ..._dilated.convergence.scheme import Scheme, build_continuous, choose_scheme
+from ..._dilated.dynamics.exact import largest_error, start_rows
+from ..._dilated.dynamics.on_hierarchy import converge_from, duration_of
+from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
 from ..._dilated.projection.run import Keep
 from ..._operational.propagation.recording import Recording

@@ -13,12 +13,12 @@ from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.types import RealLike
-from ..._dilated.evolution.joint_state import JointState
-from ..._dilated.evolution.on_hierarchy import converge_from
-from ..._dilated.evolution.scheme import Scheme, build_continuous, choose_continuous_scheme
-from ..._dilated.hierarchy.ladder import Compute, Converged, Distance, Result
-from ..._dilated.hierarchy.replay import hierarchy_of, on_plan
-from ..._dilated.lindblad.model import Model, without_baths
+from ..._dilated.baths.hierarchy.ladder import Compute, Converged, Distance, Result
+from ..._dilated.baths.hierarchy.replay import hierarchy_of, on_plan
+from ..._dilated.convergence.joint_state import JointState
+from ..._dilated.convergence.scheme import Scheme, build_continuous, choose_continuous_scheme
+from ..._dilated.dynamics.on_hierarchy import converge_from
+from ..._dilated.model.model import Model, without_baths
 from .runs import sweep_of
 
 # Baths are first fitted over this many of the system's fastest time scale. A longer fit has slower

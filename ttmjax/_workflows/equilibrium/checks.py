@@ -7,8 +7,8 @@ from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.plan import Plan, require_plan
 from ..._core.types import RealLike
-from ..._dilated.hierarchy.ladder import DEFAULT_TOL
-from ..._dilated.lindblad.model import Model
+from ..._dilated.baths.hierarchy.ladder import DEFAULT_TOL
+from ..._dilated.model.model import Model
 from .runs import Options
 
 # A limit is taken far past this many periods, but a drive that repeats so long is periodic.

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray
-from ..._dilated.evolution.joint_state import JointState, start_on
-from ..._dilated.evolution.on_hierarchy import duration_of
-from ..._dilated.hierarchy.ladder import Converged
-from ..._dilated.lindblad.model import Model, without_baths
+from ..._dilated.baths.hierarchy.ladder import Converged
+from ..._dilated.convergence.joint_state import JointState, start_on
+from ..._dilated.dynamics.on_hierarchy import duration_of
+from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.run import Keep, Run
 from ..baths.solve import PROJECTOR_SHARE
 from .baths import converged, hierarchy_sweep, planned, with_hierarchy

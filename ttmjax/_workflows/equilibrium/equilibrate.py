@@ -11,24 +11,24 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.basis import from_coordinates
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled
+from ..._core.state_checks import Start
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
-from ..._dilated.drives.checks import checked_model
-from ..._dilated.evolution.exact import as_joint_start, start_rows
-from ..._dilated.evolution.initial_correlations import as_joint_state
-from ..._dilated.evolution.joint_state import Background, JointState, accurate_for, start_on
-from ..._dilated.evolution.on_hierarchy import largest_gap
-from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.hierarchy import ladder
-from ..._dilated.lindblad.model import Model, require_model, without_baths
+from ..._dilated.baths.hierarchy import ladder
+from ..._dilated.convergence.joint_state import Background, JointState, accurate_for, start_on
+from ..._dilated.convergence.scheme import Scheme, build_process
+from ..._dilated.dynamics.exact import as_joint_start, start_rows
+from ..._dilated.dynamics.initial_correlations import as_joint_state
+from ..._dilated.dynamics.on_hierarchy import largest_gap
 from ..._dilated.lindblad.real_forms import from_joint
+from ..._dilated.model.checks import checked_model
+from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
 from ..._dilated.projection.run import Keep, Run
 from .baths import converged, planned, with_hierarchy

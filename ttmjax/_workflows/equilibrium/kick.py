@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import to_coordinates, to_real
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.precision import compiled
-from ..._dilated.evolution.exact import start_rows
+from ..._core.state_checks import Start
+from ..._dilated.convergence.scheme import Scheme, build_process
+from ..._dilated.dynamics.exact import start_rows
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.lindblad.model import Model
+from ..._dilated.model.model import Model
 
 # A kicked state is scaled to length 1, unless it is below this and may be rounding alone.
 _FAINTEST = 1e-10

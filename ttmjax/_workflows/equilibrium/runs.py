@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
+from ..._core.state_checks import Start
 from ..._core.types import AnyArray
-from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme
+from ..._dilated.convergence.scheme import Scheme, build_process, choose_scheme
 from ..._dilated.lindblad.generators import fastest_rate
-from ..._dilated.lindblad.model import Model, all_weights, without_baths
+from ..._dilated.model.model import Model, all_weights, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
 from ..._dilated.projection.run import Keep, Run
 from ..baths.search import search_hierarchy

@@ -20,11 +20,11 @@ from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike, StateLike
-from ..._dilated.drives.checks import checked_model
-from ..._dilated.evolution.exact import as_joint_start
-from ..._dilated.evolution.joint_state import JointState, accurate_for
-from ..._dilated.hierarchy import ladder
-from ..._dilated.lindblad.model import Model, require_model
+from ..._dilated.baths.hierarchy import ladder
+from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.dynamics.exact import as_joint_start
+from ..._dilated.model.checks import checked_model
+from ..._dilated.model.model import Model, require_model
 from ..._operational.maps.maps import Maps
 from ..._operational.propagation import correlations as from_tensors
 from ..._operational.tensors.tensors import Tensors

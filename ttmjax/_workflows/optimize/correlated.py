@@ -10,19 +10,19 @@ from jaxtyping import Array, Float
 
 from ..._core.basis import from_real
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.norms import spectral_norm
 from ..._core.precision import compiled, epsilon
+from ..._core.state_checks import Start
 from ..._core.status import Status, flag, raise_on_fault
 from ..._core.types import AnyArray
-from ..._dilated.evolution.exact import start_rows
-from ..._dilated.evolution.extraction import march
+from ..._dilated.dynamics.exact import start_rows
+from ..._dilated.dynamics.extraction import march
 from ..._dilated.evolution.process import JointProcess
 from ..._dilated.references.correlated import References, embeddings_of
 from ..._dilated.references.response import observables_at
 from ..._dilated.references.slow_modes import clipped, slow_modes
-from ..._operational.tensors.diagnose import diagnose
+from ..._operational.analysis.diagnose import diagnose
 from ..._operational.tensors.tensors import Tensors, real_recursion
 
 # The exact run is taken in pieces of this many steps, and at most so many.

@@ -17,7 +17,7 @@ from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray
 from ..._dilated.references.response import maps_for
 from ..._dilated.references.trainable import TrainableReference
-from ..._operational.tensors.losses import smooth_error, tail_loss
+from ..._operational.analysis.losses import smooth_error, tail_loss
 from ..._operational.tensors.tensors import Tensors, real_recursion
 from .correlated import TailProblem
 

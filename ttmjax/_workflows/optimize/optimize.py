@@ -14,29 +14,30 @@ from jaxtyping import Array, Complex, Float
 from ..._core.basis import from_parts
 from ..._core.checks.arguments import as_count, as_positive, as_real, require_choice
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
+from ..._core.state_checks import Start
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
-from ..._dilated.evolution.exact import as_joint_start, first_states
-from ..._dilated.evolution.extraction import accuracy_status, checked_for_maps
-from ..._dilated.evolution.joint_state import start_on
+from ..._dilated.baths.hierarchy.replay import hierarchy_of
+from ..._dilated.convergence.joint_state import start_on
+from ..._dilated.convergence.scheme import Scheme, build_process, choose_scheme, compiled_process
+from ..._dilated.dynamics.exact import as_joint_start, first_states
+from ..._dilated.dynamics.extraction import checked_for_maps
+from ..._dilated.evolution.integrator import accuracy_status
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process, choose_scheme, compiled_process
-from ..._dilated.hierarchy.replay import hierarchy_of
-from ..._dilated.lindblad.model import Model, require_model, without_baths
 from ..._dilated.lindblad.real_forms import environment_state
+from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.references.checks import as_references, correlated_in, default_reference
 from ..._dilated.references.correlated import CorrelatedReference, References, times_of
 from ..._dilated.references.environment import environment_reference
 from ..._dilated.references.response import map_response
 from ..._dilated.references.trainable import TrainableReference
+from ..._operational.analysis.diagnose import Diagnosis, diagnose
 from ..._operational.propagation.stepped_runs import default_horizon
-from ..._operational.tensors.diagnose import Diagnosis, diagnose
 from ..solve.solve import solve
 from .correlated import Descent, ExactRun, best_embedding, judge
 from .descent import Problem, tensors_for, train

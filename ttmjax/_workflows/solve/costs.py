@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._dilated.lindblad.generators import fastest_rate, find_structure
-from ..._dilated.lindblad.model import Model
+from ..._dilated.model.model import Model
 
 # Seconds for a multiply-add in a product of matrices, and in one of a matrix and a vector.
 _PRODUCT, _SWEEP = 3e-11, 2e-10

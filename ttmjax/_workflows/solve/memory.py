@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.basis import from_parts
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.precision import compiled
+from ..._core.state_checks import Start
 from ..._core.status import first_fault
-from ..._dilated.evolution.exact import first_states
-from ..._dilated.evolution.extraction import accuracy_status, extract, march
+from ..._dilated.convergence.scheme import Scheme, build_process
+from ..._dilated.dynamics.exact import first_states
+from ..._dilated.dynamics.extraction import extract, march
+from ..._dilated.evolution.integrator import accuracy_status
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.lindblad.model import Model
+from ..._dilated.model.model import Model
 from ..._dilated.projection.run import Run
 from ..._dilated.references.checks import References
 from ..._dilated.references.correlated import embeddings_of

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._core.basis import hermitian_basis, to_coordinates
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
-from ..._dilated.evolution.exact import largest_error
+from ..._core.state_checks import Start
+from ..._dilated.dynamics.exact import largest_error
 from ..._dilated.projection.reduced import Reduced, cycle_of_saves, doubling_pays
 from ..._dilated.projection.run import Keep, Run
 from ..._operational.propagation.recording import Recording

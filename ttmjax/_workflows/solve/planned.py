@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._core.basis import hermitian_basis, to_coordinates
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.linalg import thin_product
 from ..._core.precision import compiled
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import RealLike
-from ..._dilated.evolution.exact import largest_error, start_rows
-from ..._dilated.evolution.scheme import Scheme, build_process
-from ..._dilated.lindblad.model import Model
+from ..._dilated.convergence.scheme import Scheme, build_process
+from ..._dilated.dynamics.exact import largest_error, start_rows
+from ..._dilated.model.model import Model
 from ..._dilated.projection.replay import Sizes, replay
 from ..._dilated.projection.run import Keep, Run, saved_values
 from ..._operational.propagation.recording import Recording

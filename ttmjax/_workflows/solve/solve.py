@@ -7,22 +7,22 @@ import jax
 import numpy as np
 
 from ..._core.checks.arguments import as_count, as_positive, require_choice
-from ..._core.checks.states import Start
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan, require_plan
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import OperatorLike, ReferenceLike, StateLike
-from ..._dilated.drives.checks import checked_model
-from ..._dilated.evolution.exact import as_joint_start
-from ..._dilated.evolution.extraction import require_room_for_maps
+from ..._dilated.baths.hierarchy.ladder import DEFAULT_TOL
+from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.convergence.scheme import choose_scheme, compiled_process
+from ..._dilated.dynamics.exact import as_joint_start
+from ..._dilated.dynamics.extraction import require_room_for_maps
+from ..._dilated.dynamics.on_hierarchy import Options, Work, evolve
 from ..._dilated.evolution.integrator import as_accuracy
-from ..._dilated.evolution.joint_state import JointState, accurate_for
-from ..._dilated.evolution.on_hierarchy import Options, Work, evolve
-from ..._dilated.evolution.scheme import choose_scheme, compiled_process
-from ..._dilated.hierarchy.ladder import DEFAULT_TOL
-from ..._dilated.lindblad.model import Model, refuse_baths, require_model
+from ..._dilated.model.checks import checked_model
+from ..._dilated.model.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
 from ..._dilated.projection.run import Keep
 from ..._dilated.references.checks import (

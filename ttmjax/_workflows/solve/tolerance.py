@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._core.checks.states import Start
 from ..._core.grid import Grid
 from ..._core.precision import epsilon
 from ..._core.progress import progress_bar
+from ..._core.state_checks import Start
 from ..._core.status import Status
+from ..._dilated.convergence.scheme import choose_scheme, compiled_process, dense_fits
 from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.evolution.process import JointProcess
-from ..._dilated.evolution.scheme import choose_scheme, compiled_process, dense_fits
-from ..._dilated.lindblad.model import Model
 from ..._dilated.lindblad.real_forms import to_joint_parts
+from ..._dilated.model.model import Model
 from ..._dilated.projection.certify import Effort, Outcome, Report, certify, certify_whole
 from ..._dilated.projection.replay import Sizes
 from ..._dilated.projection.run import Keep

@@ -1,0 +1,151 @@
+"""From a model and a rung of a plan to the hierarchy's arrays."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ...._core.checks.capacity import capacity, require_memory
+from ...._core.checks.tracing import at_once, is_concrete
+from ...._core.errors import TTMError
+from ...._core.hierarchy_plan import BathPlan, FittedRates, Rung
+from ...._core.types import AnyArray
+from ...model.bath import Bath, Explicit
+from ...model.model import Model
+from ...spectral.exponents import Exponents
+from ..planned import exponents_for
+from ..realisation import realise
+from .couplings import FEW_LEVELS
+from .equations import Hierarchy, Terms, assemble, terms_of
+from .indices import (
+    MOST_QUANTA,
+    Mode,
+    Tables,
+    Truncation,
+    census,
+    count_at_depth,
+    padded,
+    tables_of,
+    term_room,
+)
+
+# Working copies of a row: in a Runge-Kutta step, and in a projector of a usual rank.
+_STEP_COPIES, _PROJECTOR_COPIES = 24, 64
+
+
+def require_same_baths(model: Model, rung: Rung) -> None:
+    """Refuse a plan that was made for baths of another kind."""
+    form = lambda bath: len(bath.density.modes) if isinstance(bath.density, Explicit) else None
+    planned = [len(bath.weights) if bath.fit is None else None for bath in rung.baths]
+    if list(map(form, model.baths)) != planned:
+        raise TTMError(
+            f"`plan` was made for {len(planned)} bath(s), which differ from the model's "
+            f"{len(model.baths)} in number, in kind, or in their number of exponents. Take the "
+            "plan from a run of a model with baths of this form."
+        )
+
+
+def sharing(rung: Rung) -> dict[FittedRates, list[int]]:
+    """The baths that have each fit."""
+    groups: dict[FittedRates, list[int]] = {}
+    for k, bath in enumerate(rung.baths):
+        if bath.fit is not None:
+            groups.setdefault(bath.fit, []).append(k)
+    return groups
+
+
+def layout_of(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
+    """Where the plan lists each mode, how many oscillate, and how many form the chain."""
+    if plan.fit is not None:
+        return list(range(len(plan.weights))), len(plan.fit.frequencies), plan.fit.chained
+    assert isinstance(bath.density, Explicit)
+    modes = bath.density.modes
+    places = [modes.index(mode) for mode in range(max(modes) + 1)]
+    return places, len(bath.density.exponents.frequencies), 0
+
+
+def _reaches(bath: Bath, plan: BathPlan, room: int) -> Float[np.ndarray, " room"]:
+    places, pairs, _ = layout_of(bath, plan)
+    sines = [plan.sine_reaches[place] or plan.reaches[place] for place in places[:pairs]]
+    reaches = [plan.reaches[place] for place in places] + sines
+    return np.array(reaches + [1.0] * (room - len(reaches)))
+
+
+def modes_of(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
+    places, pairs, chain = layout_of(bath, plan)
+    modes = []
+    for term, place in enumerate(places):
+        sine = len(places) + term if term < pairs else -1
+        if sine >= 0 and plan.sines[place]:
+            modes.append(Mode(k, sine, -1, term, plan.sines[place], plan.speeds[place]))
+            sine = -1
+        behind = term - 1 if term > len(places) - chain else -1
+        modes.append(Mode(k, term, sine, behind, plan.weights[place], plan.speeds[place]))
+    return modes
+
+
+def truncation_of(model: Model, rung: Rung) -> Truncation:
+    pairs = enumerate(zip(model.baths, rung.baths, strict=True))
+    modes = tuple(mode for k, pair in pairs for mode in modes_of(k, *pair))
+    return Truncation(modes, rung.least, MOST_QUANTA if rung.depth is None else rung.depth)
+
+
+def bytes_of_an_operator(model: Model, truncation: Truncation, rows: int) -> int:
+    numbers = (model.dims[0] * model.dims[1]) ** 2
+    copies = (
+        _STEP_COPIES * min(rows, 2 * numbers)
+        + 2 * len(model.baths)
+        + max(_PROJECTOR_COPIES, 4 * rows)
+    )
+    return 8 * numbers * copies + 200 * len(truncation.modes)
+
+
+def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
+    """The number of operators, counted before any is stored."""
+    each = bytes_of_an_operator(model, truncation, rows)
+    if truncation.least == 0:
+        if truncation.depth > MOST_QUANTA:
+            raise TTMError(f"`depth` is {truncation.depth}, but can be at most {MOST_QUANTA}.")
+        count = count_at_depth(truncation)
+    else:
+        counted = census(truncation, capacity() // each)
+        count = capacity() // each + 1 if counted is None else counted.operators
+    count = min(count, 10**200)
+    require_memory(
+        count * each,
+        f"A hierarchy of {count:.3g} operators on {model.dims[0] * model.dims[1]} levels",
+        "Use a smaller depth, fewer terms, or a larger tol.",
+    )
+    return count
+
+
+def _is_diagonal(coupling: AnyArray) -> bool:
+    return is_concrete(coupling) and not np.triu(np.asarray(coupling), 1).any()
+
+
+def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
+    """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
+    require_same_baths(model, rung)
+    truncation = truncation_of(model, rung)
+    tables = tables_of(truncation, _require_room(model, truncation, rows))
+    exponents: dict[int, tuple[Exponents, int]] = {
+        k: (bath.density.exponents, 0)
+        for k, bath in enumerate(model.baths)
+        if isinstance(bath.density, Explicit)
+    }
+    for fit, members in sharing(rung).items():
+        found = exponents_for([model.baths[k] for k in members], fit)
+        exponents |= {k: (part, fit.chained) for k, part in zip(members, found, strict=True)}
+    room = term_room(max(part.terms for part, _ in exponents.values()))
+    realisations = [at_once(realise, *exponents[k], room) for k in range(len(model.baths))]
+    reaches = np.array(
+        [_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)]
+    )
+    couplings = [bath.coupling for bath in model.baths]
+    return tables, at_once(
+        terms_of, realisations, reaches, couplings, model.dims[0] * model.dims[1]
+    )
+
+
+def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
+    (tables, terms), levels = ingredients(model, rung, rows), model.dims[0] * model.dims[1]
+    diagonal = levels > FEW_LEVELS and all(_is_diagonal(bath.coupling) for bath in model.baths)
+    return assemble(padded(tables, levels**2), terms, diagonal)

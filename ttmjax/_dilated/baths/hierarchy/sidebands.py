@@ -1,0 +1,123 @@
+"""The lines at which a driven system feels its baths, from its Floquet states.
+
+Kicks and strong drives have them far beyond any gap of H. Traced code, though what
+uses only array methods serves the host too.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ...._core.grid import Grid
+from ...._core.linalg import dagger, factorise
+from ...._core.precision import compiled, epsilon
+from ...._core.types import AnyArray
+from ...model.model import Model, all_weights, coefficients_of, hamiltonian_parts
+from ..sensitivity import Sidebands
+
+# Each step is cut into so many equal pieces, while all their matrices hold at most so many numbers.
+_PIECES, _FEWEST, _MOST, _MOST_NUMBERS = 32, 256, 2**13, 2**20
+_CANDIDATES, _MOST_GAPS = 128, 1024
+_MOST_PHASE = 1.0
+# Any phase serves at which no two quasi-energies have the same cosine.
+_PHASE = np.exp(0.7390851j)
+
+
+def _sampled(
+    model: Model, bounds: Float[AnyArray, " 2"], count: int
+) -> tuple[Float[Array, " k+1"], Float[Array, "2 k parts"], Array]:
+    """Cuts at `count` equal pieces and at the drives' edges, the weights at Gauss's nodes between
+    the cuts, and which of them are the equal ones."""
+    start, end = jnp.asarray(bounds)
+    rules = [c.stops(start, end) for c in coefficients_of(model).values()]
+    margin = 8 * epsilon(model.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end))
+
+    def following(t: Array, _: None) -> tuple[Array, Array]:
+        stop = jnp.stack([end, *(rule(t + margin) for rule in rules)]).min()
+        return stop, stop
+
+    equal = jnp.linspace(start, end, count + 1)
+    times = jnp.sort(jnp.append(equal, jax.lax.scan(following, start, length=count // 2)[1]))
+    nodes = times[:-1, None] + jnp.diff(times)[:, None] * (0.5 + np.array([[-1, 1]]) / 12**0.5)
+    weights = jax.vmap(jax.vmap(lambda t: all_weights(model, t)))(nodes.T)
+    return times, jnp.nan_to_num(weights), jnp.searchsorted(times, equal)
+
+
+def _floquet_lines(
+    model: Model,
+    bounds: Float[AnyArray, " 2"],
+    count: int,
+    couplings: Complex[AnyArray, "baths D D"],
+) -> tuple[Float[AnyArray, " lines"], Float[AnyArray, " lines"], Float[AnyArray, ""]]:
+    """The strongest lines' places and strengths, and the most that another's strength can be, if
+    the time within `bounds` repeats."""
+    times, weights, equal = _sampled(model, bounds, count)
+    eigh = lambda matrix: factorise(jnp.linalg.eigh, matrix)
+    parts = jnp.stack(hamiltonian_parts(model)) + 0j
+    spans = jnp.diff(times)[:, None, None]
+    early, late = jnp.tensordot(weights[..., : len(parts)] + 0j, parts, 1) * spans[None]
+    # Magnus's series to fourth order, as a line must be placed to within the system's decay rate.
+    angles, axes = eigh((early + late) / 2 + 1j / 48**0.5 * (early @ late - late @ early))
+    pieces = axes * jnp.exp(-1j * angles)[:, None] @ dagger(axes)
+    identity = jnp.eye(len(parts[0]), dtype=pieces.dtype)
+    pieces = jax.lax.scan(lambda before, piece: (piece @ before,) * 2, identity, pieces)[1]
+    whole, moved = pieces[-1], pieces[equal[1:] - 1]
+    states = eigh(_PHASE * whole + dagger(_PHASE * whole))[1]
+    phases = -jnp.angle(jnp.diagonal(dagger(states) @ whole @ states))
+    fractions = np.arange(1, count + 1)[:, None, None] / count
+    modes = moved @ states * jnp.exp(1j * fractions * phases[None, None])
+    strengths: Any = 0
+    for coupling in couplings:
+        amplitudes = jnp.fft.fft(dagger(modes) @ coupling @ modes, axis=0) / count
+        strengths = jnp.maximum(strengths, 4 * jnp.abs(amplitudes) ** 2)
+    harmonics = 2 * np.pi * np.fft.fftfreq(count, 1 / count)[:, None, None]
+    lines = (harmonics + (phases[:, None] - phases[None])[None]).ravel() / (times[-1] - times[0])
+    strengths = jnp.where(lines > 0, jnp.nan_to_num(strengths.ravel()), 0)
+    kept = jax.lax.top_k(strengths, _CANDIDATES)[1]
+    # Where H turns by more between samples, its lines appear at other harmonics than their own.
+    aliased = jnp.ptp(angles, axis=1).sum() > _MOST_PHASE * count
+    return jnp.abs(lines[kept]), strengths[kept], strengths[jnp.where(aliased, kept[0], kept[-1])]
+
+
+def gaps_of(energies: Float[AnyArray, " D"], rotated: Complex[AnyArray, "baths D D"]) -> Sidebands:
+    """The lines of a system that is not driven, from its couplings in the basis of `energies`."""
+    upper, lower = np.tril_indices(len(energies), -1)
+    strengths = 4 * (rotated * rotated.conj()).real.max(axis=0)[upper, lower]
+    order = (-strengths).argsort()
+    kept, unlisted = order[:_MOST_GAPS], strengths[order[_MOST_GAPS:]].max(initial=0)
+    gaps = (energies[upper] - energies[lower])[kept]
+    return Sidebands(gaps, strengths[kept], 0 * gaps + np.inf, unlisted)
+
+
+def loss_of(model: Model, weights: Float[AnyArray, "times weights"]) -> Any:
+    """The most that the jumps add to a rate, from `all_weights` at some times."""
+    rates = (weights**2).max(axis=0) ** 0.5
+    total: Any = np.float64(0)
+    for k, jump in enumerate(model.jumps, weights.shape[1] - len(model.jumps)):
+        total += rates[k] * abs(jump.operator.conj().T @ jump.operator).sum(axis=1).max()
+    return total
+
+
+@compiled
+def sidebands_of(
+    model: Model, grid: Grid, couplings: Complex[AnyArray, "baths D D"]
+) -> Sidebands | None:
+    """The lines of the period and the transient, or None without a drive."""
+    if all(term.is_constant for term in model.terms):
+        return None
+    found, unlisted = [], jnp.zeros(())
+    for first, last in [(grid.transient, grid.starts), (0, grid.transient)][
+        : 1 + bool(grid.transient)
+    ]:
+        wanted = min(_PIECES * (last - first), _MOST, _MOST_NUMBERS // couplings[0].size)
+        count = 1 << (max(_FEWEST, wanted) - 1).bit_length()  # few shapes, as each compiles
+        bounds = jnp.asarray(grid.time(jnp.asarray([first, last])))
+        lines, strengths, others = _floquet_lines(model, bounds, count, couplings)
+        life = np.inf if last == grid.starts else bounds[1] - bounds[0]
+        found.append(jnp.stack([lines, strengths, jnp.full_like(lines, life)]))
+        unlisted = jnp.maximum(unlisted, others)
+    lines, strengths, lives = jnp.concatenate(found, axis=1)
+    return Sidebands(lines, strengths, lives, unlisted)

@@ -1,0 +1,219 @@
+"""A computed joint state as a start: it has an error, and may be correlated with baths."""
+
+import abc
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
+
+from ..._core.basis import to_real
+from ..._core.channels import reshuffle, trace_output
+from ..._core.checks.arguments import as_positive
+from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging
+from ..._core.errors import TTMError
+from ..._core.hierarchy_plan import HierarchyPlan, Rung
+from ..._core.precision import compiled
+from ..._core.state_checks import Start, as_start
+from ..._core.status import Status, describe, first_fault, flag
+from ..._core.types import AnyArray, OperatorLike, RealLike
+from ..._operational.maps.preparations import as_preparation, finish_states
+from ..model.model import Model
+
+_State = TypeVar("_State")
+# A computed state may be this far from positive.
+_SLACK = 0.05
+
+
+class Background(NamedTuple):
+    """What a state that is correlated with baths was found with."""
+
+    model: Model
+    plan: HierarchyPlan
+    settling: RealLike  # the time that it took to settle
+
+
+def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""] | np.bool_:
+    """Whether two trees have the same form and, up to rounding, the same values."""
+    (ours, form), (theirs, other_form) = (jax.tree.flatten(frozen(tree)) for tree in (one, other))
+    same = np.bool_(
+        (form,) == (other_form,) and list(map(np.shape, ours)) == list(map(np.shape, theirs))
+    )
+    for a, b in zip(ours, theirs, strict=True) if same else ():
+        same &= ((a == b) | (abs(a - b) <= 1e-12 * abs(a))).all() if hasattr(a, "dtype") else a == b
+    return same
+
+
+class JointState(eqx.Module):
+    """What the results of `equilibrate`, and of `prepare` on them, have in common."""
+
+    if TYPE_CHECKING:  # each is a field or a property of the subclass
+
+        @property
+        def matrix(self) -> Complex[Array, "D D"]: ...
+        @property
+        def status(self) -> Int[Array, ""]: ...
+        @property
+        def error(self) -> Float[Array, ""]: ...
+        @property
+        def dims(self) -> tuple[int, int]: ...
+        @property
+        def hierarchy(self) -> Rung | None: ...
+
+    @abc.abstractmethod
+    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "JointState":
+        """The same state in another hierarchy, or to a finer tolerance."""
+
+    @abc.abstractmethod
+    def background(self) -> Background:
+        """Only for a state that is correlated with baths."""
+
+    @abc.abstractmethod
+    def placed(self, operator: bool = False) -> Start:
+        """The start in this state's own hierarchy, with the error that it has within that."""
+
+    def as_start(self, model: Model, operator: bool) -> Start:
+        if self.dims != model.dims:
+            raise TTMError(
+                f"`rho0` was found for dims={self.dims}, but the model has dims={model.dims}. "
+                "Equilibrate a model on the same space."
+            )
+        if self.matrix.ndim != 2:
+            raise TTMError("`rho0` holds a batch of states. Apply the function with jax.vmap.")
+        start = self.placed(operator)
+        start = start._replace(matrix=start.matrix.astype(model.dtype))
+        if self.hierarchy is None:
+            return start
+        same = same_numbers(self.background().model.baths, model.baths)
+        if is_concrete(same) and not same:
+            raise TTMError(
+                "`rho0` is correlated with baths that are not this model's. A quench may change H, "
+                "the drives and the jumps, but must keep the same baths. To drop the correlations, "
+                "start from its `matrix`."
+            )
+        status = first_fault(start.status, flag(~same, Status.INVALID_INPUT))
+        return start._replace(status=status, source=self, rows=None, operation=None)
+
+    def checked_matrix(self, operator: bool) -> Start:
+        size, dtype = self.dims[0] * self.dims[1], self.matrix.dtype
+        start = as_start(self.matrix, "rho0", size, dtype, operator=operator, slack=_SLACK)
+        return start._replace(hermitian=True, status=first_fault(self.status, start.status))
+
+    def prepared(
+        self, preparation: OperatorLike, dims: object, stacking: str | None, normalize: bool
+    ) -> "PreparedState":
+        if not np.array_equal(np.asarray(dims), self.dims):
+            raise TTMError(f"`dims` is {dims}, but this state was found for dims={self.dims}.")
+        operation, valid = as_preparation(preparation, self.dims[0], self.matrix.dtype, stacking)
+        return _prepared(self, operation, valid, normalize)
+
+    def toarray(self) -> Complex[Array, "D D"]:
+        """The joint density matrix, for code that takes nothing else."""
+        if self.hierarchy is not None:
+            raise TTMError(
+                "This state is correlated with baths, which no density matrix can hold, so it "
+                "cannot be used here. Its `matrix` is the state with the baths traced out."
+            )
+        return self.matrix
+
+    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
+        return np.array(self.toarray(), dtype)
+
+
+@compiled
+def _acted_on(operation: Array, matrix: Array, dims: tuple[int, int]) -> tuple[Array, Array]:
+    """`(A ⊗ 1) ρ`, and a bound on the factor by which A can enlarge a trace norm."""
+    d, e = dims
+    split = operation.reshape(d, d, d, d), matrix.reshape(d, e, d, e)
+    effect = trace_output(reshuffle(jax.lax.stop_gradient(operation)))
+    gain = jnp.abs(effect).sum(axis=-1).max()
+    return jnp.einsum("jiqp,paqb->iajb", *split).reshape(matrix.shape), gain
+
+
+class PreparedState(JointState):
+    """An equilibrium after an operation on the system. It goes wherever `rho0` does.
+
+    Attributes:
+        matrix: the state of system ⊗ environment, with any baths traced out.
+        error: its error in the trace norm.
+        status: a `Status` code.
+    """
+
+    matrix: Complex[Array, "D D"]
+    status: Int[Array, ""]
+    source: JointState
+    operation: Complex[Array, "n n"]  # with the factor that normalises
+    gain: Float[Array, ""]  # of errors
+    normalized: bool = eqx.field(static=True)
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return self.gain * self.source.error
+
+    @property
+    def dims(self) -> tuple[int, int]:
+        return self.source.dims
+
+    @property
+    def hierarchy(self) -> Rung | None:
+        return self.source.hierarchy
+
+    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "PreparedState":
+        finer = None if tol is None else tol / max(1.0, float(self.gain))
+        source = self.source.found_again(hierarchy, finer)
+        return _prepared(source, self.operation, self.status, self.normalized)
+
+    def background(self) -> Background:
+        return self.source.background()
+
+    def placed(self, operator: bool = False) -> Start:
+        before = self.source.placed(True)
+        start = self.checked_matrix(operator)._replace(error=self.gain * before.error)
+        if before.rows is None:
+            return start
+        operation = to_real(self.operation)
+        if before.operation is not None:
+            operation = operation @ before.operation
+        return start._replace(rows=before.rows, operation=operation)
+
+    def __repr__(self) -> str:
+        return (
+            f"PreparedState(dims={self.dims}, error={self.error}, status={describe(self.status)})"
+        )
+
+
+def _prepared(source: JointState, operation: Array, valid: Array, normalize: bool) -> PreparedState:
+    matrix, gain = at_once(_acted_on, operation, source.matrix, source.dims)
+    status = first_fault(source.status, valid)
+    finished = finish_states(matrix, valid, normalize, abs(operation).max())
+    if normalize:
+        probability = matrix.trace().real
+        operation, gain = operation / probability, 2 * gain / probability
+    return PreparedState(finished, status, source, operation, gain, normalize)
+
+
+def start_on(start: Start, hierarchy: Rung | None) -> Start:
+    """The start in this hierarchy. One that was found in another is found again."""
+    if start.source is None:
+        return start
+    same = start.source.hierarchy == hierarchy
+    placed = (start.source if same else start.source.found_again(hierarchy)).placed(True)
+    return placed._replace(is_state=start.is_state, status=first_fault(start.status, placed.status))
+
+
+def accurate_for(state: _State, tol: RealLike) -> _State | JointState:
+    """A computed state, found again if its error would show in a run with this tolerance."""
+    if not isinstance(state, JointState) or not is_concrete(state, tol) or is_staging():
+        return state
+    tol = float(as_positive(tol, "tol"))
+    if np.ndim(state.error) or state.status != 0:
+        return state
+    finer = state.found_again(state.hierarchy, tol)
+    if (error := float(finer.placed(True).error)) > tol:
+        raise TTMError(
+            f"tol={tol:g} cannot be met, as rounding leaves `rho0` itself with an error of "
+            f"{error:.1e}. Use a larger tol."
+        )
+    return finer

@@ -1,0 +1,169 @@
+"""The choice of a joint process for a model, and its construction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.checks.arguments import require_choice
+from ..._core.checks.capacity import capacity, require_memory
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import Rung
+from ..._core.precision import compiled, epsilon, real_dtype
+from ..._core.types import AnyArray, RealLike
+from ..baths.hierarchy.building import build_hierarchy
+from ..baths.hierarchy.equations import Hierarchy, HierarchyField
+from ..baths.hierarchy.process import HierarchyProcess
+from ..evolution.continuous import ContinuousProcess
+from ..evolution.integrator import as_accuracy, exponential, integrate
+from ..evolution.process import JointProcess
+from ..lindblad.generators import (
+    Generator,
+    MatrixGenerator,
+    Structure,
+    build_generator,
+    find_structure,
+)
+from ..lindblad.processes import MatrixFreeProcess, StoredProcess
+from ..model.model import Model, refuse_baths
+
+# Up to this many real numbers in a joint state, the Liouvillian is applied as a matrix.
+SMALL = 144
+# Working copies of the state inside one Runge-Kutta step.
+_COPIES = 32
+_METHODS = ("auto", "dense", "matrix_free")
+
+
+class Scheme(NamedTuple):
+    """How a model is to be evolved. Only `accuracy` and `hierarchy` are traced."""
+
+    dense: bool
+    structure: Structure | None
+    accuracy: Float[Array, ""]
+    hierarchy: Hierarchy | None = None
+    reused: bool = False  # many runs will share the code, so a longer compilation pays
+
+
+def _dense_bytes(model: Model, starts: int) -> int:
+    size, parts = (model.dims[0] * model.dims[1]) ** 2, len(model.terms) + len(model.jumps)
+    copies = 2 * starts + _COPIES if model.driven else 8 + 4 * parts
+    return size**2 * real_dtype(model.dtype).itemsize * copies
+
+
+def dense_fits(model: Model, starts: int) -> bool:
+    """Whether stored propagators would leave most of the memory free."""
+    return _dense_bytes(model, starts) < capacity() / 4
+
+
+def require_hierarchy_method(method: str) -> None:
+    require_choice(method, "method", _METHODS)
+    if method == "dense":
+        raise TTMError(
+            'method="dense" cannot take a model with baths, whose hierarchy is never stored as a '
+            'matrix. Use "auto".'
+        )
+
+
+def _hierarchy_scheme(
+    model: Model, method: str, accuracy: RealLike | None, rung: Rung, rows: int
+) -> Scheme:
+    require_hierarchy_method(method)
+    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
+    structure = None if small else find_structure(model)
+    accuracy = as_accuracy(accuracy, model.dtype)
+    return Scheme(False, structure, accuracy, build_hierarchy(model, rung, rows))
+
+
+def choose_scheme(
+    model: Model,
+    starts: int,
+    uses: float,
+    method: str = "auto",
+    accuracy: RealLike | None = None,
+    hierarchy: Rung | None = None,
+    rows: int = 1,
+) -> Scheme:
+    """Choose a path for evolving `uses` states through each of `starts` distinct steps.
+
+    A model with baths needs a `hierarchy`, and room for so many `rows` of it at once.
+    """
+    if hierarchy is not None:
+        return _hierarchy_scheme(model, method, accuracy, hierarchy, rows)
+    require_choice(method, "method", _METHODS)
+    refuse_baths(model, "This function", "ttmjax.solve and ttmjax.dynamical_maps can.")
+    d, e = model.dims
+    size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize
+    # A driven propagator costs as much as `size` states; an exponential, some matrix products.
+    pays = size <= max(64, 1.5 * uses) if model.driven else size**2 <= 1000 * max(20, uses * starts)
+    dense = method == "dense" or (method == "auto" and pays and dense_fits(model, starts))
+    if dense:
+        require_memory(
+            _dense_bytes(model, starts),
+            f"Dense propagators for dims={model.dims}",
+            'Use method="matrix_free" where it is offered, or fewer levels or starts.',
+        )
+    else:
+        require_memory(
+            size * itemsize * d * d * (4 * starts + _COPIES),
+            f"Evolving dims={model.dims} from {starts} start(s)",
+            "Use fewer levels, or a grid with a shorter period and transient.",
+        )
+    as_matrix = dense and (size <= SMALL or not model.driven)
+    structure = None if as_matrix else find_structure(model)
+    return Scheme(dense, structure, as_accuracy(accuracy, model.dtype))
+
+
+@compiled
+def propagators_between(
+    generator: Generator, times: Float[AnyArray, " k+1"], accuracy: Float[Array, ""]
+) -> Float[Array, "k DD DD"]:
+    """The matrices that take rows from each time to the next."""
+    model = generator.model
+    if isinstance(generator, MatrixGenerator) and not model.driven:
+        matrix = generator.matrix(jnp.asarray(times[0]))
+        spans = jnp.diff(times).astype(matrix.dtype)
+        return jax.lax.map(lambda span: exponential(span * matrix, accuracy), spans)
+    identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
+    across = lambda interval: integrate(generator, identity, *interval, accuracy)
+    # Large propagators are recomputed for a gradient, rather than kept with their sub-steps.
+    large = identity.size * len(times) > 2**16
+    return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
+
+
+def choose_continuous_scheme(
+    model: Model, accuracy: RealLike | None, hierarchy: Rung | None = None
+) -> Scheme:
+    """The scheme for `build_continuous`, when a few states are evolved and nothing is stored."""
+    if hierarchy is not None:
+        return _hierarchy_scheme(model, "auto", accuracy, hierarchy, model.dims[0] ** 2)
+    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
+    return choose_scheme(model, 1, 1, "dense" if small else "matrix_free", accuracy)
+
+
+def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProcess:
+    """The process as a differential equation, whether or not the scheme stores propagators."""
+    generator = build_generator(model, scheme.structure)
+    if scheme.hierarchy is not None:
+        field = HierarchyField(generator, scheme.hierarchy)
+        return HierarchyProcess(grid, model.dims, field, scheme.accuracy)
+    return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
+
+
+def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
+    """Traced code, for the scheme's way of evolving."""
+    if not scheme.dense:
+        return build_continuous(model, grid, scheme)
+    generator = build_generator(model, scheme.structure, scheme.reused)
+    alike = not model.driven and grid.points is None
+    times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
+    propagators, error = propagators_between(generator, times, scheme.accuracy), scheme.accuracy
+    if not model.driven:  # an exponential has rounding errors alone
+        error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).mean())
+    return StoredProcess(grid, model.dims, propagators, error)
+
+
+# Storing propagators takes long to compile, so all calls from the host share this one program.
+compiled_process = compiled(build_process)

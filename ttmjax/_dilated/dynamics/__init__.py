@@ -1,0 +1,1 @@
+"""Exact runs, maps, tensors and superchannels of a model."""

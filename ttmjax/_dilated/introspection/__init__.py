@@ -1,0 +1,1 @@
+"""Reading the functions that users write: where they switch or peak, and what they hold."""

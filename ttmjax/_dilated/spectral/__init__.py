@@ -1,0 +1,1 @@
+"""What describes the noise of a bath: spectral densities, and sums of exponentials."""
