@@ -1,57 +1,83 @@
 """The transfer tensor method in JAX."""
 
 from . import densities, models, plot
-from ._core.errors import TTMError
+from ._core.errors import TTMError, TTMWarning
 from ._core.grid import Grid
 from ._core.plan import Plan
 from ._core.status import Status
+from ._dilated.convergence.joint_state import PreparedState
 from ._dilated.drives.coefficients import Cosine, PiecewiseConstant, Pulse, Sampled
 from ._dilated.dynamics.exact import exact
 from ._dilated.dynamics.extraction import dynamical_maps, model_tensors
-from ._dilated.dynamics.initial_correlations import prepare, product_decomposition, superchannel
+from ._dilated.dynamics.initial_correlations import (
+    ProductTerms,
+    prepare,
+    product_decomposition,
+    superchannel,
+)
 from ._dilated.dynamics.superoperators import liouvillian, propagator
 from ._dilated.kernels.nakajima_zwanzig import exact_kernel, exact_master_equation
 from ._dilated.model.bath import Bath
 from ._dilated.model.model import Model
 from ._dilated.references.correlated import CorrelatedReference
-from ._dilated.references.environment import environment_reference
+from ._dilated.references.environment import EnvironmentReference, environment_reference
 from ._dilated.references.trainable import TrainableReference
 from ._io.read import read_maps
 from ._io.storage import load, save
 from ._io.ttmsolve import ttmsolve
-from ._operational.analysis.diagnose import diagnose
+from ._operational.analysis.diagnose import Diagnosis, diagnose
 from ._operational.analysis.losses import error_loss, tail_loss
 from ._operational.analysis.steady import steady_state
 from ._operational.fitting.fit import fit_tensors
 from ._operational.kernels.from_maps import master_equation
-from ._operational.kernels.kernel import memory_kernel
-from ._operational.maps.bootstrap import bootstrap
+from ._operational.kernels.kernel import Kernel, memory_kernel
+from ._operational.kernels.master_equation import MasterEquation
+from ._operational.maps.bootstrap import Bands, bootstrap
 from ._operational.maps.maps import Maps
+from ._operational.maps.physicality import Physicality
+from ._operational.maps.preparations import Superchannel
 from ._operational.propagation.propagate import propagate
-from ._operational.propagation.solution import Solution
-from ._operational.tensors.tensors import Tensors, transfer_tensors
-from ._workflows.equilibrium.equilibrate import equilibrate
-from ._workflows.equilibrium.two_times import correlation, spectrum
-from ._workflows.optimize.optimize import optimize_reference
+from ._operational.propagation.solution import ErrorShares, Solution
+from ._operational.tensors.tensors import FitReport, Tensors, transfer_tensors
+from ._workflows.equilibrium.equilibrate import Equilibrium, equilibrate
+from ._workflows.equilibrium.two_times import Correlation, Spectrum, correlation, spectrum
+from ._workflows.optimize.optimize import OptimizedReference, optimize_reference
 from ._workflows.solve.solve import solve
 from ._workflows.sweep.sweep import sweep
-from ._workflows.tomography import simulate_tomography
+from ._workflows.tomography import Tomography, simulate_tomography
 
 __all__ = [
+    "Bands",
     "Bath",
     "CorrelatedReference",
+    "Correlation",
     "Cosine",
+    "Diagnosis",
+    "EnvironmentReference",
+    "Equilibrium",
+    "ErrorShares",
+    "FitReport",
     "Grid",
+    "Kernel",
     "Maps",
+    "MasterEquation",
     "Model",
+    "OptimizedReference",
+    "Physicality",
     "PiecewiseConstant",
     "Plan",
+    "PreparedState",
+    "ProductTerms",
     "Pulse",
     "Sampled",
     "Solution",
+    "Spectrum",
     "Status",
+    "Superchannel",
     "TTMError",
+    "TTMWarning",
     "Tensors",
+    "Tomography",
     "TrainableReference",
     "bootstrap",
     "correlation",

@@ -1,12 +1,10 @@
 """Builds the site from the files as they are read in a clone, with no list of pages or names."""
 
-import dataclasses
 import html
 import inspect
 import logging
 import posixpath
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -23,36 +21,11 @@ log = logging.getLogger("mkdocs.hooks")
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)[^)#\s]+")
 _CODE = re.compile(r"(^```.*?^```|`[^`\n]+`)", re.S | re.M)
 _MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
-_REFERENCE_PAGES = {"functions": "Functions", "classes": "Classes", "results": "Results"}
-
-
-def _results() -> Iterator[type]:
-    """The classes that users get without naming them, found through the annotations."""
-    public = [getattr(ttmjax, name) for name in ttmjax.__all__]
-    pending, seen = list(public), set(public)
-    while pending:
-        value = pending.pop(0)
-        if inspect.isclass(value):
-            pending += [item for name, item in vars(value).items() if not name.startswith("_")]
-            fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-            hints = [f.type for f in fields if f"{f.name}:" in (value.__doc__ or "")]
-        else:
-            hints = [getattr(value, "__annotations__", {}).get("return")]
-        for hint in hints:
-            for cls in getattr(hint, "__args__", [hint]):
-                ours = inspect.isclass(cls) and cls.__module__.startswith("ttmjax.")
-                if (
-                    ours
-                    and cls not in seen
-                    and (any(value is item for item in public) or "Attributes:" in str(cls.__doc__))
-                ):
-                    seen.add(cls)
-                    pending.append(cls)
-                    yield cls
+_REFERENCE_PAGES = {"functions": "Functions", "classes": "Classes"}
 
 
 def _reference() -> dict[str, str]:
-    """A page each for the functions, classes and results, and for every public module."""
+    """A page each for the functions and the classes, and for every public module."""
     pages: dict[str, list[str]] = {name: [] for name in _REFERENCE_PAGES}
     for name in sorted(ttmjax.__all__, key=str.lower):
         value = getattr(ttmjax, name)
@@ -60,8 +33,6 @@ def _reference() -> dict[str, str]:
             pages[name] = [f"ttmjax.{name}.{member}" for member in value.__all__]
         else:
             pages["classes" if inspect.isclass(value) else "functions"].append(f"ttmjax.{name}")
-    results = sorted(_results(), key=lambda cls: cls.__name__)
-    pages["results"] = [f"{cls.__module__}.{cls.__name__}" for cls in results]
     return {
         f"reference/{name}.md": "\n\n".join(
             [f"# {_REFERENCE_PAGES.get(name, f'ttmjax.{name}')}", *(f"::: {t}" for t in targets)]

@@ -9,23 +9,13 @@ from pathlib import Path
 
 import ttmjax as tj
 
-RESULTS = {
-    "_dilated.references.environment": ["EnvironmentReference"],
-    "_operational.maps.bootstrap": ["Bands"],
-    "_operational.kernels.kernel": ["Kernel"],
-    "_operational.kernels.master_equation": ["MasterEquation"],
-    "_operational.maps.physicality": ["Physicality"],
-    "_operational.maps.preparations": ["Superchannel"],
-    "_workflows.tomography": ["Tomography"],
-    "_operational.tensors.diagnose": ["Diagnosis"],
-    "_operational.tensors.tensors": ["FitReport"],
-    "_workflows.equilibrium.equilibrate": ["Equilibrium"],
-    "_workflows.equilibrium.two_times": ["Correlation", "Spectrum"],
-    "_workflows.optimize.optimize": ["OptimizedReference"],
-}
+# Users get these from functions, so their constructors are no part of the surface.
+RESULTS = """Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
+MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography"""
 INTERNAL = (
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
-    r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)|Equilibrium.hierarchy"
+    r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)"
+    r"|(Equilibrium|PreparedState).(hierarchy|size|source|operation|gain|normalized)"
 )
 
 
@@ -42,7 +32,7 @@ def describe(name, value):
     elif value is tj.Status:
         yield from (f"Status.{code.name} = {code.value}" for code in value)
     elif dataclasses.is_dataclass(value):
-        if name in tj.__all__:
+        if name in tj.__all__ and name not in RESULTS.split():
             yield name + signature(value.__init__)
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
         for member, item in vars(value).items():
@@ -50,16 +40,20 @@ def describe(name, value):
                 yield f"{name}.{member}"
             elif inspect.isroutine(item) and member[0] != "_":
                 yield f"{name}.{member}{signature(getattr(value, member))}"
+    elif hasattr(value, "_fields"):
+        yield from (f"{name}.{field}" for field in value._fields)
     else:
         yield name + ("" if inspect.isclass(value) else signature(value))
 
 
 def surface():
-    values = {name: getattr(tj, name) for name in tj.__all__}
-    for module, names in RESULTS.items():
-        values |= {name: getattr(sys.modules[f"ttmjax.{module}"], name) for name in names}
-    lines = (line for name in sorted(values) for line in describe(name, values[name]))
+    lines = (line for name in sorted(tj.__all__) for line in describe(name, getattr(tj, name)))
     return [line for line in lines if not re.search(INTERNAL, line)]
+
+
+def test_every_warning_goes_through_one_function():
+    files = Path(tj.__file__).parent.rglob("*.py")
+    assert [f.name for f in files if "warnings.warn(" in f.read_text("utf-8")] == ["errors.py"]
 
 
 def test_names_and_signatures_are_pinned():
@@ -83,3 +77,7 @@ tj.plot.error_against_memory([1], [0.1])
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install matplotlib" in result.stderr.splitlines()[-1]
+
+
+if __name__ == "__main__":  # which pins the surface anew, once it has gained
+    (Path(__file__).parent / "public_surface.txt").write_text("\n".join(surface()) + "\n")

@@ -5,20 +5,32 @@ import inspect
 import warnings
 from types import ModuleType
 
-# Equinox calls our constructors.
-_INSIDE = "ttmjax.", "equinox."
+# These packages stand between a user's call and our code.
+_INSIDE = "ttmjax.", "equinox.", "jax.", "contextlib"
 
 
 class TTMError(ValueError):
     """Bad input, or a result that cannot be trusted. The message names cause and remedy."""
 
 
-def warn(message: str) -> None:
+class TTMWarning(Warning):
+    """The category of every warning of this library, for `warnings.filterwarnings`."""
+
+
+class TTMUserWarning(TTMWarning, UserWarning):
+    """An input may not be what was meant."""
+
+
+class TTMRuntimeWarning(TTMWarning, RuntimeWarning):
+    """A result may not be what was meant."""
+
+
+def warn(message: str, category: type[TTMWarning] = TTMUserWarning) -> None:
     """Warn at the line that called the library, however deep the caller is."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

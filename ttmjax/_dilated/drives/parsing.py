@@ -3,7 +3,6 @@
 import contextlib
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..._core.checks.arguments import as_array, as_count, unwrap
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.linalg import dagger
 from ..._core.peers import require_joint_space, tensor_factors
 from ..._core.precision import epsilon
@@ -171,11 +170,10 @@ def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) 
             "operator first in its list."
         )
     if isinstance(coefficient, TracedFunction) and hides_conditions(coefficient.program.jaxpr):
-        warnings.warn(
+        warn(
             f"The coefficient of `{label}` has a condition inside a `lax` loop, where its edges "
             "cannot be seen: a very narrow pulse may be missed, and the derivative by an edge's "
-            "position is zero. Use a Python loop, or sum over an array of pulses.",
-            stacklevel=2,
+            "position is zero. Use a Python loop, or sum over an array of pulses."
         )
     return coefficient
 

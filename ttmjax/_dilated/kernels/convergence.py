@@ -1,11 +1,10 @@
 """How far apart the kernels of two hierarchies are."""
 
-import warnings
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.checks.tracing import at_once, frozen, is_concrete
+from ..._core.errors import warn
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..._operational.kernels.kernel import Kernel
@@ -37,10 +36,9 @@ def lag_weights(model: Model, lags: Float[AnyArray, "..."]) -> Float[AnyArray, "
         return lags * 0 + 1
     weights, singular = at_once(_weights, *frozen((densities, lags)))
     if is_concrete(singular) and singular:
-        warnings.warn(
+        warn(
             "A bath has C(0) = ∞, as a Drude-Lorentz bath does, so the true kernel diverges at "
-            "t = s. Short lags hold the values of its fit, which give the right states.",
-            stacklevel=3,
+            "t = s. Short lags hold the values of its fit, which give the right states."
         )
     return weights
 

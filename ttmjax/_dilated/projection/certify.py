@@ -22,7 +22,7 @@ from .arnoldi import Krylov, truncated
 from .bound import leak_bound, lifetime
 from .reduced import Reduced, Span
 from .replay import Sizes, replay
-from .run import Keep, Run
+from .run import Run, SaveSpec
 from .runners import CHUNK, Runner
 
 # The first stride lasts this many of the fastest time scale.
@@ -91,7 +91,7 @@ def certify_whole(
     sizes: Sizes,
     tol: float,
     effort: Effort,
-    keep: Keep,
+    keep: SaveSpec,
 ) -> Outcome:
     """For a projector that leaves nothing out, only the integrator's accuracy is to be found."""
     scale = max(1, float(np.linalg.norm(rows)))
@@ -131,7 +131,7 @@ class _Climb:
     """The part of the run that is known exactly, and the rungs that start from its end."""
 
     def __init__(
-        self, build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: Keep
+        self, build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: SaveSpec
     ) -> None:
         self.rows: AnyArray = rows
         self.build, self.steps, self.tol = build, steps, tol
@@ -280,7 +280,7 @@ class _Climb:
         return Outcome(run, plan, found.rank)
 
 
-def _reduced(krylov: Krylov, found: _Candidate, keep: Keep) -> Reduced:
+def _reduced(krylov: Krylov, found: _Candidate, keep: SaveSpec) -> Reduced:
     """Cut to one of a few sizes, so that a scan over parameters seldom compiles."""
     size = min(len(found.matrix), 2 ** max(4, (found.rank - 1).bit_length()))
     state = np.eye(1, size, dtype=found.matrix.dtype)
@@ -298,7 +298,7 @@ def certify(
     steps: int,
     tol: float,
     effort: Effort,
-    keep: Keep,
+    keep: SaveSpec,
     report: Report | None = None,
 ) -> Outcome:
     """Follow `rows` from step 0 to `steps` within `tol`."""

@@ -30,7 +30,7 @@ class Reduced(NamedTuple):
     state: Float[Array, "c rank"]
     matrix: Float[Array, "rank rank"]
     readout: Float[Array, "rank stride g n"]
-    span: Span | None = None  # only where `Keep.span` asks for it
+    span: Span | None = None  # only where `SaveSpec.span` asks for it
 
 
 def without_trace(process: JointProcess, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._core.errors import warn
 from ..._core.grid import Grid
 from ..._core.plan import Plan
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
 from .reduced import Reduced, Span, run_stride, whole_space, without_trace
-from .run import Keep, Run
+from .run import Run, SaveSpec
 
 # The bound is taken after every so many runs. They end at this share of the tolerance, which
 # leaves digits for derivatives.
@@ -48,7 +48,7 @@ def fitted_sizes(plan: Plan, grid: Grid, steps: int) -> Sizes:
 
 
 def _lead_in(
-    process: JointProcess, rows: Float[Array, "parts size"], lead: int, keep: Keep
+    process: JointProcess, rows: Float[Array, "parts size"], lead: int, keep: SaveSpec
 ) -> tuple[Float[Array, "parts size"], Float[Array, "saved parts f"]]:
     """Integrate directly to step `lead`."""
 
@@ -143,11 +143,10 @@ def _differentiated_once(matrix: Float[Array, "rank rank"]) -> Float[Array, "ran
 
 @_differentiated_once.defjvp
 def _differentiated_twice(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warnings.warn(
+    warn(
         "A second derivative through a small projector is unchecked, and can be far off at a point "
         "of symmetry or of zero coupling. Compare it with finite differences, or keep the whole "
-        'space with method="dense".',
-        stacklevel=2,
+        'space with method="dense".'
     )
     return primals[0], tangents[0]
 
@@ -199,7 +198,7 @@ def replay(
     rows: Float[Array, "parts size"],
     sizes: Sizes,
     tol: Float[Array, ""],
-    keep: Keep,
+    keep: SaveSpec,
 ) -> Run:
     """The run that starts from `rows` at step 0. A rank of the space's size keeps all of it."""
     step_error, zero = error_of_a_step(process, rows), jnp.zeros((), rows.dtype)

@@ -9,7 +9,7 @@ from ..._core.types import AnyArray
 from .reduced import Reduced, unfold
 
 
-class Keep(NamedTuple):
+class SaveSpec(NamedTuple):
     """What is saved: every so many steps, the system's coordinates or their product with this."""
 
     every: int = 1
@@ -31,7 +31,7 @@ class Run(NamedTuple):
         return self.bound + self.drift
 
 
-def saved_values(run: Run, keep: Keep, steps: int) -> Float[Array, "saves parts f"]:
+def saved_values(run: Run, keep: SaveSpec, steps: int) -> Float[Array, "saves parts f"]:
     """All that `keep` asks for, from step 0 to `steps`."""
     count = steps // keep.every + 1 - len(run.head)
     if run.reduced is None or count <= 0:

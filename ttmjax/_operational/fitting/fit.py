@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.basis import from_real, to_real
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.grid import require_even
 from ..._core.precision import require_precision
 from ..maps.maps import Maps, checked_maps, require_maps
@@ -74,11 +74,10 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     error = search.error(fit) if fit else plain_error
     poor = fit and error > (_INEXACT_FIT if plain_error > 1 else _POOR_FIT)
     if poor and not is_stable(abs(multipliers_on_host(plain, grid, bool(verdict.kept))[0])):
-        warnings.warn(
+        warn(
             f"The plain tensors are unstable, and the fit misses the held-back steps by "
             f"{error:.1g}. If the process is driven, give maps from each phase on a Grid with "
-            "its period; otherwise the maps are too short or too noisy for long times.",
-            stacklevel=2,
+            "its period; otherwise the maps are too short or too noisy for long times."
         )
     figures: tuple = (*map(rounded, (fit.cutoff if fit else 0, error, plain_error)), errors)
     tensors = from_real(rounded(search.tensors(fit) if fit else plain))

@@ -1,13 +1,11 @@
 """Checks on the states from which a run begins."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Complex
 
 from ..._core.basis import vectorise
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.state_checks import Start, as_matrices, as_start
 from ..._core.types import StateLike
 from ..tensors.tensors import Tensors
@@ -30,11 +28,10 @@ def _warn_of_unrelated_states(tensors: Tensors, states: Complex[np.ndarray, "k d
         expected, allowed = np.einsum("lab,lb->a", weights, vectors[sources]), _RECURSION_MISS
     miss = np.linalg.norm(vectors[last] - expected)
     if miss > allowed * np.linalg.norm(vectors, axis=1).max():
-        warnings.warn(
+        warn(
             f"`history` is read as steps 0 to {len(states) - 1} of one run, but its step {last} is "
             f"{miss:.2g} away from what the earlier ones predict. {_SEVERAL_STARTS}. If it is one "
-            "run from a correlated start, give more of it, or use a longer memory.",
-            stacklevel=4,
+            "run from a correlated start, give more of it, or use a longer memory."
         )
 
 

@@ -16,7 +16,7 @@ from ..._core.basis import to_coordinates, to_real, vectorise
 from ..._core.checks.arguments import as_array, as_operator, as_real
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, TTMRuntimeWarning, warn
 from ..._core.grid import require_even
 from ..._core.linalg import dagger
 from ..._core.precision import compiled, epsilon
@@ -102,12 +102,11 @@ def _steady_move(tensors: Tensors, rho0: Complex[np.ndarray, "d d"]) -> float:
 def _warn_of_correlations(inputs: _Inputs, values: Float[Array, "..."] | None = None) -> None:
     """Warn where the user evidently means a stationary state, which the product is not."""
     if inputs.tensors.correlated is not None:
-        warnings.warn(
+        warn(
             "These tensors come from a correlated reference. `b` takes the joint state out of that "
             "reference's span, so this is no correlation function of the model. Pass the Model in "
             "their place, with a joint start such as that of ttmjax.equilibrate, and grid=grid.",
-            RuntimeWarning,
-            stacklevel=4,
+            TTMRuntimeWarning,
         )
         return
     if not is_concrete(inputs, values):
@@ -127,7 +126,7 @@ def _warn_of_correlations(inputs: _Inputs, values: Float[Array, "..."] | None = 
         )
     else:
         return
-    warnings.warn(f"{evidence} {_REMEDY}", RuntimeWarning, stacklevel=4)
+    warn(f"{evidence} {_REMEDY}", TTMRuntimeWarning)
 
 
 def _unless_faulty(values: Array, status: Array) -> Array:
@@ -239,11 +238,10 @@ def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
     elastic = abs(np.trace(kicked)) > 1e-6 * np.abs(kicked).max()
     near = (np.abs(rates).min() * tensors.grid.dt) ** 2 < 200 * leak
     if elastic and near and leak > _conservation_tolerance(kicked.dtype):
-        warnings.warn(
+        warn(
             f"The trace changes by {leak:.1g} a step, which adds a narrow line at zero frequency. "
             f"It may be a solver's drift or a real loss. {CHOICE}",
-            RuntimeWarning,
-            stacklevel=4,
+            TTMRuntimeWarning,
         )
 
 

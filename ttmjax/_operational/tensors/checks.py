@@ -1,7 +1,6 @@
 """Decisions and warnings at the boundary, where maps and tensors may be concrete or traced."""
 
 import math
-import warnings
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from ..._core.basis import to_real
 from ..._core.channels import reshuffle
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.errors import warn
 from ..._core.grid import Grid
 from ..._core.precision import epsilon
 from ..._core.state_checks import lowest_eigenvalue
@@ -64,8 +64,7 @@ def warn_of_doubt(verdict: Verdict, steps: float, consequence: str) -> None:
         return
     rate = float(jax.device_get(verdict.doubtful_loss))
     if rate > 0 and (math.isinf(steps) or rate * steps > _NOTICEABLE):
-        warnings.warn(
+        warn(
             f"The trace changes by {rate:.1g} a step, which may be a solver's drift or a real "
-            f"loss. {consequence} {CHOICE}",
-            stacklevel=3,
+            f"loss. {consequence} {CHOICE}"
         )

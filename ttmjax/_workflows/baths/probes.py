@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._dilated.projection.reduced import Reduced
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 
 _PROBES = 768
 
@@ -82,7 +82,7 @@ def distance(one: Probed, other: Probed) -> Float[Array, ""]:
     return _distance(one.states, other.states, (one.error, other.error))
 
 
-def thinned(run: Run, keep: Keep) -> Run:
+def thinned(run: Run, keep: SaveSpec) -> Run:
     """A run that kept every step, with only what `keep` asks for."""
     head = run.head[:: keep.every]
     return run._replace(head=head if keep.features is None else head @ keep.features)

@@ -27,7 +27,7 @@ from ..._dilated.lindblad.real_forms import act_on_system, to_joint_parts
 from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.certify import Build, Effort, Outcome, Report, certify
 from ..._dilated.projection.host_runner import HostRunner
-from ..._dilated.projection.run import Keep
+from ..._dilated.projection.run import SaveSpec
 from ..._dilated.projection.runners import CompiledRunner
 from ..solve.tolerance import Certified, Request
 
@@ -89,7 +89,7 @@ def search_hierarchy(
     start: Start,
     grid: Grid,
     request: Request,
-    keep: Keep,
+    keep: SaveSpec,
     rung: Rung,
     report: Report | None = None,
     similar: Outcome | None = None,

@@ -24,7 +24,7 @@ from ..._dilated.dynamics.exact import largest_error, start_rows
 from ..._dilated.dynamics.on_hierarchy import converge_from, duration_of
 from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
-from ..._dilated.projection.run import Keep
+from ..._dilated.projection.run import SaveSpec
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution
 from ..solve.memory import Rank
@@ -81,7 +81,7 @@ def to_tolerance(
             left = max(tol - ladder.BATH_SHARE * shared - float(placed.error), shared / 20)
             wanted = min(PROJECTOR_SHARE * tol, left)
             for _ in range(2):
-                arguments = grid, request._replace(tol=wanted), Keep(), rung
+                arguments = grid, request._replace(tol=wanted), SaveSpec(), rung
                 before = [found.outcome for found in searches.values()][-1:]
                 searches[rung] = search_hierarchy(
                     model, placed, *arguments, lambda steps, _: bar.update(steps), *before
@@ -120,7 +120,7 @@ def _replayed(
     model: Model, start: Start, grid: Grid, scheme: Scheme, sizes: Sizes, tol: AnyArray
 ) -> Probed:
     process = build_continuous(model, grid, scheme)
-    run = replay(process, start_rows(process, start), sizes, jnp.asarray(tol), Keep())
+    run = replay(process, start_rows(process, start), sizes, jnp.asarray(tol), SaveSpec())
     return Probed(run, start, *probe(run, sizes.steps))
 
 

@@ -23,7 +23,7 @@ from ..._dilated.baths.hierarchy.ladder import Converged
 from ..._dilated.convergence.joint_state import JointState, start_on
 from ..._dilated.dynamics.on_hierarchy import duration_of
 from ..._dilated.model.model import Model, without_baths
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 from ..baths.solve import PROJECTOR_SHARE
 from .baths import converged, hierarchy_sweep, planned, with_hierarchy
 from .kick import Kicked, Operators, kick
@@ -81,7 +81,7 @@ class Answer(NamedTuple):
     plan: Plan
 
 
-_Runner = Callable[[Start, Grid, Keep, Sampling], tuple[Run, Plan]]
+_Runner = Callable[[Start, Grid, SaveSpec, Sampling], tuple[Run, Plan]]
 
 
 @compiled
@@ -124,13 +124,15 @@ def _evaluate(
     turn: AnyArray
     if isinstance(points, Times):
         steps, every = (count * math.ceil(sampling.substeps) for count in points)
-        keep = Keep(math.gcd(every, grid.period // phases if phases > 1 else 0), kicked.features)
+        keep = SaveSpec(
+            math.gcd(every, grid.period // phases if phases > 1 else 0), kicked.features
+        )
         remedy = "Take fewer steps, or raise `save_every`."
         require_memory(128 * phases * (steps // keep.every), "The correlation function", remedy)
         run, plan = runner(begin, grid, keep, sampling._replace(horizon=steps))
         signal, turn = correlation_of(kicked, run, keep, steps, every, phases), np.zeros(())
     else:
-        run, plan = runner(begin, grid, Keep(1, kicked.features, span=True), sampling)
+        run, plan = runner(begin, grid, SaveSpec(1, kicked.features, span=True), sampling)
         angles, damping = points.omega * grid.dt, points.broadening * grid.dt
         turn, signal = abs(angles).max(initial=0) + damping, _no_signal(run, points)
         if run.reduced is not None:
@@ -152,7 +154,7 @@ def from_plan(problem: Problem, plan: Plan, hierarchy: Rung | None, method: str)
             "Make it with the same ones."
         )
 
-    def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
+    def runner(start: Start, grid: Grid, keep: SaveSpec, sampling: Sampling) -> tuple[Run, Plan]:
         assert start.rows is not None
         return replayed(
             problem.model, start.rows, grid, keep, sampling, plan, hierarchy, method
@@ -249,7 +251,7 @@ def to_tolerance(
 
     options = options._replace(broadened=bool(getattr(problem.points, "broadening", 0)))
 
-    def runner(start: Start, grid: Grid, keep: Keep, sampling: Sampling) -> tuple[Run, Plan]:
+    def runner(start: Start, grid: Grid, keep: SaveSpec, sampling: Sampling) -> tuple[Run, Plan]:
         return searched(problem.model, start, grid, keep, sampling, hierarchy, options)
 
     sampling, previous = first or _first_sampling(problem, options.tol), math.inf

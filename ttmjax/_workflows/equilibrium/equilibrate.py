@@ -30,7 +30,7 @@ from ..._dilated.lindblad.real_forms import from_joint
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 from .baths import converged, planned, with_hierarchy
 from .checks import PERIODS_CHECKED, as_options, can_search, require_double
 from .runs import (
@@ -48,7 +48,7 @@ from .runs import (
 # Without a drive, a step spans this many of the fastest time scale. No frequency that a user
 # would choose makes a whole turn in some such steps, where it would pass for rest.
 _SWEEP = math.e
-_KEEP = Keep(2**62, span=True)
+_KEEP = SaveSpec(2**62, span=True)
 
 
 class Origin(NamedTuple):

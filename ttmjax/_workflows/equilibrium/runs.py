@@ -19,7 +19,7 @@ from ..._dilated.convergence.scheme import Scheme, build_process, choose_scheme
 from ..._dilated.lindblad.generators import fastest_rate
 from ..._dilated.model.model import Model, all_weights, without_baths
 from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 from ..baths.search import search_hierarchy
 from ..solve.tolerance import Request, needed_accuracy, search_rows
 
@@ -89,7 +89,7 @@ def searched(
     model: Model,
     start: Start,
     grid: Grid,
-    keep: Keep,
+    keep: SaveSpec,
     sampling: Sampling,
     hierarchy: Rung | None,
     options: Options,
@@ -115,7 +115,7 @@ def _replay(
     scheme: Scheme,
     sizes: Sizes,
     aim: AnyArray,
-    keep: Keep,
+    keep: SaveSpec,
 ) -> Run:
     return replay(
         build_process(model, grid, scheme), jnp.asarray(rows), sizes, jnp.asarray(aim), keep
@@ -126,7 +126,7 @@ def replayed(
     model: Model,
     rows: Float[AnyArray, "parts size"],
     grid: Grid,
-    keep: Keep,
+    keep: SaveSpec,
     sampling: Sampling,
     plan: Plan,
     hierarchy: Rung | None,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ..._core.precision import compiled
-from ..._dilated.projection.run import Keep, Run, saved_values
+from ..._dilated.projection.run import Run, SaveSpec, saved_values
 from .kick import Kicked, expectations, kick_steps, phase_weights
 
 
@@ -35,7 +35,7 @@ class Signal(NamedTuple):
 
 
 def history(
-    kicked: Kicked, run: Run, keep: Keep, steps: int, phases: int
+    kicked: Kicked, run: Run, keep: SaveSpec, steps: int, phases: int
 ) -> Complex[Array, "saves phases"]:
     """⟨A⟩ from step 0, through any opening period, to `steps` steps after that."""
     later = expectations(saved_values(run, keep, steps), phases)
@@ -44,7 +44,7 @@ def history(
 
 @compiled
 def correlation_of(
-    kicked: Kicked, run: Run, keep: Keep, steps: int, every: int, phases: int
+    kicked: Kicked, run: Run, keep: SaveSpec, steps: int, every: int, phases: int
 ) -> Signal:
     """The values at each multiple of `every` steps after the kicks, up to `steps`."""
     values = history(kicked, run, keep, steps, phases)

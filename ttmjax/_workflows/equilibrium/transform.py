@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..._dilated.projection.limit import Fading, fading, fixed_projector, lasting_error
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 from .kick import Kicked, expectations, joined, kick_steps, phase_weights
 from .signals import Shares, Signal, history
 
@@ -121,7 +121,7 @@ def spectrum_of(
     # Each phase is followed from its own kick. From `joins` steps after it, the projector holds.
     offsets, lead = kick_steps(period, phases), len(kicked.opening) + run.lead
     joins, ages = lead - offsets, np.arange(max(lead, 2 * ORDER))
-    known = history(kicked, run, Keep(1, kicked.features), len(ages), phases)
+    known = history(kicked, run, SaveSpec(1, kicked.features), len(ages), phases)
     aligned = lambda array, index: jnp.take_along_axis(array, index, axis=0)
     head = aligned(known, ages[:, None] + offsets)
     head = head - aligned(cycle, (ages[:, None] - joins) % period)

@@ -1,7 +1,6 @@
 """`correlation` and `spectrum`, for a model with any joint start, or for tensors."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._core.checks.arguments import as_array, as_count, as_operator, as_real
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, TTMRuntimeWarning, warn
 from ..._core.grid import Grid, as_steps, require_even, require_grid
 from ..._core.linalg import dagger
 from ..._core.plan import Plan
@@ -144,12 +143,11 @@ def _averages(model: Model, rho0: StateLike, grid: Grid, quietly: bool) -> bool:
     bare = not isinstance(rho0, JointState) and grid.transient == 0
     if model.driven and (cyclic or bare) and not quietly:
         cause = "the grid has a transient" if cyclic else "`rho0` is not from ttmjax.equilibrate"
-        warnings.warn(
+        warn(
             f"This spectrum starts at the drive's phase at t0 alone, as {cause}. Pass "
             "average=False if that is meant. For what a spectrometer sees, pass average=True, with "
             "a start on the limit cycle and a grid with no transient.",
-            RuntimeWarning,
-            stacklevel=4,
+            TTMRuntimeWarning,
         )
     return False
 
@@ -201,11 +199,10 @@ def _solve(
     raise_on_fault(answer.status)
     error, peak = np.max(answer.error, initial=0), answer.signal.peak
     if error > options.tol * peak > 0:
-        warnings.warn(
+        warn(
             f"This {name} is so faint, with a peak of {peak:.1e}, that rounding may leave an error "
             f"of {error:.1e}, above tol={options.tol:g} of it. Pass a larger tol to accept that.",
-            RuntimeWarning,
-            stacklevel=3,
+            TTMRuntimeWarning,
         )
     return jax.device_put(answer)
 

@@ -13,24 +13,28 @@ from ..._core.grid import Grid
 from ..._core.state_checks import Start
 from ..._dilated.dynamics.exact import largest_error
 from ..._dilated.projection.reduced import Reduced, cycle_of_saves, doubling_pays
-from ..._dilated.projection.run import Keep, Run
+from ..._dilated.projection.run import Run, SaveSpec
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import Solution
 from .planned import run_status
 
 
-def keep_on_host(recording: Recording) -> Keep:
+def keep_on_host(recording: Recording) -> SaveSpec:
     """Without states, the observables' coordinates, with real and imaginary parts in turn."""
     if recording.store_states:
-        return Keep(recording.save_every)
-    return Keep(recording.save_every, _as_real(to_coordinates(np.asarray(recording.observables)).T))
+        return SaveSpec(recording.save_every)
+    return SaveSpec(
+        recording.save_every, _as_real(to_coordinates(np.asarray(recording.observables)).T)
+    )
 
 
 def _as_real(matrix: Complex[np.ndarray, "a b"]) -> Float[np.ndarray, "a 2b"]:
     return np.ascontiguousarray(matrix).view(matrix.real.dtype)
 
 
-def _unfold(reduced: Reduced, keep: Keep, first: int, count: int) -> Float[np.ndarray, "count p f"]:
+def _unfold(
+    reduced: Reduced, keep: SaveSpec, first: int, count: int
+) -> Float[np.ndarray, "count p f"]:
     state, matrix, readout = map(np.asarray, reduced[:3])
     rank, stride, g, _ = readout.shape
     readout = readout if keep.features is None else readout @ keep.features

@@ -15,18 +15,18 @@ from ..._dilated.convergence.scheme import Scheme, build_process
 from ..._dilated.dynamics.exact import largest_error, start_rows
 from ..._dilated.model.model import Model
 from ..._dilated.projection.replay import Sizes, replay
-from ..._dilated.projection.run import Keep, Run, saved_values
+from ..._dilated.projection.run import Run, SaveSpec, saved_values
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import Solution, concluded
 
 
-def keep_for(recording: Recording) -> Keep:
+def keep_for(recording: Recording) -> SaveSpec:
     """Without states, the real and then any imaginary parts of the observables' coordinates."""
     if recording.store_states:
-        return Keep(recording.save_every)
+        return SaveSpec(recording.save_every)
     coordinates = to_coordinates(recording.observables).T
     parts = [coordinates.real] if recording.hermitian else [coordinates.real, coordinates.imag]
-    return Keep(recording.save_every, jnp.concatenate(parts, axis=1))
+    return SaveSpec(recording.save_every, jnp.concatenate(parts, axis=1))
 
 
 def _joined(parts: Float[Array, "saves parts f"], matrix: Array) -> Array:

@@ -1,14 +1,13 @@
 """From a model to its long-time dynamics in one call."""
 
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
 
 from ..._core.checks.arguments import as_count, as_positive, require_choice
 from ..._core.checks.tracing import is_concrete, is_staging
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan, require_plan
 from ..._core.state_checks import Start
@@ -24,7 +23,7 @@ from ..._dilated.evolution.integrator import as_accuracy
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, refuse_baths, require_model
 from ..._dilated.projection.replay import fitted_sizes
-from ..._dilated.projection.run import Keep
+from ..._dilated.projection.run import SaveSpec
 from ..._dilated.references.checks import (
     References,
     as_references,
@@ -64,7 +63,7 @@ def _with_reusable_memory(
 ) -> Solution:
     """The solution, with a `memory` at which the paper's scheme meets the tolerance too."""
     require_room_for_maps(model, grid, min(request.max_memory, request.steps, 64))
-    found = search(model, start, grid, request._replace(tol=request.tol / 4), Keep())
+    found = search(model, start, grid, request._replace(tol=request.tol / 4), SaveSpec())
     uses = min(32, request.steps) * model.dims[0] ** 2
     scheme = choose_scheme(model, grid.starts, uses, request.method, request.accuracy)
     memory = shortest_memory(
@@ -173,10 +172,9 @@ def solve(
         status = first_fault(status, valid)
     if memory is not None:
         if isinstance(memory, Rank):
-            warnings.warn(
+            warn(
                 "This `memory` is the rank of a projector, and as a memory it is probably far too "
-                "short. Pass the result's `plan` instead, or solve with fit=False for a memory.",
-                stacklevel=2,
+                "short. Pass the result's `plan` instead, or solve with fit=False for a memory."
             )
         memory = as_count(memory, "memory", 1)
         needed = max(1, min(memory, recording.steps))

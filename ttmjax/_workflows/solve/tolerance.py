@@ -19,7 +19,7 @@ from ..._dilated.lindblad.real_forms import to_joint_parts
 from ..._dilated.model.model import Model
 from ..._dilated.projection.certify import Effort, Outcome, Report, certify, certify_whole
 from ..._dilated.projection.replay import Sizes
-from ..._dilated.projection.run import Keep
+from ..._dilated.projection.run import SaveSpec
 from ..._dilated.projection.runners import CompiledRunner
 from .costs import Costs, estimate_costs
 
@@ -59,7 +59,7 @@ def _by_one_way(
     rows: np.ndarray,
     grid: Grid,
     request: Request,
-    keep: Keep,
+    keep: SaveSpec,
     costs: Costs,
     dense: bool,
     budget: float,
@@ -123,14 +123,14 @@ def after_start(request: Request, start: Start) -> Request:
     return request._replace(tol=left) if left > 0 else request
 
 
-def search(model: Model, start: Start, grid: Grid, request: Request, keep: Keep) -> Certified:
+def search(model: Model, start: Start, grid: Grid, request: Request, keep: SaveSpec) -> Certified:
     """The best run that is within reach. Its error may exceed the tolerance."""
     rows = np.asarray(to_joint_parts(jax.device_get(start.matrix), start.hermitian))
     return search_rows(model, rows, grid, request, keep)
 
 
 def search_rows(
-    model: Model, rows: np.ndarray, grid: Grid, request: Request, keep: Keep
+    model: Model, rows: np.ndarray, grid: Grid, request: Request, keep: SaveSpec
 ) -> Certified:
     """`search` from rows of the joint process."""
     rows, keep = jax.device_get((rows, keep))
