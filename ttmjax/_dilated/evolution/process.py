@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.grid import Grid
+from ..._core.operations import Operation, Sandwich
 
 
 class JointProcess(eqx.Module):
@@ -48,13 +49,29 @@ class JointProcess(eqx.Module):
 
     @abc.abstractmethod
     def apply(
-        self, operation: Float[Array, "n n"], rows: Float[Array, "... size"]
+        self, operation: Operation, rows: Float[Array, "... size"]
     ) -> Float[Array, "... size"]:
-        """Act on the system alone, with a superoperator in the real basis."""
+        """Act on the system alone, and keep the Hermitian part of each row's image."""
 
     @abc.abstractmethod
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
         """The most trace norm that each row can ever give the system. It has no derivative."""
+
+    def sandwich(
+        self, operation: Sandwich, parts: Float[Array, "parts ... size"], hermitian: bool = False
+    ) -> Float[Array, "new ... size"]:
+        """`Σ left X right` on the system, with no superoperator formed.
+
+        X and the result are each a Hermitian part and any anti-Hermitian part over i. `hermitian`
+        promises that the operation keeps Hermitian matrices so, and then no part is added.
+        """
+        real = self.apply(operation, parts)
+        if hermitian:
+            return real
+        imaginary = self.apply(operation.scaled(-1j), parts)
+        if len(parts) == 1:
+            return jnp.concatenate([real, imaginary])
+        return jnp.stack([real[0] - imaginary[1], real[1] + imaginary[0]])
 
     def restrict(self, rows: Float[Array, "... size"]) -> Float[Array, "... DD"]:
         """The real forms on system ⊗ environment. This undoes `lift`, whose transpose it is."""

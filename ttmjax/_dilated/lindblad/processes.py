@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.linalg import factorise
+from ..._core.operations import Operation
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.integrator import Field
 from ..evolution.process import JointProcess
-from .real_forms import act_on_system, embedding, from_joint, reduction
+from .real_forms import act_on_system, embedding, from_joint, reduce_forms
 
 
 class LindbladProcess(JointProcess):
@@ -31,11 +32,9 @@ class LindbladProcess(JointProcess):
         return embedding(jnp.asarray(references), self.dims[0])
 
     def reduce(self, rows: Float[Array, "... DD"]) -> Float[Array, "... n"]:
-        return jnp.matmul(rows, reduction(self.dims, rows.dtype))
+        return reduce_forms(jnp.asarray(rows), self.dims)
 
-    def apply(
-        self, operation: Float[Array, "n n"], rows: Float[Array, "... DD"]
-    ) -> Float[Array, "... DD"]:
+    def apply(self, operation: Operation, rows: Float[Array, "... DD"]) -> Float[Array, "... DD"]:
         return act_on_system(operation, rows, self.dims)
 
     def norm(self, rows: Float[Array, "... DD"]) -> Float[Array, "..."]:

@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.basis import from_real, hermitian_basis, swap_stacking
+from ..._core.basis import form_coordinates, hermitian_basis, swap_stacking
+from ..._core.operations import Operation, acted_on
 from ..._core.precision import real_dtype
-from ..._core.types import DTypeLike
+from ..._core.types import ArrayT, DTypeLike
+
+# Up to this many numbers in a real form, one product with a matrix reduces it soonest.
+_SMALL = 256
 
 
 def to_joint(matrix: Complex[Array, "... D D"]) -> Float[Array, "... DD"]:
@@ -59,10 +63,28 @@ def embedding(reference: Complex[Array, "... e e"], d: int) -> Float[Array, "...
     return to_joint(products.reshape(*products.shape[:-4], size, size))
 
 
-def reduction(dims: tuple[int, int], dtype: DTypeLike) -> Float[Array, "DD n"]:
-    """The matrix that takes a real form, from the left, to the coordinates of its tr_E."""
-    identity = cast(Array, np.eye(dims[1], dtype=complex))
-    return embedding(identity, dims[0]).T.astype(real_dtype(dtype))
+def reduction(dims: tuple[int, int], dtype: DTypeLike) -> Float[np.ndarray, "DD n"]:
+    """`reduce_forms` as a matrix that acts from the right, for small spaces."""
+    return _traced(np.eye(math.prod(dims) ** 2, dtype=real_dtype(dtype)), dims)
+
+
+def _traced(forms: Float[ArrayT, "... DD"], dims: tuple[int, int]) -> Float[ArrayT, "... n"]:
+    (d, e), batch = dims, forms.shape[:-1]
+    system = forms if e == 1 else forms.reshape(*batch, d, e, d, e).trace(axis1=-3, axis2=-1)
+    return form_coordinates(cast(ArrayT, system.reshape(*batch, d * d)))
+
+
+def reduce_forms(forms: Float[ArrayT, "... DD"], dims: tuple[int, int]) -> Float[ArrayT, "... n"]:
+    """The coordinates of the trace over the environment."""
+    if forms.shape[-1] <= _SMALL:
+        return cast(ArrayT, forms @ reduction(dims, forms.dtype))
+    return _traced(forms, dims)
+
+
+def unit_trace(dims: tuple[int, int], dtype: DTypeLike) -> Float[np.ndarray, " DD"]:
+    """The real form of the multiple of the identity whose first coordinate is 1."""
+    d, e = dims
+    return np.eye(d * e, dtype=real_dtype(dtype)).ravel() / (e * math.sqrt(d))
 
 
 def environment_state(joint: Complex[Array, "... D D"], d: int) -> Complex[Array, "... e e"]:
@@ -72,10 +94,7 @@ def environment_state(joint: Complex[Array, "... D D"], d: int) -> Complex[Array
 
 
 def act_on_system(
-    operation: Float[Array, "n n"], forms: Float[Array, "... DD"], dims: tuple[int, int]
+    operation: Operation, forms: Float[Array, "... DD"], dims: tuple[int, int]
 ) -> Float[Array, "... DD"]:
-    """`(A ⊗ 1) X` on real forms, for a superoperator A given in the system's real basis."""
-    d, e = dims
-    joint = from_joint(jnp.asarray(forms)).reshape(*forms.shape[:-1], d, e, d, e)
-    moved = jnp.einsum("jiqp,...paqb->...iajb", from_real(operation).reshape(d, d, d, d), joint)
-    return to_joint(moved.reshape(*forms.shape[:-1], d * e, d * e))
+    """The Hermitian part of `(A ⊗ 1) X`, on real forms."""
+    return to_joint(acted_on(operation, from_joint(jnp.asarray(forms)), dims[0]))

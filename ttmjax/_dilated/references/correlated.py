@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.basis import hermitian_basis, to_coordinates, unvectorise, vectorise
+from ..._core.basis import to_coordinates, unvectorise
 from ..._core.checks.arguments import as_array, as_count, as_operator
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
@@ -20,7 +20,7 @@ from ..._core.state_checks import as_density_matrix, state_tolerance
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, StateLike
 from ..drives.parsing import as_dims
 from ..evolution.process import JointProcess
-from ..lindblad.real_forms import embedding, from_joint, reduction, to_joint
+from ..lindblad.real_forms import embedding, from_joint, reduce_forms, to_joint
 
 # One for each start: states τ of the environment, or the rows of a correlated embedding.
 References = Complex[Array, "... e e"] | Float[AnyArray, "... n size"]
@@ -46,7 +46,7 @@ def _completed(parameters: Float[Array, "k n size"], dims: tuple[int, int]) -> A
     d, e = dims
     forms = jnp.asarray(parameters)[..., : (d * e) ** 2]
     mixed = embedding(jnp.eye(e, dtype=jnp.result_type(forms, jnp.complex64)) / e, d)
-    missing = jnp.eye(d * d, dtype=forms.dtype)[None] - forms @ reduction(dims, forms.dtype)
+    missing = jnp.eye(d * d, dtype=forms.dtype)[None] - reduce_forms(forms, dims)
     return jnp.asarray(parameters).at[..., : (d * e) ** 2].add(missing @ mixed)
 
 
@@ -112,16 +112,14 @@ class CorrelatedReference(eqx.Module):
                 f"`embeddings` must have shape {shape}, or one such matrix for each start, but has "
                 f"{array.shape}. Each takes a column-stacked state of the system to a joint one."
             )
-        images = unvectorise(
-            vectorise(hermitian_basis(d)) @ array.reshape(-1, *shape).swapaxes(1, 2)
-        )
+        images = unvectorise(to_coordinates(array.reshape(-1, shape[0], d, d)).swapaxes(1, 2))
         rows, allowed = to_joint(images), state_tolerance(array.dtype) * abs(images).max()
         if (defect := np.abs(images - dagger(images)).max()) > allowed:
             raise TTMError(
                 f"`embeddings` takes Hermitian matrices to others, by {defect:.2g}. Check that "
                 "both sides are column-stacked."
             )
-        if (defect := np.abs(rows @ reduction((d, e), float) - np.eye(d * d)).max()) > allowed:
+        if (defect := np.abs(reduce_forms(rows, (d, e)) - np.eye(d * d)).max()) > allowed:
             raise TTMError(
                 f"The trace over the environment does not undo `embeddings`, by {defect:.2g}. "
                 "Check that the system is the first factor, and that both sides are column-stacked."

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, PyTree
 
-from ..._core.basis import hermitian_basis, to_coordinates
+from ..._core.basis import FEW, from_parts, hermitian_basis, to_coordinates
 from ..._core.checks.arguments import as_array, as_count, is_sequence
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
@@ -102,13 +102,16 @@ def _contract(parts: Float[Array, "k parts n"], matrix: Complex[Array, "n f"]) -
     return jax.lax.complex(thin_product(flat, matrix.real), thin_product(flat, matrix.imag))
 
 
-def _observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Array | None, Array]:
+def observe(recording: Recording, parts: Float[Array, "k parts n"]) -> tuple[Array | None, Array]:
+    """The states, if they are kept, and the expectation values."""
     d = recording.observables.shape[-1]
     expect = _contract(parts, to_coordinates(recording.observables).T)
     if recording.hermitian and parts.shape[1] == 1:
         expect = expect.real
     if not recording.store_states:
         return None, expect
+    if d > FEW:
+        return from_parts(parts.swapaxes(0, 1)), expect
     basis = hermitian_basis(d).reshape(d * d, d * d).astype(recording.observables.dtype)
     return _contract(parts, jnp.asarray(basis)).reshape(len(parts), d, d), expect
 
@@ -130,7 +133,7 @@ def record(
     every, last = recording.save_every, (recording.saves - 1) * recording.save_every
     size, stride = jax.lax.stop_gradient(start.size), recording.saves // _WITNESSES + 1
     digest = lambda parts: (
-        *_observe(recording, parts),
+        *observe(recording, parts),
         is_plausible(parts, size, start.is_state, stride),
     )
     # States that are kept anyway are digested together at the end, and others as they come.
