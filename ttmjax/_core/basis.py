@@ -39,10 +39,9 @@ class _Change(NamedTuple):
 
 
 def _like(table: np.ndarray, array: AnyArray) -> np.ndarray:
-    single = array.dtype in (np.float32, np.complex64)
-    return (
-        table.astype(np.complex64 if table.dtype.kind == "c" else np.float32) if single else table
-    )
+    if array.dtype not in (np.float32, np.complex64):
+        return table
+    return table.astype(np.complex64 if table.dtype.kind == "c" else np.float32)
 
 
 @functools.lru_cache(maxsize=32)

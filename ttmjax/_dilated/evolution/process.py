@@ -1,6 +1,7 @@
 """The one interface between a way of evolving system and environment, and all that uses it."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.grid import Grid
-from ..._core.operations import Operation, Sandwich
+from ..._core.operations import Sandwich
 
 
 class JointProcess(eqx.Module):
@@ -48,9 +49,7 @@ class JointProcess(eqx.Module):
         """The coordinates of the system's state."""
 
     @abc.abstractmethod
-    def apply(
-        self, operation: Operation, rows: Float[Array, "... size"]
-    ) -> Float[Array, "... size"]:
+    def apply(self, operation: Any, rows: Float[Array, "... size"]) -> Float[Array, "... size"]:
         """Act on the system alone, and keep the Hermitian part of each row's image."""
 
     @abc.abstractmethod

@@ -1,6 +1,7 @@
 """References that carry correlations: any embedding of the system's states that tr_E undoes."""
 
 import math
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -112,7 +113,8 @@ class CorrelatedReference(eqx.Module):
                 f"`embeddings` must have shape {shape}, or one such matrix for each start, but has "
                 f"{array.shape}. Each takes a column-stacked state of the system to a joint one."
             )
-        images = unvectorise(to_coordinates(array.reshape(-1, shape[0], d, d)).swapaxes(1, 2))
+        images = to_coordinates(cast(Array, array.reshape(-1, shape[0], d, d)))
+        images = unvectorise(images.swapaxes(1, 2))
         rows, allowed = to_joint(images), state_tolerance(array.dtype) * abs(images).max()
         if (defect := np.abs(images - dagger(images)).max()) > allowed:
             raise TTMError(
