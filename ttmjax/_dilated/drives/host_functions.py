@@ -1,11 +1,7 @@
 """Functions of time that JAX cannot trace. They are sampled on the host, and have no derivative."""
 
 import contextlib
-import functools
-import re
-import types
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,14 +12,13 @@ from ..._core.checks.arguments import unwrap
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..introspection.host_crossings import computed_times, python_parts
-from ..introspection.host_curves import as_numpy, zeros_of_curves
+from ..introspection.closures import numbers_held
+from ..introspection.host_crossings import zeros_of_curves, zeros_of_lines
+from ..introspection.stand_in import readable_parts
 from .coefficients import Coefficient
 
 # Where a function is first called. Nothing is known yet of the run's times, or even their unit.
 _FIRST_TIMES = np.append(0, 0.618 * 10.0 ** np.array([0, 1, -1, -3, -6, -9, -12]))
-_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_LONGEST_LIST = 2**17
 
 
 def no_derivative(name: str) -> TTMError:
@@ -32,81 +27,6 @@ def no_derivative(name: str) -> TTMError:
         "cannot be batched. Write it as a pair (operator, f), with jax.numpy in place of numpy "
         "or math and jnp.where in place of `if`; or move a traced amplitude into the operator."
     )
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if hasattr(constant, "co_names"))
-    return set(code.co_names).union(*inner)
-
-
-def snapshot(function: Any, depth: int = 4, swap: Callable[[Any], object] = lambda x: x) -> Any:
-    """A copy of a Python function that keeps the present values of the variables it reads."""
-    if not isinstance(function, types.FunctionType) or depth == 0:
-        return function
-    scope = function.__globals__
-
-    def kept(value: object) -> object:
-        # The helpers of a copy have a copied scope.
-        is_helper = isinstance(value, types.FunctionType) and value.__globals__.get(
-            "__name__"
-        ) == scope.get("__name__")
-        return snapshot(value, depth - 1, swap) if is_helper else swap(value)
-
-    variables = scope | {n: kept(scope[n]) for n in _names(function.__code__) & scope.keys()}
-    try:
-        cells = tuple(types.CellType(kept(c.cell_contents)) for c in function.__closure__ or ())
-    except ValueError:  # a variable that is not yet assigned
-        return function
-    copy = types.FunctionType(function.__code__, variables, None, function.__defaults__, cells)
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
-
-
-def _in_numpy(function: Any) -> Any:
-    if isinstance(function, functools.partial):
-        return functools.partial(_in_numpy(function.func), *function.args, **function.keywords)
-    return snapshot(function, swap=as_numpy)
-
-
-def _members(value: Any) -> list[object]:
-    """The objects that a function, or something that it reads, is made of."""
-    if isinstance(value, types.FunctionType):
-        members = [value.__code__, value.__defaults__]
-        with contextlib.suppress(ValueError):
-            members += [cell.cell_contents for cell in value.__closure__ or ()]
-        return members + [value.__globals__.get(name) for name in sorted(_names(value.__code__))]
-    if isinstance(value, types.CodeType):
-        return [constant for constant in value.co_consts if not isinstance(constant, str)]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, dict | list | tuple):
-        return list(value.values() if isinstance(value, dict) else value)[:_LONGEST_LIST]
-    package = type(value).__module__.partition(".")[0]
-    if package == "qutip" and "Coefficient" in type(value).__name__:
-        return list(value.__reduce__()[1:])
-    if package == "scipy":  # an interpolant's knots
-        return [getattr(value, "x", None), getattr(value, "t", None)]
-    if package == "qutip":
-        return [value.to_list()] if hasattr(value, "to_list") else []
-    is_library = isinstance(value, types.ModuleType | type) or package in ("jax", "jaxlib", "numpy")
-    return [] if is_library else [getattr(value, "__dict__", None)]
-
-
-def _numbers_in(value: object, seen: dict[int, object], depth: int = 8) -> Iterator[np.ndarray]:
-    if isinstance(value, str):
-        yield np.array(_NUMBER.findall(value), float)
-    elif isinstance(value, float | int | np.number | np.ndarray | jax.Array):
-        array = (
-            np.asarray(value) if is_concrete(value) and np.size(value) <= _LONGEST_LIST else None
-        )
-        if array is not None and array.dtype.kind in "fiu":
-            yield array.ravel().astype(float)
-    elif depth > 0 and id(value) not in seen:
-        seen[id(value)] = value
-        for member in _members(value):
-            yield from _numbers_in(member, seen, depth - 1)
 
 
 class Source:
@@ -125,7 +45,7 @@ class Source:
         self.example = self._example()
         self.shape = np.shape(unwrap(self.example))
         # Pulses and switches lie at times that the function's own numbers name.
-        numbers = np.concatenate([np.zeros(0), *_numbers_in(function, {})])
+        numbers = np.concatenate([np.zeros(0), *numbers_held(function)])
         sizes = np.unique(abs(numbers[np.isfinite(numbers)]))
         self.named_times = np.unique([-sizes, sizes])
         # Values to tell later whether the function has changed. Late times might be slow.
@@ -181,8 +101,8 @@ class Source:
     def times_within(self, start: float, end: float, calls: int) -> Float[np.ndarray, " k"]:
         """The sorted times that the function names, or is seen to compute in so many `calls`."""
         with self._calling():
-            computed = computed_times(self.function, start, end, calls)
-            parts = python_parts(_in_numpy(self.function))
+            parts = readable_parts(self.function)
+            computed = zeros_of_lines(parts, start, end, calls)
             computed = np.append(computed, zeros_of_curves(parts, start, end, 8 * calls))
         named = self.named_times
         return np.union1d(named[(start < named) & (named < end)], computed)

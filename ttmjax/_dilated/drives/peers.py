@@ -11,9 +11,10 @@ from jaxtyping import Array
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError, import_extra
 from ..._core.types import CoefficientLike, OperatorLike, RealLike
+from ..introspection.closures import snapshot
 from .coefficients import PiecewiseConstant
 from .functions import TracedFunction
-from .host_functions import no_derivative, snapshot
+from .host_functions import no_derivative
 
 Arguments = Mapping[str, object]
 # An operator and its coefficient, or None and a function that gives the whole operator.

@@ -5,18 +5,18 @@ follows from its value and slope, however narrow the pulse is, and has a derivat
 such as `cos(w * t) > 0.99` is no such line, and is left to the search in `curves.py`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
+from .interpreter import COMPARISONS, RESHAPES, Interpreter, nested
+
 # Operations that keep a line straight between crossings. A product needs one fixed factor.
-_STRAIGHT = {"add", "sub", "neg", "abs", "max", "min", "select_n", "mul", "div", "rem", "copy"}
-_STRAIGHT |= {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze"}
+_STRAIGHT = {"add", "sub", "neg", "abs", "max", "min", "select_n", "mul", "div", "rem"} | RESHAPES
 _STEPPED = {"floor", "ceil", "round", "sign"}
 # These jump where their first argument changes sign. `signbit` is a bitcast.
 _SIGNED = {"sign", "atan2", "bitcast_convert_type"}
@@ -61,7 +61,7 @@ class Crossings(NamedTuple):
 
 def _gap(name: str, values: list[Array]) -> Array | None:
     """What changes sign where an operation switches, with zero on the same side as it has it."""
-    if name in _COMPARISONS:
+    if name in COMPARISONS:
         return values[1] - values[0] if name in ("lt", "ge") else values[0] - values[1]
     return values[0] if name in _SIGNED else None
 
@@ -104,15 +104,18 @@ def _chosen(index: Array, ways: Sequence[_Value]) -> _Value:
     return _Value(value, jax.lax.select_n(index, *slopes))
 
 
-class _Reader:
-    def __init__(self, template: Jaxpr, leads: Float[Array, " edges"] | None = None) -> None:
-        self.template, self.leads = template, leads
+class _Reader(Interpreter[_Value]):
+    def __init__(self, program: Jaxpr, leads: Float[Array, " edges"] | None = None) -> None:
+        self.program, self.leads = program, leads
         self.to_edges: list[Array] = []
         self.to_centres: list[Array] = []
         self.gaps: list[Array] = []
         # What curved conditions are made of, and what may be made into a narrow peak.
         self.watched: list[_Origin] = []
         self.sharpened: list[_Origin] = []
+
+    def constant(self, value: Any) -> _Value:
+        return _Value(value)
 
     def _note(self, waits: list[Array], gap: Array, slope: Array) -> None:
         moves = (slope != 0) & jnp.isfinite(gap) & jnp.isfinite(slope)
@@ -178,39 +181,30 @@ class _Reader:
 
     def _look_up(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         """`searchsorted` compares a value with the entries beside it."""
-        (table, key), inner = inputs, equation.params["jaxpr"]
-        (index,) = jax.core.eval_jaxpr(inner.jaxpr, inner.consts, table.value, key.value)
+        table, key = inputs
+        (index,) = self.evaluate(equation, [table.value, key.value])
         noted = len(self.to_edges)
         if _varies(key) and 0 < len(table.value) <= _LONGEST_TABLE:
             for side in (index - 1, index):
                 entry = _Value(jnp.take(table.value, side, mode="clip"))
                 self._note_switch("lt", [key, entry], index, key.curved)
         if ahead := self._ahead(inputs, noted):
-            (index,) = jax.core.eval_jaxpr(inner.jaxpr, inner.consts, *ahead)
+            (index,) = self.evaluate(equation, ahead)
         return [_Value(index)]
 
-    def _enter(self, inner: Any, inputs: list[_Value]) -> list[_Value]:
-        if isinstance(inner, Jaxpr):
-            return self.run(inner, inputs)
-        return self.run(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
-
-    def _apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+    def apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
         if name == "jit" and equation.params["name"] == "searchsorted" and len(inputs) == 2:
             return self._look_up(equation, inputs)
         if name in ("jit", "remat2"):
-            return self._enter(equation.params["jaxpr"], inputs)
+            return self.run(equation.params["jaxpr"], inputs)
         if name == "cond":
-            branches = [self._enter(branch, inputs[1:]) for branch in equation.params["branches"]]
+            branches = [self.run(branch, inputs[1:]) for branch in equation.params["branches"]]
             return [_chosen(inputs[0].value, ways) for ways in zip(*branches, strict=True)]
-        fresh = [Var(atom.aval) for atom in equation.invars]
-        alone = self.template.replace(
-            invars=fresh, outvars=equation.outvars, eqns=[equation.replace(invars=[*fresh])]
-        )
         values = [x.value for x in inputs]
         if "callback" in name or name == "custom_vjp_call":  # these have no slope to offer
             values = [jax.lax.stop_gradient(x.value) if _varies(x) else x.value for x in inputs]
-        results = jax.core.eval_jaxpr(alone, [], *values)
+        results = self.evaluate(equation, values)
         moving = [k for k, x in enumerate(inputs) if x.slope is not None]
         curved = any(x.curved for x in inputs)
         curved |= (name == "mul" and len(moving) == 2) or (name in ("div", "rem") and 1 in moving)
@@ -219,7 +213,7 @@ class _Reader:
         noted = len(self.to_edges)
         self._note_switch(name, inputs, results[0], curved)
         if ahead := self._ahead(inputs, noted):
-            results = jax.core.eval_jaxpr(alone, [], *ahead)
+            results = self.evaluate(equation, ahead)
         if name in ("argmin", "argmax"):
             self._note_rivals(equation, inputs[0], results[0])
         self._note_peaks(equation, inputs, results[0])
@@ -227,7 +221,7 @@ class _Reader:
 
             def of_moving(*given: Array) -> Array:
                 merged = dict(enumerate(values)) | dict(zip(moving, given, strict=True))
-                return jax.core.eval_jaxpr(alone, [], *merged.values())[0]
+                return self.evaluate(equation, list(merged.values()))[0]
 
             slopes = [inputs[k].slope for k in moving]
             _, slope = jax.jvp(of_moving, [values[k] for k in moving], slopes)
@@ -247,19 +241,14 @@ class _Reader:
         phases = [x for x, is_phase in _distinct(self.watched + self.sharpened) if is_phase]
         return Curves(_joined(self.gaps), _joined(zeros), _joined(phases))
 
-    def run(self, jaxpr: Jaxpr, arguments: list[_Value]) -> list[_Value]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-        read = lambda atom: _Value(atom.val) if isinstance(atom, Literal) else known[atom]
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def at(self, numbers: Sequence[Any], t: Float[Array, ""]) -> Any:
+        return self.run(self.program, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))])[0].value
 
 
 def crossings(jaxpr: Jaxpr, numbers: Sequence[Any], t: Float[Array, ""]) -> Crossings:
     """Where the straight lines of a program of `numbers` and `t` lead, as seen from `t`."""
     reader = _Reader(jaxpr)
-    reader.run(jaxpr, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))])
+    reader.at(numbers, t)
     return Crossings(t + _joined(reader.to_edges), t + _joined(reader.to_centres), reader.curves())
 
 
@@ -267,32 +256,16 @@ def advanced(
     jaxpr: Jaxpr, numbers: Sequence[Any], t: Float[Array, ""], leads: Float[Array, " edges"]
 ) -> Array:
     """The program's value at `t`, if the operation behind each edge were ahead by its lead."""
-    (result,) = _Reader(jaxpr, leads).run(
-        jaxpr, [*map(_Value, numbers), _Value(t, jnp.ones_like(t))]
-    )
-    return jnp.asarray(result.value, complex if jnp.iscomplexobj(result.value) else float)
-
-
-def _inner(equation: JaxprEqn) -> list[Jaxpr]:
-    members = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(dict(equation.params)))
-    return [member for member in members if isinstance(member, Jaxpr)]
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in _inner(equation):
-            yield from _equations(inner)
+    value = _Reader(jaxpr, leads).at(numbers, t)
+    return jnp.asarray(value, complex if jnp.iscomplexobj(value) else float)
 
 
 def hides_conditions(jaxpr: Jaxpr) -> bool:
     """Whether one of the user's loops compares real numbers, where `crossings` cannot look."""
-    is_loop = lambda equation: equation.primitive.name in ("scan", "while")
-    switches = lambda equation: equation.primitive.name in _COMPARISONS | _STEPPED | {"rem"}
+    loops = [equation for equation in jaxpr.eqns if equation.primitive.name in ("scan", "while")]
     return any(
-        switches(equation)
-        and jnp.issubdtype(cast(Any, equation.invars[0].aval).dtype, jnp.floating)
-        for loop in filter(is_loop, jaxpr.eqns)
-        for body in _inner(loop)
-        for equation in _equations(body)
+        equation.primitive.name in COMPARISONS | _STEPPED | {"rem"}
+        and _is_real(equation.invars[0].aval)
+        for loop in loops
+        for equation in nested(loop)
     )

@@ -1,121 +1,34 @@
-"""The times at which a function that JAX cannot trace switches or peaks. This is host code.
+"""Where a function that JAX cannot trace switches or peaks, from the stand-in's notes. Host code.
 
-The function is called with a stand-in for `t` that carries its slope through sums and products,
-and notes where each comparison would change and where each sum would pass through zero.
+A gap such as `cos(w * t) - 0.99999` is broad, however narrow the pulse that is cut from it.
 """
 
 import collections
-import contextlib
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.maximum, np.minimum}
-STEPPED = {np.floor, np.ceil, np.trunc}
-_MOST_NOTED = 2**20
+from .stand_in import notes_at
+
+_MOST_NOTED, _SAMPLES, _MOST_GAPS = 2**20, 4096, 256
+
+Parts = Sequence[Callable[[Any], object]]
 
 
-class _Line(np.lib.mixins.NDArrayOperatorsMixin):
-    """A number or array that is a straight line in time. Other operations give plain numbers."""
-
-    def __init__(self, value: Any, slope: Any, waits: list[Any]) -> None:
-        self.value, self.slope, self.waits = value, slope, waits
-
-    def _note(self, gap: Any, slope: Any) -> None:
-        self.waits.append(np.ravel(np.divide(-gap, slope)))
-
-    def _note_whole(self, x: Any, slope: Any) -> None:
-        self._note(x - np.floor(x) - (slope > 0), slope)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        options.pop("out", None)  # `t -= t0` rebinds, as it does for a float
-        values = [x.value if isinstance(x, _Line) else x for x in inputs]
-        result = getattr(ufunc, method)(*values, **options)
-        if method != "__call__" or np.asarray(result).dtype.kind not in "fb":
-            return result
-        moving = [isinstance(x, _Line) for x in inputs]
-        slopes = [x.slope if isinstance(x, _Line) else 0.0 for x in inputs]
-        (x, y), (dx, dy), slope = (values * 2)[:2], (slopes * 2)[:2], None
-        if ufunc in COMPARISONS:
-            self._note(x - y, dx - dy)
-        elif ufunc in STEPPED:
-            self._note_whole(x, dx)
-        elif ufunc in (np.add, np.subtract):
-            slope = ufunc(dx, dy)
-            self._note(result, slope)
-        elif ufunc in (np.absolute, np.fabs):
-            slope = np.sign(x) * dx
-        elif ufunc in (np.negative, np.positive):
-            slope = ufunc(dx)
-        elif ufunc is np.multiply and not all(moving):
-            slope = dx * y + x * dy
-        elif ufunc is np.divide and not moving[1]:
-            slope = dx / y
-        elif ufunc in (np.remainder, np.fmod, np.floor_divide) and not moving[1]:
-            self._note_whole(x / y, dx / y)
-            slope = None if ufunc is np.floor_divide else dx
-        return result if slope is None else _Line(result, slope, self.waits)
-
-    def __float__(self) -> float:
-        return float(self.value)
-
-    def __int__(self) -> int:
-        self._note_whole(self.value, self.slope)
-        return int(self.value)
-
-    def __floor__(self) -> int:
-        return int(np.floor(self))
-
-    def __round__(self) -> int:
-        return math.floor(self + 0.5)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self.value, dtype)
-
-    def __iter__(self) -> Any:
-        slopes = np.broadcast_to(self.slope, self.value.shape)
-        return (_Line(*pair, self.waits) for pair in zip(self.value, slopes, strict=True))
+def _joined(arrays: list[Any]) -> Float[np.ndarray, " k"]:
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
 
 
-def python_parts(function: Any) -> list[Callable[[Any], object]]:
-    """The Python inside QuTiP's objects, which would turn the stand-in into a plain float."""
-    if type(function).__module__.partition(".")[0] != "qutip":
-        return [function]
-    if hasattr(function, "to_list"):
-        members = [m for part in function.to_list() if isinstance(part, list) for m in part]
-    else:
-        members = [member for state in function.__reduce__()[1:] for member in state or ()]
-    args = next((member for member in members if isinstance(member, dict)), {})
-    parts: list[Callable[[Any], object]] = []
-    for member in members:
-        if hasattr(member, "replace_arguments"):
-            parts += python_parts(member)
-        elif isinstance(member, str) and hasattr(function, "str_env"):  # as QuTiP evaluates it
-            code, names = compile(member.strip(), "<string>", "eval"), function.str_env | args
-            parts.append(lambda t, code=code, names=names: eval(code, names | {"t": t}))  # type: ignore[misc]
-        elif callable(member) and not isinstance(member, type) and not hasattr(member, "full"):
-            # Of QuTiP's two signatures, one fails at once.
-            parts.append(lambda t, f=member: f(t, **args))  # type: ignore[misc]
-            parts.append(lambda t, f=member: f(t, args))  # type: ignore[misc]
-    return parts
-
-
-def computed_times(
-    function: Callable[[Any], object], start: float, end: float, calls: int
-) -> Float[np.ndarray, " k"]:
+def zeros_of_lines(parts: Parts, start: float, end: float, calls: int) -> Float[np.ndarray, " k"]:
     """Crossings between `start` and `end`. Each is looked past in turn, up to `calls` times."""
     blur = 64 * float(np.finfo(float).eps) * max(abs(start), abs(end))
     found: dict[int, float] = {}
-    parts, pending, noted = python_parts(function), collections.deque([start]), 0
+    pending, noted = collections.deque([start]), 0
     while pending and calls > 0 and noted < _MOST_NOTED and blur > 0:
-        t, waits, calls = pending.popleft() + blur, [np.zeros(0)], calls - 1
-        for part in parts:
-            with contextlib.suppress(Exception):  # what was noted before a failure still holds
-                part(_Line(np.float64(t), 1.0, waits))
-        times = t + np.concatenate(waits)
+        t, calls = pending.popleft() + blur, calls - 1
+        times = t + _joined(notes_at(parts, t).waits)
         noted += len(times)
         for time in times[(t < times) & (times < end)].tolist():
             place = round(time / blur)
@@ -123,3 +36,59 @@ def computed_times(
                 found[place] = time
                 pending.append(time)
     return np.sort(np.array(list(found.values()), float))
+
+
+def _gaps(parts: Parts, times: np.ndarray) -> np.ndarray:
+    """A row for each time, with NaN for the conditions that were not reached."""
+    rows = [_joined(notes_at(parts, t).gaps)[:_MOST_GAPS] for t in times]
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for k, row in enumerate(rows):
+        table[k, : len(row)] = row
+    return table
+
+
+def _suspects(gaps: Float[np.ndarray, "times gaps"]) -> list[tuple[int, int]]:
+    """Between which samples a gap changes sign, or turns close enough to zero to do so unseen."""
+    changes = ((gaps[:-1] > 0) != (gaps[1:] > 0)) & np.isfinite(gaps[:-1] + gaps[1:])
+    before, here, after = abs(gaps[:-2]), abs(gaps[1:-1]), abs(gaps[2:])
+    turns = (here < before) & (here <= after) & (3 * here <= before + after)
+    turns &= ~changes[:-1] & ~changes[1:]
+    found = [(k, k + 1) for k in np.flatnonzero(changes.any(axis=1)).tolist()]
+    return sorted(found + [(k, k + 2) for k in np.flatnonzero(turns.any(axis=1)).tolist()])
+
+
+def zeros_of_curves(parts: Parts, start: float, end: float, calls: int) -> Float[np.ndarray, " k"]:
+    """The earliest such times between `start` and `end` that about so many `calls` can find."""
+    scattered = start + (end - start) * (np.arange(16) * 0.618 % 1)
+    if not start < end or not _gaps(parts, scattered).size:
+        return np.zeros(0)
+    blur, found = 2 * float(np.finfo(float).eps) * max(abs(start), abs(end)), []
+    pending, cells = collections.deque([(start, end)]), min(_SAMPLES, calls // 2)
+    while pending and calls > 0:
+        low, high = pending.popleft()
+        # A sample beyond each end shows a turn that lies just inside it.
+        times = low + (high - low) / cells * np.arange(-1, cells + 2)
+        suspects = _suspects(_gaps(parts, times)) if high - low > 4 * blur else []
+        inside = [(times[a], times[b]) for a, b in suspects if b > 1 and a <= cells]
+        if not inside:
+            found.append((low + high) / 2)
+        pending.extendleft(reversed(inside))
+        calls, cells = calls - len(times), 6
+    return np.array([t for t in found if start < t < end], float)
+
+
+def zeros_of_sums(function: Callable) -> Float[np.ndarray, " k"]:
+    """Where the sums and comparisons in a function of arrays change sign, as `ω - ω₀` does."""
+    frequencies = np.geomspace(1e-20, 1e20, 1009)
+    for _ in range(3):
+        count, noted = len(frequencies), notes_at([function], frequencies).sums
+        rows = [np.moveaxis(x, x.shape.index(count), -1) for x in noted if count in x.shape]
+        sums = _joined(rows).reshape(-1, count)
+        row, k = np.nonzero((sums[:, :-1] < 0) != (sums[:, 1:] < 0))
+        before, after, gaps = sums[row, k], sums[row, k + 1], np.diff(frequencies)[k]
+        with np.errstate(all="ignore"):
+            zeros = frequencies[k] + gaps * before / (before - after)
+        if not 0 < len(k := np.unique(k)) < 256:
+            break
+        frequencies = np.unique(np.linspace(frequencies[k], frequencies[k + 1], 101))
+    return zeros

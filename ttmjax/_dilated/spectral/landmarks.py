@@ -7,21 +7,19 @@ However narrow a line is, it lies where some sum passes through zero, as `Ï‰ - Ï
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
 from ..._core.precision import compiled
 from ..drives.functions import numbers_of
+from ..introspection.interpreter import COMPARISONS, RESHAPES, Interpreter
 from .densities import Density, Function, Sum, Underdamped
 
 # Edges at these relative distances from a line resolve it, whatever its width.
 LADDER = np.outer([-1, 1], np.geomspace(1e-12, 1e-2, 22)).ravel()
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "max", "min"}
-_UNCHANGED = {"abs", "convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze"}
 # The operand that gives the result y, for a fixed other operand c on the right and on the left.
 _BINARY: dict[str, tuple[Callable, Callable]] = {
     "add": (lambda y, c: y - c, lambda y, c: y - c),
@@ -56,38 +54,32 @@ def _undoing(equation: JaxprEqn, inputs: list[Any]) -> Callable | None:
         return lambda y: y ** (1 / equation.params["y"])
     before: Any = equation.invars[0].aval
     after: Any = equation.outvars[0].aval
-    if name in _UNCHANGED and (before.size == 1 or before.shape == after.shape):
+    if name in RESHAPES | {"abs"} and (before.size == 1 or before.shape == after.shape):
         return lambda y: y
     return _UNARY.get(name)
 
 
-def _apply(jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any], found: list[Array]) -> list[Any]:
-    name, varying = equation.primitive.name, [x for x in inputs if isinstance(x, _Varying)]
-    if not varying:
-        fresh = [Var(atom.aval) for atom in equation.invars]
-        alone = [equation.replace(invars=[*fresh])]
-        program = jaxpr.replace(constvars=[], invars=fresh, outvars=equation.outvars, eqns=alone)
-        return jax.core.eval_jaxpr(program, [], *inputs)
-    inverse, fixed = varying[0].inverse, [x for x in inputs if not isinstance(x, _Varying)]
-    if name == "jit":
-        inner = equation.params["jaxpr"]
-        return _follow(inner.jaxpr, [*inner.consts, *inputs], found)
-    if inverse is not None and fixed and name in _COMPARISONS:
-        found.append(inverse(fixed[0]))
-    if inverse is None or (undo := _undoing(equation, inputs)) is None:
-        return [_Varying(None)] * len(equation.outvars)
-    if name in ("add", "sub"):
-        found.append(inverse(undo(jnp.zeros(()))))
-    return [_Varying(lambda y: inverse(undo(y)))]
+class _Inverter(Interpreter[Any]):
+    def __init__(self, program: Jaxpr, found: list[Array]) -> None:
+        self.program, self.found = program, found
 
+    def constant(self, value: Any) -> Any:
+        return value
 
-def _follow(jaxpr: Jaxpr, arguments: list[Any], found: list[Array]) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-    read = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
-    for equation in jaxpr.eqns:
-        results = _apply(jaxpr, equation, list(map(read, equation.invars)), found)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        name, varying = equation.primitive.name, [x for x in inputs if isinstance(x, _Varying)]
+        if not varying:
+            return self.evaluate(equation, inputs)
+        if name == "jit":
+            return self.run(equation.params["jaxpr"], inputs)
+        inverse, fixed = varying[0].inverse, [x for x in inputs if not isinstance(x, _Varying)]
+        if inverse is not None and fixed and name in COMPARISONS:
+            self.found.append(inverse(fixed[0]))
+        if inverse is None or (undo := _undoing(equation, inputs)) is None:
+            return [_Varying(None)] * len(equation.outvars)
+        if name in ("add", "sub"):
+            self.found.append(inverse(undo(jnp.zeros(()))))
+        return [_Varying(lambda y: inverse(undo(y)))]
 
 
 def parts_of(density: Density) -> list[Density]:
@@ -104,7 +96,7 @@ def landmarks(density: Density) -> Float[Array, " k"]:
         if isinstance(part, Underdamped):
             found.append(jnp.asarray(part.frequency))
         elif isinstance(part, Function):
-            arguments = [*numbers_of(part.function), _Varying(lambda y: y)]
-            _follow(part.function.program.jaxpr, arguments, found)
+            jaxpr = part.function.program.jaxpr
+            _Inverter(jaxpr, found).run(jaxpr, [*numbers_of(part.function), _Varying(lambda y: y)])
     # The pole of a complex Lorentzian lies beside its line.
     return jnp.concatenate([jnp.real(places).ravel() for places in found])

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.errors import TTMError
-from ..introspection.opaque import numbers_held, zeros_of_sums
+from ..introspection.closures import numbers_held
+from ..introspection.host_crossings import zeros_of_sums
 from .densities import Table, sample
 from .peaks import around, guesses_from, lines_of, within
 
