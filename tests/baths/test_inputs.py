@@ -13,8 +13,8 @@ from scipy.interpolate import interp1d
 import ttmjax as tj
 from ttmjax._core.hierarchy_plan import Rung
 from ttmjax._dilated.baths.hierarchy.building import truncation_of
+from ttmjax._dilated.baths.hierarchy.fitters import bath_fitters
 from ttmjax._dilated.baths.hierarchy.indices import census, tables_of
-from ttmjax._dilated.baths.hierarchy.survey import survey_baths
 from ttmjax._dilated.baths.planned import unpacked
 from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
 
@@ -82,7 +82,7 @@ def test_samples_come_as_a_pair_or_as_columns():
 )
 def test_the_misfit_bounds_the_error_of_pure_dephasing(density, function, temperature):
     model = tj.Model(0 * Z, baths=tj.Bath(Z, density, temperature))
-    (survey,) = survey_baths(model, GRID, 20.0, 1e-4)
+    (survey,) = bath_fitters(model, GRID, 20.0, 1e-4)
     survey.aim_at(1e-5)
     exponents = unpacked(survey.plan.fit)[0].exponents
     amplitudes, rates = exponents.as_complex()
@@ -95,7 +95,7 @@ def test_the_misfit_bounds_the_error_of_pure_dephasing(density, function, temper
 def test_a_depth_keeps_every_operator_and_links_each_to_its_neighbours():
     bath = tj.Bath.from_exponents(Z, [0.1, 0.05j, 0.02], [1 + 3j, 1 - 3j, 2])
     model = tj.Model(X, baths=[bath, tj.Bath.from_exponents(X, [0.1, 0.1], [1, 1])])
-    plans = tuple(survey.plan for survey in survey_baths(model, GRID, 10.0, 1e-4))
+    plans = tuple(survey.plan for survey in bath_fitters(model, GRID, 10.0, 1e-4))
     assert [plan.terms for plan in plans] == [3, 1]
     truncation = truncation_of(model, Rung(plans, 0.0, 3))
     assert census(truncation, 100).operators == math.comb(4 + 3, 3)

@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import ttmjax as tj
 from ttmjax._dilated.baths.curves import curves_of
-from ttmjax._dilated.baths.hierarchy.survey import survey_baths
+from ttmjax._dilated.baths.hierarchy.fitters import bath_fitters
 from ttmjax._dilated.baths.hierarchy.transitions import transitions_of
 from ttmjax._dilated.baths.judgement import judge_fit
 from ttmjax._dilated.baths.planned import exponents_for
@@ -26,7 +26,7 @@ def peaked(centre, width, xp=jnp):
 
 def fitted(density):
     bath = tj.Bath(Z, density, 1.0)
-    (survey,) = survey_baths(tj.Model(0 * Z, baths=bath), tj.Grid(0.25), DURATION, 1e-3)
+    (survey,) = bath_fitters(tj.Model(0 * Z, baths=bath), tj.Grid(0.25), DURATION, 1e-3)
     survey.aim_at(1e-4)
     return bath, survey
 

@@ -6,7 +6,7 @@ from jaxtyping import Complex
 from ..._core.errors import warn
 from ..spectral.densities import Density, Table
 from ..spectral.landmarks import parts_of
-from .contour import Contour, transforms
+from .contour import Contour, coth, transforms
 
 # Half the samples make the cubic's error about this many times as large.
 _THINNING = 6
@@ -26,7 +26,7 @@ def _doubts(
     fall = (values[-2] - values[-1]) / (knots[-1] - knots[-2])
     reach = min(knots[-1], values[-1] / fall if fall > 0 else np.inf)
     frequency, area, z = knots[-1] + reach / 3, values[-1] * reach / 2, contour.points
-    noise = 1 / np.tanh(frequency / (2 * temperature)) if temperature else 1
+    noise = coth(frequency, temperature)
     beyond = area / np.pi * np.stack([noise * z, frequency + 0 * z]) / (z**2 + frequency**2)
     if not shifts:
         beyond[1] -= beyond[1, 0]

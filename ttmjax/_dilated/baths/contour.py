@@ -1,23 +1,24 @@
 """Where a bath's correlation function is fitted, and the quadrature that gives it there.
 
 The fit is of the Laplace transforms of Re C and Im C. They exist even where C(0) does not, their
-integrals over J do not oscillate, and at z = Γ - iω they are the rates that the system feels.
+integrals over J do not oscillate, and at z = Γ - iω they are the rates of the system.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
 
 from ..._core.errors import TTMError
-from ..spectral.checks import require_nonnegative
+from ..._core.types import AnyArray
+from ..spectral.checks import not_finite, require_nonnegative
 from ..spectral.densities import Density, sample
 from ..spectral.peaks import Curve, breaks_of, within
 from .resonances import crests, resonances
-from .sensitivity import Probe, Sidebands, decay_rate, error_weights
+from .sensitivity import Sidebands, Transitions, decay_rate, error_weights
 
 ORDER = 12
 # A smooth fit can match a narrow line at one point. Points so many rates away tell its shape.
@@ -50,13 +51,16 @@ _gauss = functools.cache(legendre.leggauss)
 
 
 def quadrature(
-    lower: Float[np.ndarray, " panels"], upper: Float[np.ndarray, " panels"], order: int
-) -> tuple[Float[np.ndarray, "panels order"], Float[np.ndarray, "panels order"]]:
-    """Nodes and weights in ω, for panels in ln ω."""
+    lower: Float[AnyArray, " panels"],
+    upper: Float[AnyArray, " panels"],
+    order: int,
+    exp: Callable = np.exp,
+) -> tuple[Any, Any]:
+    """Nodes and weights in ω, for panels in ln ω. Traced code brings its own `exp`."""
     nodes, weights = _gauss(order)
     half = (upper - lower)[:, None] / 2
-    frequencies = np.exp(lower[:, None] + half * (1 + nodes))
-    return frequencies, frequencies * half * weights
+    frequencies = exp(lower[:, None] + half * (1 + nodes[None]))
+    return frequencies, frequencies * half * weights[None]
 
 
 def areas_under(
@@ -86,7 +90,7 @@ def unseen_under(curve: Curve, breaks: Float[np.ndarray, " k"]) -> Unseen:
     return unseen
 
 
-def _coth(frequencies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
+def coth(frequencies: Float[np.ndarray, "..."], temperature: float) -> Float[np.ndarray, "..."]:
     if not temperature:
         return np.ones_like(frequencies)
     return 1 / np.tanh(np.minimum(frequencies, 100 * temperature) / (2 * temperature))
@@ -118,24 +122,29 @@ def _beyond_degree(degree: int, order: int) -> Float[np.ndarray, "order order"]:
     return np.eye(order) - (weights[:, None] * basis * (np.arange(degree + 1) + 0.5)) @ basis.T
 
 
-def _lines(probe: Probe) -> Float[np.ndarray, "3 lines"]:
+def _lines(system: Transitions) -> Float[np.ndarray, "3 lines"]:
     """The places, strengths and blurs of the lines and then the sidebands."""
-    blurred = [probe.lines, probe.strengths, np.full(len(probe.lines), probe.blur)]
-    return np.hstack([blurred, [*probe.sidebands[:2], np.zeros(len(probe.sidebands.lines))]])
+    blurred = [system.lines, system.strengths, np.full(len(system.lines), system.blur)]
+    return np.hstack([blurred, [*system.sidebands[:2], np.zeros(len(system.sidebands.lines))]])
 
 
 def _weight_on_axis(
-    probe: Probe, rate: float, frequencies: np.ndarray, widths: np.ndarray
+    system: Transitions, rate: float, frequencies: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """The weight of noise in cells of `widths`, which is greatest on a line."""
-    lines, strengths, blurs = _lines(probe)
+    lines, strengths, blurs = _lines(system)
     near = np.abs(frequencies[:, None] - lines) - blurs <= widths[:, None]
     on_line = (near * strengths / rate).max(axis=1, initial=0)
-    return np.maximum(on_line, error_weights(probe, rate, frequencies + 0j)[0])
+    return np.maximum(on_line, error_weights(system, rate, frequencies + 0j)[0])
 
 
 def _cells(
-    noise: Curve, unseen: Unseen, probe: Probe, rate: float, span: tuple[float, float], floor: float
+    noise: Curve,
+    unseen: Unseen,
+    system: Transitions,
+    rate: float,
+    span: tuple[float, float],
+    floor: float,
 ) -> np.ndarray:
     """Cells in ln ω across which the noise is smooth, as far as the system can tell."""
 
@@ -145,7 +154,7 @@ def _cells(
         values = noise(frequencies)
         area = (np.abs(values @ _beyond_degree(6, 96)) * measure).sum(axis=1)
         area = np.maximum(area, unseen(lower, upper, (values * measure).sum(axis=1)))
-        effect = area / np.maximum(widths, rate) * _weight_on_axis(probe, rate, centres, widths)
+        effect = area / np.maximum(widths, rate) * _weight_on_axis(system, rate, centres, widths)
         return np.where(widths > max(span[0], rate / 4), effect / floor, 0)
 
     low, high = np.log(span)
@@ -155,7 +164,7 @@ def _cells(
 def _panels(
     noise: Curve,
     unseen: Unseen,
-    probe: Probe,
+    system: Transitions,
     rate: float,
     cells: np.ndarray,
     points: np.ndarray,
@@ -174,7 +183,7 @@ def _panels(
         area = np.abs(rough.sum(axis=1) - fine.sum(axis=1))
         area = np.maximum(area, unseen(lower, upper, rough.sum(axis=1)))
         missed = area / (centres * distances + rate)
-        unresolved = missed * _weight_on_axis(probe, rate, centres, widths) / (floor / 100)
+        unresolved = missed * _weight_on_axis(system, rate, centres, widths) / (floor / 100)
         # Gauss's rule converges with the largest ellipse about the panel that holds no pole.
         ellipses = (np.abs(lower[:, None] - poles) + np.abs(upper[:, None] - poles)).min(axis=1)
         return np.where(ellipses < 2.7 * half, 1e30, np.where(half > 1e-12, unresolved, 0))
@@ -188,14 +197,14 @@ def _tail(
     """The outer panels that matter, of `edges` that run outward. Refuse a tail without end."""
     bounds = np.sort([edges[:-1], edges[1:]], axis=0)
     frequencies, measure = quadrature(bounds[0], bounds[1], ORDER)
-    factor = _coth(frequencies, temperature) / scale if low else 1 / frequencies
+    factor = coth(frequencies, temperature) / scale if low else 1 / frequencies
     areas = np.abs(sample(density, frequencies) * factor * measure).sum(axis=1)
     # A formula may overflow where it has long been negligible.
     count = np.append(np.isfinite(areas), False).argmin()
     if count > 0 and areas[count - 1] <= 1e-4 * areas[:count].sum() + 1e-12 * scale:
         return edges[1 : count + 1]
     if count < len(areas) and (count < 3 or areas[count - 1] < areas[count - 2]):
-        raise _not_finite(frequencies[count, 0])
+        raise not_finite(frequencies[count, 0])
     if low:
         raise TTMError(
             "The correlation function C(t) of this `density` does not exist: J(ω) coth(ω/2T) "
@@ -209,77 +218,75 @@ def _tail(
     )
 
 
-def _not_finite(frequency: float) -> TTMError:
-    return TTMError(
-        f"`density` is NaN or infinite at ω = {frequency:.4g}. It must be finite at every "
-        "positive frequency; return 0 where there is no coupling."
-    )
-
-
 def _scan(
     density: Density, temperature: float, span: tuple[float, float], breaks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     frequencies = np.union1d(np.geomspace(*span, 4096), breaks)
     values = sample(density, frequencies)
     require_nonnegative(frequencies, values)
-    return frequencies, np.where(np.isfinite(values), values, 0) * _coth(frequencies, temperature)
+    return frequencies, np.where(np.isfinite(values), values, 0) * coth(frequencies, temperature)
 
 
 def choose_contour(
-    density: Density, temperature: float, probe: Probe, duration: float, step: float, floor: float
+    density: Density,
+    temperature: float,
+    system: Transitions,
+    duration: float,
+    step: float,
+    floor: float,
 ) -> Contour:
     """The contour for a run of some `duration`. Effects on the state below `floor` are ignored."""
 
     def noise(frequencies: np.ndarray) -> np.ndarray:
         values = sample(density, frequencies)
         if not np.isfinite(values).all():
-            raise _not_finite(frequencies[~np.isfinite(values)].min())
-        return values * _coth(frequencies, temperature)
+            raise not_finite(frequencies[~np.isfinite(values)].min())
+        return values * coth(frequencies, temperature)
 
-    slowest, scale = 0.5 / duration, max(probe.reach, 1 / step)
+    slowest, scale = 0.5 / duration, max(system.reach, 1 / step)
     span = 1e-3 * slowest, 1e8 * scale
     breaks = within(breaks_of(density, (slowest, 1e3 * scale)), *span)
     frequencies, scanned = _scan(density, temperature, span, breaks)
     _tail(density, temperature, np.log(1e6 * scale) + np.append(0, _ABOVE), scale, low=False)
-    own_rate = decay_rate(probe, frequencies, scanned)
+    own_rate = decay_rate(system, frequencies, scanned)
     rate = max(slowest, own_rate)
     masses = scanned * np.gradient(frequencies)
-    heard = probe.sidebands.loudest(frequencies, masses, rate)
-    sharp_lines = np.array(heard[:2])[:, heard.strengths > 1e-12 * probe.strength]
-    if sharp_lines.size and not probe.blur:  # they would count twice
-        probe = probe._replace(strengths=0 * probe.strengths)
-    if probe.sidebands.slack or probe.sidebands.unlisted:
-        finite = lambda at: np.nan_to_num(sample(density, at), posinf=0) * _coth(at, temperature)
+    heard = system.sidebands.loudest(frequencies, masses, rate)
+    sharp_lines = np.array(heard[:2])[:, heard.strengths > 1e-12 * system.strength]
+    if sharp_lines.size and not system.blur:  # they would count twice
+        system = system._replace(strengths=0 * system.strengths)
+    if system.sidebands.slack or system.sidebands.unlisted:
+        finite = lambda at: np.nan_to_num(sample(density, at), posinf=0) * coth(at, temperature)
         heights = crests(finite, frequencies, np.gradient(frequencies), rate)
         found = frequencies[heights > 0], heights[heights > 0]
-        peaks = resonances(*found, probe.sidebands, probe.static, rate)
+        peaks = resonances(*found, system.sidebands, system.static, rate)
         sharp_lines = np.hstack([sharp_lines, np.array(peaks[:2])[:, peaks.effects > 10 * floor]])
     lives = np.full(sharp_lines.shape[1], np.inf)
-    probe = probe._replace(sidebands=Sidebands(sharp_lines[0], sharp_lines[1], lives))
-    lines, strengths, blurs = _lines(probe)
+    system = system._replace(sidebands=Sidebands(sharp_lines[0], sharp_lines[1], lives))
+    lines, strengths, blurs = _lines(system)
     # What modes above each frequency add to the decoherence.
     dressing = np.cumsum((masses / frequencies**2)[::-1])[::-1]
-    felt = frequencies[probe.strength * dressing > floor].max(initial=0)
-    top = 2 * max(felt, lines.max(initial=0), 10 * rate)
+    fastest = frequencies[system.strength * dressing > floor].max(initial=0)
+    top = 2 * max(fastest, lines.max(initial=0), 10 * rate)
     unseen = unseen_under(noise, within(breaks, 0, 1e3 * top))
-    cells = _cells(noise, unseen, probe, rate, (slowest, top), floor)
+    cells = _cells(noise, unseen, system, rate, (slowest, top), floor)
     # Each point is as far from the real frequencies as from its neighbours, so nothing hides.
     bounds, spans = np.exp(cells), np.diff(cells)
     points = np.diff(bounds) / 2 - 1j * (bounds[1:] + bounds[:-1]) / 2
-    weights = error_weights(probe, rate, points) * np.sqrt(spans)
+    weights = error_weights(system, rate, points) * np.sqrt(spans)
     on_lines = np.maximum(rate, blurs) - 1j * lines
-    sharp = slice(len(probe.lines), None)
+    sharp = slice(len(system.lines), None)
     on_lines = np.append(on_lines, WIDER[1:] * rate - 1j * lines[sharp])
     strengths = np.append(strengths, strengths[sharp] / WIDER[1:])
     points = np.concatenate([[slowest + 0j], points, on_lines])
-    first = error_weights(probe, rate, points[:1])
+    first = error_weights(system, rate, points[:1])
     weights = np.concatenate([first, weights, np.tile(strengths / rate, (2, 1))], axis=1)
     below = _tail(density, temperature, cells[0] - np.append(0, _BELOW), rate, low=True)
     above = _tail(density, temperature, cells[-1] + np.append(0, _ABOVE), scale, low=False)
     # A line that is slower than the run, or fast enough only to shift levels, lies in a tail.
     edges = np.concatenate([below[::-1], cells, above])
     first, last = np.searchsorted(edges, [np.log(1e-3 * slowest), np.log(1e3 * top)])
-    inner = _panels(noise, unseen, probe, rate, edges[first:last], points, floor)
+    inner = _panels(noise, unseen, system, rate, edges[first:last], points, floor)
     return Contour(points, weights, np.concatenate([edges[:first], inner, edges[last:]]), own_rate)
 
 
@@ -290,5 +297,5 @@ def transforms(
     frequencies, measure = quadrature(contour.edges[:-1], contour.edges[1:], order)
     frequencies, z = frequencies.ravel(), contour.points
     masses = sample(density, frequencies) * measure.ravel() / np.pi
-    sources = np.stack([masses * _coth(frequencies, temperature), -masses * frequencies])
+    sources = np.stack([masses * coth(frequencies, temperature), -masses * frequencies])
     return sources @ (1 / (z**2 + frequencies[:, None] ** 2)) * [z, np.ones_like(z)]

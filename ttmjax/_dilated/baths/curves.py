@@ -10,7 +10,7 @@ from ..model.bath import Bath, Explicit
 from ..spectral.densities import sample
 from ..spectral.exponents import Exponents
 from ..spectral.peaks import breaks_of, within
-from .contour import quadrature
+from .contour import coth, quadrature
 from .planned import exponents_for, unpacked
 
 _POINTS, _FINE = 400, 2**13
@@ -33,8 +33,7 @@ class Curves(NamedTuple):
 def _fitted(exponents: Exponents) -> Curves:
     """The fit's curves, over the ranges in which they are large."""
     amplitudes, rates = exponents.as_complex()
-    transform = lambda z: (1 / (z[:, None] + rates)) @ amplitudes
-    density = lambda w, blur=0: (transform((blur - 1j) * w) - transform((blur + 1j) * w)).real
+    density = lambda w, blur=0: -2 * exponents.transformed((blur - 1j) * w)[1].imag
     correlation = lambda t: np.exp(-t[:, None] * rates) @ amplitudes
     sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
     scan = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 4 * _POINTS)
@@ -62,10 +61,9 @@ def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
     edges = np.union1d(contour.edges[contour.edges < high], np.linspace(low, high, _FINE))
     nodes, measure = quadrature(edges[:-1], edges[1:], 4)
     masses = np.nan_to_num(sample(bath.density, nodes)) * measure / np.pi
-    coth = 1 / np.tanh(nodes / (2 * bath.temperature)) if bath.temperature else 1
     bounds, t = np.exp(edges), curves.times[:, None]
     phases, spread = t * (bounds[1:] + bounds[:-1]) / 2, np.sinc(t * np.diff(bounds) / (2 * np.pi))
-    real = (spread * np.cos(phases)) @ (masses * coth).sum(axis=1)
+    real = (spread * np.cos(phases)) @ (masses * coth(nodes, float(bath.temperature))).sum(axis=1)
     correlation = real - 1j * (spread * np.sin(phases)) @ masses.sum(axis=1)
     span = curves.frequencies[0], curves.frequencies[-1]
     frequencies = np.union1d(curves.frequencies, within(breaks_of(bath.density, span), *span))

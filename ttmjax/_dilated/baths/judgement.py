@@ -19,7 +19,7 @@ from ..spectral.landmarks import LADDER, landmarks, parts_of
 from ..spectral.peaks import breaks_of, within
 from .contour import ORDER, WIDER, Contour, areas_under, unseen_under
 from .planned import Rule, masses_of, rule_of, unpacked
-from .refit import coth, misfits, transforms
+from .refit import coth, transforms
 from .resonances import crests, resonances
 from .sensitivity import MOST_LINES, Transitions
 
@@ -27,13 +27,6 @@ from .sensitivity import MOST_LINES, Transitions
 _FINE_PANEL = 0.02
 # Panels on each side of a transition.
 _GRADES = 12
-
-
-def _traced_rule(edges: Float[Array, " panels+1"]) -> Rule:
-    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
-    half = jnp.diff(edges)[:, None] / 2
-    frequencies = jnp.exp(edges[:-1, None] + half * (1 + nodes[None]))
-    return Rule(frequencies.ravel(), (frequencies * half * weights[None]).ravel())
 
 
 def _with_breaks(
@@ -51,7 +44,7 @@ def _finite(values: Float[Array, "..."]) -> Float[Array, "..."]:
 @compiled
 def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[Array, " panels"]:
     def areas(edges: Array) -> Array:
-        rule = _traced_rule(edges)
+        rule = rule_of(edges, ORDER, jnp.exp)
         return _finite(density(rule.frequencies) * rule.weights).reshape(-1, ORDER).sum(axis=1)
 
     knots = [part.frequencies for part in parts_of(density) if isinstance(part, Table)]
@@ -94,33 +87,33 @@ class _Lines(NamedTuple):
 
 
 def _on_lines(
-    felt: _Lines, contour: Contour, slowest: Float[Array, ""]
+    system: _Lines, contour: Contour, slowest: Float[Array, ""]
 ) -> tuple[Complex[Array, " m"], Float[Array, "2 m"], Rule]:
     """Points at the system's present transitions, which the plan may have ignored."""
     rate = jnp.maximum(contour.own_rate, slowest)
-    width = jnp.maximum(rate, felt.blur)
-    static = felt.static / (slowest + rate) * jnp.stack([slowest / (slowest + rate), 1])
-    strengths = (felt.strengths[None] / (WIDER * rate)).ravel()
+    width = jnp.maximum(rate, system.blur)
+    static = system.static / (slowest + rate) * jnp.stack([slowest / (slowest + rate), 1])
+    strengths = (system.strengths[None] / (WIDER * rate)).ravel()
     weights = jnp.hstack([jnp.tile(strengths, (2, 1)), static[:, None]])
     # The panels close in on the pole beside each line.
-    nearest = width / jnp.maximum(felt.lines, 10 * width)
+    nearest = width / jnp.maximum(system.lines, 10 * width)
     offsets = 2 * (nearest[:, None] / 2) ** np.linspace(0, 1, _GRADES)[None]
-    breaks = felt.lines[:, None] * jnp.exp(jnp.hstack([offsets, -offsets]))
-    points = jnp.append(WIDER * width - 1j * felt.lines[None], slowest)
-    return points, weights, _traced_rule(_with_breaks(contour.edges, breaks))
+    breaks = system.lines[:, None] * jnp.exp(jnp.hstack([offsets, -offsets]))
+    points = jnp.append(WIDER * width - 1j * system.lines[None], slowest)
+    return points, weights, rule_of(_with_breaks(contour.edges, breaks), ORDER, jnp.exp)
 
 
 @compiled
 def _judged(
     baths: list[Bath],
     exponents: list[Exponents],
-    felt: Transitions,
+    system: Transitions,
     unseen: list[Float[Array, " panels"]],
     contour: Contour,
     rule: Rule,
     duration: Array,
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    # A run that is longer than the plan's feels a slower part of the bath.
+    # A run that is longer than the plan's meets a slower part of the bath.
     planned = contour.points[0].real
     slowest = jnp.minimum(planned, 0.5 / duration)
     rates = jnp.maximum(contour.own_rate, jnp.stack([planned, slowest]))
@@ -145,7 +138,7 @@ def _judged(
             targets = transforms(_finite(masses), rule.frequencies, temperature, z)
             factors = jnp.stack([coth(worst, temperature) * jnp.abs(z)[None], worst])
             doubts = lacking @ (factors * kernel[None])
-            errors = weights * (jnp.abs(misfits(fitted, targets, z)) + doubts)
+            errors = weights * (jnp.abs(fitted.transformed(z) - targets) + doubts)
             return jnp.linalg.norm(jnp.minimum(errors, most))
 
         items = *masses_of(baths, rule), stacked, jnp.stack(unseen)
@@ -165,16 +158,16 @@ def _judged(
     # What a panel lacks is shared among its nodes.
     lacking = jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER * factors.max(axis=0)
     noise = (_finite(masses) * factors).max(axis=0) + lacking
-    heard = felt.sidebands.loudest(rule.frequencies, noise, rates[1])
+    loudest = system.sidebands.loudest(rule.frequencies, noise, rates[1])
     heights = crests(noise_at, rule.frequencies, rule.weights, rates[1], lacking)
-    peaks = resonances(rule.frequencies, heights, felt.sidebands, felt.static, rates[1])
-    spare, unlimited = (0, MOST_LINES - len(heard.lines)), jnp.full(MOST_LINES, np.inf)
+    peaks = resonances(rule.frequencies, heights, system.sidebands, system.static, rates[1])
+    spare, unlimited = (0, MOST_LINES - len(loudest.lines)), jnp.full(MOST_LINES, np.inf)
     groups = _Lines(
-        jnp.stack([felt.lines, jnp.pad(heard.lines, spare), peaks.lines]),
-        jnp.stack([felt.strengths, jnp.pad(heard.strengths, spare), peaks.strengths]),
+        jnp.stack([system.lines, jnp.pad(loudest.lines, spare), peaks.lines]),
+        jnp.stack([system.strengths, jnp.pad(loudest.strengths, spare), peaks.strengths]),
         jnp.stack([unlimited, unlimited, peaks.effects]),
-        felt.blur * np.array([1, 0, 0]),
-        jnp.full(3, felt.static),
+        system.blur * np.array([1, 0, 0]),
+        jnp.full(3, system.static),
     )
     total = jnp.maximum(misfit(points, weights, rule), jax.lax.map(on_lines, groups).max())
     values = masses / rule.weights[None]
@@ -185,7 +178,7 @@ def _judged(
 def judge_fit(
     baths: list[Bath],
     exponents: list[Exponents],
-    felt: Transitions,
+    system: Transitions,
     fit: FittedRates,
     duration: Float[AnyArray, ""],
 ) -> tuple[Float[AnyArray, ""], Bool[AnyArray, ""]]:
@@ -198,5 +191,6 @@ def judge_fit(
         sizes = np.log(np.abs(contour.points))
         fine = np.arange(max(sizes.min(), np.log(contour.rate)), sizes.max() + 1, _FINE_PANEL)
         contour = contour._replace(edges=np.union1d(contour.edges, fine))
-    unseen, rule = [_unseen(density, contour) for density in densities], rule_of(contour, ORDER + 1)
-    return at_once(_judged, baths, exponents, felt, unseen, contour, rule, duration)
+    unseen = [_unseen(density, contour) for density in densities]
+    rule = rule_of(contour.edges, ORDER + 1)
+    return at_once(_judged, baths, exponents, system, unseen, contour, rule, duration)

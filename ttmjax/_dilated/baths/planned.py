@@ -1,6 +1,7 @@
 """A fit as a plan stores it, and its return for the same bath or another."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -65,10 +66,8 @@ class Rule(NamedTuple):
     weights: Float[AnyArray, " q"]
 
 
-def rule_of(contour: Contour, order: int) -> Rule:
-    return Rule(
-        *(part.ravel() for part in quadrature(contour.edges[:-1], contour.edges[1:], order))
-    )
+def rule_of(edges: Float[AnyArray, " panels+1"], order: int, exp: Callable = np.exp) -> Rule:
+    return Rule(*(part.ravel() for part in quadrature(edges[:-1], edges[1:], order, exp)))
 
 
 def masses_of(
@@ -106,4 +105,4 @@ def exponents_for(baths: list[Bath], fit: FittedRates) -> list[Exponents]:
             "This plan was made for a bath with J = 0, and knows nothing of its shape. Make the "
             "plan with the strongest coupling that you will use."
         )
-    return at_once(_refitted, baths, problem, rule_of(contour, ORDER))
+    return at_once(_refitted, baths, problem, rule_of(contour.edges, ORDER))

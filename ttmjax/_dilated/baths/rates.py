@@ -133,19 +133,14 @@ class Fitter:
         problem = np.concatenate(blocks)
         return float(np.linalg.norm(problem[:, -1])), np.array(amplitudes), problem
 
-    def _misfit(self, rates: np.ndarray, pairs: int, amplitudes: np.ndarray) -> float:
-        fitted = amplitudes @ _terms(rates, pairs, self.contour.points)[0].T
+    def misfit_of(self, exponents: Exponents) -> float:
+        fitted = exponents.transformed(self.contour.points)
         return float(np.linalg.norm(self.contour.weights * (fitted - self.targets)))
-
-    def misfit_of(self, fit: Fit) -> float:
-        """The residual here of a fit that was made on another contour."""
-        decays, frequencies = map(np.asarray, (fit.exponents.decays, fit.exponents.frequencies))
-        rates = decays + 1j * np.pad(frequencies, (0, len(decays) - len(frequencies)))
-        return self._misfit(rates, len(frequencies), np.asarray(fit.exponents.amplitudes))
 
     def _polished(self, rates: np.ndarray, pairs: int, residual: float) -> Fit:
         amplitudes = self._projected(rates, pairs, self._ridge(rates, pairs, residual / 10))[1]
-        ridge = self._ridge(rates, pairs, self._misfit(rates, pairs, amplitudes))
+        misfit = self.misfit_of(Exponents(rates.real, rates.imag[:pairs], amplitudes))
+        ridge = self._ridge(rates, pairs, misfit)
         cost, amplitudes, problem = self._projected(rates, pairs, ridge)
         damping, modes = 1.0, len(rates)
         for _ in range(8):
@@ -164,7 +159,7 @@ class Fitter:
             if settled:
                 break
         exponents = Exponents(rates.real, rates.imag[:pairs], amplitudes)
-        return Fit(exponents, self._misfit(rates, pairs, amplitudes), ridge)
+        return Fit(exponents, self.misfit_of(exponents), ridge)
 
     def with_terms(self, terms: int) -> Fit:
         if self.whole == 0:
@@ -173,13 +168,14 @@ class Fitter:
                 Exponents(rates, np.zeros(0), np.zeros((2, terms + 1))), 0, np.ones(terms + 1)
             )
         if terms not in self._fits:
-            # The first poles share out the range in which the system feels the bath.
+            # The first poles share out the range in which the bath acts on the system.
             order = np.argsort(self.sizes)
-            felt = np.cumsum(
+            shares = np.cumsum(
                 np.abs(self.contour.weights * self.targets).sum(axis=0)[order] ** 0.5 + EXACT
             )
             rates = (
-                np.interp((np.arange(terms) + 0.5) / terms, felt / felt[-1], self.sizes[order]) + 0j
+                np.interp((np.arange(terms) + 0.5) / terms, shares / shares[-1], self.sizes[order])
+                + 0j
             )
             rates *= 1 + 0.01 * np.arange(terms)
             pairs, residual = 0, 1e-6 * self.whole

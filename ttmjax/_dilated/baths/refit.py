@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.linalg import factorise
 from ..._core.types import AnyArray
-from ..spectral.exponents import Exponents, transformed_terms
+from ..spectral.exponents import Exponents
 from .rates import EXACT
 
 _STEPS = 16
@@ -56,17 +56,11 @@ def _moved(problem: Problem, shifts: Array, amplitudes: Array) -> Exponents:
     return Exponents(decays * jnp.exp(shifts[:modes]), frequencies, amplitudes)
 
 
-def misfits(
-    exponents: Exponents, targets: Complex[AnyArray, "2 m"], z: Complex[AnyArray, " m"]
-) -> Complex[Array, "2 m"]:
-    return exponents.transformed(jnp.asarray(z)) - jnp.asarray(targets)
-
-
 def _own_residuals(
     problem: Problem, exponents: Exponents, targets: AnyArray
 ) -> Float[Array, "2 rows"]:
     """The real and imaginary misfits of each part, and then its amplitudes' penalties."""
-    misfit = problem.weights * misfits(exponents, targets, problem.points)
+    misfit = problem.weights * (exponents.transformed(problem.points) - targets)
     penalties = problem.ridge[None] * exponents.amplitudes
     return jnp.concatenate([misfit.real, misfit.imag, penalties], axis=1)
 
@@ -97,11 +91,8 @@ def _linearised(
     problem: Problem, targets: Array, shifts: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """The best amplitudes, their residuals, and what turns residuals into a step in everything."""
-    moved = _moved(problem, shifts, jnp.zeros(()))
-    basis = (
-        problem.weights[..., None]
-        * transformed_terms(moved.decays, moved.frequencies, problem.points)[None]
-    )
+    each_term = _moved(problem, shifts, jnp.eye(len(problem.ridge)))
+    basis = problem.weights[..., None] * each_term.transformed(problem.points).T[None]
     ridge = jnp.broadcast_to(jnp.diag(problem.ridge), (2, *problem.ridge.shape * 2))
     design = jnp.concatenate([basis.real, basis.imag, ridge], axis=1)
     inverses = jax.lax.map(_left_inverse, design)

@@ -20,8 +20,8 @@ _NEIGHBOURS = 1 + np.outer([0.03, 0.047], [-2, -1, 1, 2])
 _CUBIC = np.array([-1, 4, 4, -1]) / 6
 # They miss this much of a smooth curve.
 _SMOOTH = 3e-5
-# With this importance for each quantum, every rung gives a mode one more level.
-_WATCHED = 0.11
+# With this importance for each quantum, every deeper hierarchy gives a mode one more level.
+_CHECKED = 0.11
 
 
 class Source(NamedTuple):
@@ -33,14 +33,14 @@ class Source(NamedTuple):
 
 
 class Resonances(NamedTuple):
-    """Peaks, the strength with which each may be felt, and the most that it then changes."""
+    """Peaks, the strength with which each may couple, and the most that it then changes."""
 
     lines: Float[AnyArray, " peaks"]
     strengths: Float[AnyArray, " peaks"]
     effects: Float[AnyArray, " peaks"]
 
 
-def _either(first: Bool[AnyArray, "..."], one: Any, other: Any) -> Any:
+def either(first: Bool[AnyArray, "..."], one: Any, other: Any) -> Any:
     """`where`, for finite values."""
     return first * one + ~first * other
 
@@ -85,7 +85,7 @@ def closest_line(
     places, strengths = sidebands.lines[best], listed[best]
     for place, strength in (0.0, static), (frequencies, sidebands.unlisted):
         more = pull(place, strength) > pull(places, strengths)
-        places, strengths = _either(more, place, places), _either(more, strength, strengths)
+        places, strengths = either(more, place, places), either(more, strength, strengths)
     return places, strengths, parting(places)
 
 
@@ -98,12 +98,12 @@ def if_in_step(
 ) -> tuple[Float[AnyArray, " modes"], Float[AnyArray, " modes"]]:
     """The weights and speeds of modes onto which a line may have moved.
 
-    Most are not in step, so they get only enough levels for the ladder to tell.
+    Most are not in step, so they get only enough levels for the search to tell.
     """
     _, strengths, parting = closest_line(rates, frequencies, sidebands, 0.0, rate)
-    weights = (strengths * sizes / parting**2).clip(1e-300, _WATCHED)
+    weights = (strengths * sizes / parting**2).clip(1e-300, _CHECKED)
     # A mode in step makes the system decay at least at its own golden-rule rate.
-    return weights, _either(weights < _WATCHED, (parting / rate).clip(max=1 / weights), 1)
+    return weights, either(weights < _CHECKED, (parting / rate).clip(max=1 / weights), 1)
 
 
 def crests(

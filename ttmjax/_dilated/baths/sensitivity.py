@@ -1,4 +1,4 @@
-"""Which frequencies of a bath the system feels, and how strongly. Host code.
+"""Which frequencies of a bath act on the system, and how strongly. Host code.
 
 `Sidebands` uses array methods alone, and so serves traced code too.
 """
@@ -43,78 +43,45 @@ class Sidebands(NamedTuple):
         return Sidebands(self.lines[kept], strengths[kept], self.lives[kept])
 
 
-class Probe(NamedTuple):
+NO_SIDEBANDS = Sidebands(np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+class Transitions(NamedTuple):
     """The system as a spectrometer of one bath.
 
-    Strengths are squared spreads of the coupling's eigenvalues: that of the whole coupling, of
-    its part that the Hamiltonian conserves, and of each transition.
+    Strengths are squared spreads of the coupling's eigenvalues: that of each transition, of the
+    `static` part that the Hamiltonian conserves, and of the whole coupling.
     """
 
-    strength: float
-    static: float
-    lines: Float[np.ndarray, " lines"]
-    strengths: Float[np.ndarray, " lines"]
-    blur: float  # how far a line may be from the true transition
-    sidebands: Sidebands = Sidebands(np.zeros(0), np.zeros(0), np.zeros(0))
+    lines: Float[AnyArray, " lines"]
+    strengths: Float[AnyArray, " lines"]
+    blur: Any  # how far a line may be from the true transition
+    static: Any
+    sidebands: Sidebands = NO_SIDEBANDS
+    loss: Any = 0.0  # the most that the jumps add to a rate
+    strength: float = 1.0  # only a search needs it
 
     @property
     def reach(self) -> float:
         return float(self.lines.max(initial=0))
 
 
-class Transitions(NamedTuple):
-    """The part of a `Probe` that a plan's fit is judged by, in arrays of fixed shapes."""
-
-    lines: Float[AnyArray, " lines"]
-    strengths: Float[AnyArray, " lines"]
-    blur: Float[AnyArray, ""]
-    static: Float[AnyArray, ""]
-    sidebands: Sidebands
-    loss: Float[AnyArray, ""]  # the fastest rate of the jumps
-
-
-def probe_of(
-    hamiltonians: Complex[np.ndarray, "times D D"],
-    couplings: Complex[np.ndarray, "baths D D"],
-    drive_frequency: float | None,
-) -> Probe:
-    """The probe of baths that share a fit. Under a drive the lines fill a band."""
-    strength = float(np.ptp(np.linalg.eigvalsh(couplings), axis=1).max() ** 2)
-    strength = strength or 1.0  # a multiple of the identity has no effect, whatever its fit
-    energies, states = np.linalg.eigh(hamiltonians)
-    rotated = states.conj().swapaxes(1, 2)[:, None] @ couplings @ states[:, None]
-    upper, lower = np.tril_indices(energies.shape[1], -1)
-    gaps = (energies[:, upper] - energies[:, lower]).ravel()
-    weights = 4 * (np.abs(rotated[..., upper, lower]) ** 2).max(axis=1).ravel()
-    felt = weights > 1e-8 * strength
-    gaps, weights = gaps[felt], weights[felt]
-    if drive_frequency is not None and len(gaps):
-        spacing = (gaps[weights >= 1e-4 * weights.max()].max() + drive_frequency) / MOST_LINES
-        lines = spacing * np.arange(1, MOST_LINES + 1)
-        # Of the whole band, the system feels a few lines.
-        share = np.full(MOST_LINES, min(strength, weights.max()) / MOST_LINES**0.5)
-        return Probe(strength, strength, lines, share, spacing / 2)
-    static = np.ptp(np.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2
-    kept = np.argsort(-weights)[:MOST_LINES]
-    return Probe(strength, float(static), gaps[kept], np.minimum(weights[kept], strength), 0.0)
-
-
 def decay_rate(
-    probe: Probe, frequencies: Float[np.ndarray, " k"], noise: Float[np.ndarray, " k"]
+    system: Transitions, frequencies: Float[np.ndarray, " k"], noise: Float[np.ndarray, " k"]
 ) -> float:
     """Half the golden-rule rate, with each line as wide as its own decay, for a `noise` J coth."""
     pieces = np.diff(frequencies) * (noise[1:] + noise[:-1]) / 2
     area = noise[0] * frequencies[0] + np.concatenate([[0], np.cumsum(pieces)])
     below = lambda edge: np.sign(edge) * np.interp(np.abs(edge), frequencies, area)
     widths = np.geomspace(frequencies[0], frequencies[-1], 4096)[::8]
-    lines = np.append(probe.lines, 0)[:, None]
+    lines = np.append(system.lines, 0)[:, None]
     mean = (below(lines + widths) - below(lines - widths)) / (2 * widths)
-    rates = np.append(probe.strengths / 2, probe.static)[:, None] * mean / 2
+    rates = np.append(system.strengths / 2, system.static)[:, None] * mean / 2
     return float(np.where(rates >= widths, widths, 0).max() / 2)
 
 
 def error_weights(
-    probe: Probe, rate: float, z: Complex[np.ndarray, " m"]
+    system: Transitions, rate: float, z: Complex[np.ndarray, " m"]
 ) -> Float[np.ndarray, "2 m"]:
     """The state's error for a unit error in the transforms of Re C and Im C, over an e-fold of z.
 
@@ -122,6 +89,6 @@ def error_weights(
     acts only through its variance, whereas a slow response shifts the equilibrium.
     """
     size = np.abs(z)
-    passing = probe.strength / (size + rate + probe.reach)
-    slow = probe.static / (size + rate)
+    passing = system.strength / (size + rate + system.reach)
+    slow = system.static / (size + rate)
     return np.stack([np.maximum(passing, slow) * size / (size + rate), np.maximum(passing, slow)])

@@ -76,7 +76,8 @@ def _members(value: Any) -> list[Any]:
 
 def numbers_held(function: object) -> Iterator[np.ndarray]:
     """The real constants of a function, and those in the objects that it refers to."""
-    level, seen = [function], {}
+    level: list[Any] = [function]
+    seen: dict[int, object] = {}
     for _ in range(_DEEPEST + 1):
         fresh = {id(value): value for value in level if id(value) not in seen}
         seen |= fresh

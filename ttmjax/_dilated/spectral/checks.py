@@ -39,6 +39,13 @@ def as_coupling(value: OperatorLike) -> Complex[AnyArray, "d d"]:
     return matrix
 
 
+def not_finite(frequency: float) -> TTMError:
+    return TTMError(
+        f"`density` is NaN or infinite at ω = {frequency:.4g}. It must be finite at every "
+        "positive frequency; return 0 where there is no coupling."
+    )
+
+
 def require_nonnegative(
     frequencies: Float[np.ndarray, " k"], values: Float[np.ndarray, " k"]
 ) -> None:

@@ -3,9 +3,8 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
 from ..._core.types import AnyArray
 
@@ -71,15 +70,3 @@ def from_complex(
     values = values + slots[:, count:-1] @ member[:pairs] @ (-1j * sense * amplitudes)
     parts = (np.array([1, -1j])[:, None] * values[None]).real
     return Exponents(rates.real[leaders], rates.imag[leaders[:pairs]], parts)
-
-
-def transformed_terms(
-    decays: Float[AnyArray, " modes"],
-    frequencies: Float[AnyArray, " pairs"],
-    z: Complex[AnyArray, " m"],
-) -> Complex[Array, "m terms+1"]:
-    """The Laplace transform of each term, and of the δ."""
-    shifted, pairs = z[:, None] + decays[None], len(frequencies)
-    square = shifted[:, :pairs] ** 2 + frequencies[None] ** 2
-    parts = shifted[:, :pairs] / square, 1 / shifted[:, pairs:], frequencies[None] / square
-    return jnp.concatenate([*parts, jnp.ones_like(z)[:, None]], axis=1)

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..._core.errors import TTMError
 from ..introspection.closures import numbers_held
 from ..introspection.host_crossings import zeros_of_sums
+from .checks import not_finite
 from .densities import Table, sample
 from .peaks import around, guesses_from, lines_of, within
 
@@ -45,10 +46,7 @@ def _within_reach(values: Float[np.ndarray, " k"], frequencies: Float[np.ndarray
     end = broken[broken >= peak].min(initial=len(values))
     for inner, outer in ((first, first - 1), (end - 1, end)):
         if 0 <= outer < len(values) and not 0 <= heights[inner] <= 1e-8 * heights[peak]:
-            raise TTMError(
-                f"`density` is NaN or infinite at ω = {frequencies[outer]:.4g}. It must be finite "
-                "at every positive frequency; return 0 where there is no coupling."
-            )
+            raise not_finite(frequencies[outer])
     return slice(first, end)
 
 

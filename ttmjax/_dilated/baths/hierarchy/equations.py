@@ -48,7 +48,7 @@ class Hierarchy(eqx.Module):
     upper: Gather
     transposed: Transposed
     swiftness: Float[Array, ""]  # about the largest frequency that the links add
-    haste: Float[Array, ""]  # by which steps are shortened
+    refinement: Float[Array, ""]  # by which steps are shortened
     diagonal: bool = eqx.field(static=True)
 
     @property
@@ -71,7 +71,7 @@ class Terms(NamedTuple):
 
 
 @jax.custom_jvp
-def _haste(couplings: PyTree, differentiated: Float[Array, ""]) -> Float[Array, ""]:
+def _step_refinement(couplings: PyTree, differentiated: Float[Array, ""]) -> Float[Array, ""]:
     """1, unless the `couplings` are `differentiated`.
 
     The control of errors cannot see a term that is switched off, but the derivative by its
@@ -80,7 +80,7 @@ def _haste(couplings: PyTree, differentiated: Float[Array, ""]) -> Float[Array, 
     return jnp.ones_like(differentiated)
 
 
-_haste.defjvp(lambda primals, _: (primals[1], jnp.zeros_like(primals[1])))
+_step_refinement.defjvp(lambda primals, _: (primals[1], jnp.zeros_like(primals[1])))
 
 
 @compiled
@@ -93,7 +93,7 @@ def terms_of(
     """The terms of each bath's realisation and coupling, for a joint space of `size` levels.
 
     Each quantum is scaled by its term's reach, so that the 2-norm of a row follows its effect on
-    the system. The integrator and the projector then spend nothing on what is not felt.
+    the system. The integrator and the projector then spend nothing on what has none.
     """
     flow, upward, downward, markovian = map(jnp.stack, zip(*realisations, strict=True))
     joint = jnp.stack([jnp.kron(part, jnp.eye(size // len(part))) for part in operators])
@@ -106,7 +106,7 @@ def terms_of(
     spins = jnp.abs(flow).sum(axis=2) - own
     # Padding, sines and the later links of a chain are not coupled themselves.
     coupled = jnp.abs(upward) > 1e-12 * jnp.abs(upward).max(axis=1, keepdims=True)
-    felt = pulls > _FAINT * (own + spins) ** 2
+    resolved = pulls > _FAINT * (own + spins) ** 2
     return Terms(
         joint,
         markovian.T,
@@ -115,7 +115,7 @@ def terms_of(
         -reaches[..., None] * flow / reaches[:, None],
         decays,
         *jax.lax.stop_gradient((pulls.ravel(), spins.ravel())),
-        ~felt.any(axis=1).all() | (coupled & (spins > own) & ~felt).any(),
+        ~resolved.any(axis=1).all() | (coupled & (spins > own) & ~resolved).any(),
     )
 
 
@@ -142,7 +142,7 @@ def assemble(tables: Tables, terms: Terms, diagonal: bool) -> Hierarchy:
         gather(upper, terms.lowered),
         transposed,
         jax.lax.stop_gradient(swiftness.max() / 2),
-        _haste((terms.lifted, terms.operators), jnp.where(terms.faint, STABLE_STEP, 1.0)),
+        _step_refinement((terms.lifted, terms.operators), jnp.where(terms.faint, STABLE_STEP, 1.0)),
         diagonal,
     )
 
@@ -223,8 +223,10 @@ class HierarchyField(PreparedField):
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """An estimate of the largest modulus of an eigenvalue."""
         turning = self.generator.rate(t) + self.hierarchy.swiftness
-        damping, haste = jax.lax.stop_gradient((self.hierarchy.damping, self.hierarchy.haste))
-        return haste * jnp.hypot(damping.max(), turning)
+        damping, refinement = jax.lax.stop_gradient(
+            (self.hierarchy.damping, self.hierarchy.refinement)
+        )
+        return refinement * jnp.hypot(damping.max(), turning)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return self.generator.stops(start, end)

@@ -15,9 +15,9 @@ from ...._core.hierarchy_plan import HierarchyPlan, Rung
 from ...._core.types import RealLike
 from ...model.model import Model
 from .building import bytes_of_an_operator, require_same_baths, truncation_of
+from .fitters import FIT_GAIN, bath_fitters, first_aim
+from .importance import missing_level_error
 from .indices import Census, census
-from .survey import FIT_GAIN, first_aim, survey_baths
-from .unwatched import unwatched_error
 
 Result = TypeVar("Result")
 # Computes with the given model, whose baths are the caller's, on one hierarchy.
@@ -160,13 +160,16 @@ def converge(
         rows: how many rows `compute` evolves at once.
     """
     ladder, allowed = _Ladder(model, tol, compute, distance, rows), BATH_SHARE * tol
-    surveys = survey_baths(model, grid, duration, tol)
+    surveys = bath_fitters(model, grid, duration, tol)
     distinct = list(dict.fromkeys(surveys))
     aim, best = first_aim(tol, len(surveys)), None
     for survey in distinct:
         survey.aim_at(aim)
     baths, others = tuple(s.plan for s in surveys), tuple(s.other for s in surveys)
-    misfit, fit_caution = math.hypot(*(s.misfit for s in surveys)), max(s.caution for s in surveys)
+    misfit, fit_caution = (
+        math.hypot(*(s.misfit for s in surveys)),
+        max(s.safety_factor for s in surveys),
+    )
     if model.depth is not None:
         rungs = [
             Rung(baths, 0.0, depth) for depth in range(max(0, model.depth - 2), model.depth + 1)
@@ -185,7 +188,7 @@ def converge(
         rung, shallower = rungs[-1], rungs[-2]
         caution = _caution(changes)
         seen, following = caution * changes[-1], None
-        share = max(seen, unwatched_error(model, rung, shallower))
+        share = max(seen, missing_level_error(model, rung, shallower))
         if model.depth is None and not ladder.hopeless(rungs, changes, allowed):
             following = ladder.after(rung)
         if following is None or share <= max(allowed - misfit, allowed / 2):
@@ -216,7 +219,7 @@ def converge(
                     return best
                 baths, others = tuple(s.plan for s in surveys), tuple(s.other for s in surveys)
                 misfit = math.hypot(*(s.misfit for s in surveys))
-                fit_caution = max(s.caution for s in surveys)
+                fit_caution = max(s.safety_factor for s in surveys)
                 rungs = [Rung(baths, old.least, old.depth) for old in rungs[-2:]]
                 changes[-1] = ladder.apart(*rungs)
                 continue

@@ -19,9 +19,9 @@ from ..planned import exponents_for
 from ..resonances import Source, slack_of
 from ..sensitivity import Transitions
 from .building import require_same_baths, sharing
+from .importance import missing_level_error, present_missing_level_error
 from .ladder import Compute, Converged, Distance, Result
 from .transitions import transitions_of
-from .unwatched import unwatched_error, unwatched_now
 
 
 def hierarchy_of(plan: Plan, model: Model) -> HierarchyPlan:
@@ -88,7 +88,9 @@ def _judged(
         for fit, ks in fits.items()
     ]
     each = zip(baths, plan.rung.baths, sources(), strict=True)
-    return judged, [unwatched_now(bath, own, plan, at, duration) for bath, own, at in each]
+    return judged, [
+        present_missing_level_error(bath, own, plan, at, duration) for bath, own, at in each
+    ]
 
 
 def on_plan(
@@ -114,6 +116,6 @@ def on_plan(
         for bath in fixed.baths
     ]
     cautions = np.array([plan.depth_caution, plan.fit_caution])
-    planned = np.array(unwatched_error(model, plan.rung, plan.shallower))
+    planned = np.array(missing_level_error(model, plan.rung, plan.shallower))
     fit, hierarchy, status = at_once(_shares, gaps, cautions, judged, unwatched, planned, parts)
     return Converged(result, plan, fit, hierarchy), status

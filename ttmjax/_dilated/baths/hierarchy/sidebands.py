@@ -1,7 +1,6 @@
-"""The lines at which a driven system feels its baths, from its Floquet states.
+"""The transition frequencies of a driven system, from its Floquet states. Traced code.
 
-Kicks and strong drives have them far beyond any gap of H. Traced code, though what
-uses only array methods serves the host too.
+Kicks and strong drives have them far beyond any gap of H.
 """
 
 from typing import Any
@@ -13,14 +12,14 @@ from jaxtyping import Array, Complex, Float
 
 from ...._core.grid import Grid
 from ...._core.linalg import dagger, factorise
-from ...._core.precision import compiled, epsilon
+from ...._core.precision import epsilon
 from ...._core.types import AnyArray
 from ...model.model import Model, all_weights, coefficients_of, hamiltonian_parts
 from ..sensitivity import Sidebands
 
 # Each step is cut into so many equal pieces, while all their matrices hold at most so many numbers.
 _PIECES, _FEWEST, _MOST, _MOST_NUMBERS = 32, 256, 2**13, 2**20
-_CANDIDATES, _MOST_GAPS = 128, 1024
+_CANDIDATES = 128
 _MOST_PHASE = 1.0
 # Any phase serves at which no two quasi-energies have the same cosine.
 _PHASE = np.exp(0.7390851j)
@@ -82,26 +81,6 @@ def _floquet_lines(
     return jnp.abs(lines[kept]), strengths[kept], strengths[jnp.where(aliased, kept[0], kept[-1])]
 
 
-def gaps_of(energies: Float[AnyArray, " D"], rotated: Complex[AnyArray, "baths D D"]) -> Sidebands:
-    """The lines of a system that is not driven, from its couplings in the basis of `energies`."""
-    upper, lower = np.tril_indices(len(energies), -1)
-    strengths = 4 * (rotated * rotated.conj()).real.max(axis=0)[upper, lower]
-    order = (-strengths).argsort()
-    kept, unlisted = order[:_MOST_GAPS], strengths[order[_MOST_GAPS:]].max(initial=0)
-    gaps = (energies[upper] - energies[lower])[kept]
-    return Sidebands(gaps, strengths[kept], 0 * gaps + np.inf, unlisted)
-
-
-def loss_of(model: Model, weights: Float[AnyArray, "times weights"]) -> Any:
-    """The most that the jumps add to a rate, from `all_weights` at some times."""
-    rates = (weights**2).max(axis=0) ** 0.5
-    total: Any = np.float64(0)
-    for k, jump in enumerate(model.jumps, weights.shape[1] - len(model.jumps)):
-        total += rates[k] * abs(jump.operator.conj().T @ jump.operator).sum(axis=1).max()
-    return total
-
-
-@compiled
 def sidebands_of(
     model: Model, grid: Grid, couplings: Complex[AnyArray, "baths D D"]
 ) -> Sidebands | None:

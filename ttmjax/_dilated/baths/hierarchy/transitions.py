@@ -1,54 +1,97 @@
-"""Where a model's system feels its baths now, which may be far from a plan's. Traced code."""
+"""The transitions through which a model's system couples to its baths."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
+from ...._core.checks.tracing import at_once
 from ...._core.grid import Grid
 from ...._core.linalg import dagger, factorise
 from ...._core.precision import compiled
 from ...model.model import Model, all_weights, hamiltonian_parts
-from ..sensitivity import MOST_LINES, Transitions
-from .sidebands import gaps_of, loss_of, sidebands_of
+from ..resonances import either
+from ..sensitivity import MOST_LINES, Sidebands, Transitions
+from .sidebands import sidebands_of
 
 # H is sampled at this many times.
-TIMES = 64
+_TIMES = 64
+_MOST_GAPS = 1024
+
+
+class _Samples(NamedTuple):
+    hamiltonians: Complex[Array, "k D D"]  # at the start, and where each drive is extreme
+    couplings: Complex[Array, "baths D D"]
+    frequency: Float[Array, ""]  # how fast H changes
+    loss: Float[Array, ""]
+    sidebands: Sidebands | None
+
+
+@compiled
+def _sampled(model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid) -> _Samples:
+    times = jnp.linspace(grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts)), _TIMES)
+    parts = jnp.stack(hamiltonian_parts(model))
+    every = jnp.nan_to_num(jax.vmap(lambda t: all_weights(model, t))(times))
+    weights, rates = every[:, : len(parts)], jnp.abs(every[:, len(parts) :]).max(axis=0)
+    counts = [1 + term.coefficient.is_complex for term in model.terms]
+    varying = weights[:, np.repeat([not term.is_constant for term in model.terms], counts)]
+    chosen = weights[jnp.hstack([np.zeros(1, int), varying.argmin(axis=0), varying.argmax(axis=0)])]
+    steps = jnp.abs(jnp.diff(varying, axis=0)) / jnp.maximum(jnp.ptp(varying, axis=0), 1e-300)[None]
+    joint = jnp.stack([jnp.kron(v, np.eye(parts.shape[1] // len(v)) + 0j) for v in couplings])
+    norms = [abs(dagger(jump.operator) @ jump.operator).sum(axis=1).max() for jump in model.jumps]
+    return _Samples(
+        jnp.nan_to_num(jnp.tensordot(chosen.astype(parts.dtype), parts, 1)),
+        joint,
+        2 * steps.max(initial=0) / (times[1] - times[0]),
+        rates @ jnp.array(norms),
+        sidebands_of(model, grid, joint),
+    )
+
+
+def _transitions(samples: _Samples, eigh: Callable[[Any], Any]) -> Transitions:
+    """Array methods alone are used, so that a search need not compile what a plan traces."""
+    energies, states = eigh(samples.hamiltonians)
+    rotated = dagger(states)[:, None] @ samples.couplings[None] @ states[:, None]
+    lower = np.tri(energies.shape[1], k=-1)[None]
+    gaps = (lower * (energies[:, :, None] - energies[:, None])).reshape(len(energies), -1)
+    sizes = (4 * lower * (abs(rotated) ** 2).max(axis=1)).reshape(gaps.shape)
+    order = (-sizes[0]).argsort()
+    kept, unlisted = order[:_MOST_GAPS], sizes[0, order[_MOST_GAPS:]].max(initial=0)
+    undriven = Sidebands(gaps[0, kept], sizes[0, kept], 0 * gaps[0, kept] + np.inf, unlisted)
+    # With few levels the last entry, whose strength is zero, fills the list.
+    strongest = order[np.arange(MOST_LINES).clip(max=len(order) - 1)]
+    # Under a drive the lines fill a band, of which the system meets a few.
+    driven = samples.frequency > 0
+    spacing = ((gaps * (sizes > 1e-4 * sizes.max())).max() + samples.frequency) / MOST_LINES
+    diagonals = rotated.diagonal(axis1=2, axis2=3).real
+    return Transitions(
+        either(driven, spacing * np.arange(1, MOST_LINES + 1), gaps[0, strongest]),
+        either(driven, sizes.max() / MOST_LINES**0.5, sizes[0, strongest]),
+        driven * spacing / 2,
+        (diagonals.max(axis=2) - diagonals.min(axis=2)).max() ** 2,
+        samples.sidebands or undriven,
+        samples.loss,
+    )
 
 
 @compiled
 def transitions_of(
     model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid
 ) -> Transitions:
-    """The lines of `probe_of`, for couplings that share a fit and a model without its baths."""
-    times = jnp.linspace(grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts)), TIMES)
-    parts = jnp.stack(hamiltonian_parts(model))
-    every = jnp.nan_to_num(jax.vmap(lambda t: all_weights(model, t))(times))
-    weights = every[:, : len(parts)]
-    counts = [1 + term.coefficient.is_complex for term in model.terms]
-    varying = np.flatnonzero(np.repeat([not term.is_constant for term in model.terms], counts))
-    extremes = weights.argmin(axis=0)[varying], weights.argmax(axis=0)[varying]
-    chosen = weights[jnp.concatenate([np.zeros(1, int), *extremes])]
-    swings = jnp.ptp(weights, axis=0)
-    steps = jnp.abs(jnp.diff(weights, axis=0)) / jnp.maximum(swings, 1e-300)[None]
-    driven, frequency = swings.max() > 0, 2 * steps.max() / (times[1] - times[0])
-    matrices = jnp.nan_to_num(jnp.tensordot(chosen.astype(parts.dtype), parts, 1))
-    energies, states = factorise(jnp.linalg.eigh, matrices)
-    size = energies.shape[1]
-    gaps = energies[:, :, None] - energies[:, None]
+    """For couplings that share a fit, and a model without its baths."""
+    return _transitions(_sampled(model, couplings, grid), lambda H: factorise(jnp.linalg.eigh, H))
 
-    joint = jnp.stack([jnp.kron(v, np.eye(size // len(v), dtype=complex)) for v in couplings])
-    rotated = dagger(states)[:, None] @ joint[None] @ states[:, None]
-    sizes = 4 * (jnp.abs(jnp.tril(rotated, -1)) ** 2).max(axis=1)
-    band = jnp.where(sizes > 1e-4 * sizes.max(), gaps, 0).max() + frequency
-    spacing, spare = band / MOST_LINES, (0, MOST_LINES)
-    strongest, k = jax.lax.top_k(jnp.pad(sizes[0].ravel(), spare), MOST_LINES)
-    lines = jnp.pad(gaps[0].ravel(), spare)[k]
-    return Transitions(
-        jnp.where(driven, spacing * np.arange(1, MOST_LINES + 1), lines),
-        jnp.where(driven, sizes.max() / MOST_LINES**0.5, strongest),
-        jnp.where(driven, spacing / 2, 0),
-        jnp.ptp(jnp.diagonal(rotated, axis1=2, axis2=3).real, axis=2).max() ** 2,
-        sidebands_of(model, grid, joint) or gaps_of(energies[0], rotated[0]),
-        loss_of(model, every),
-    )
+
+def concrete_transitions(model: Model, couplings: list[Any], grid: Grid) -> Transitions:
+    """The same for a search, with the couplings' `strength` and without forbidden transitions."""
+    found = _transitions(at_once(_sampled, model, couplings, grid), np.linalg.eigh)
+    # A multiple of the identity has no effect, whatever its fit.
+    strength = float(max(np.ptp(np.linalg.eigvalsh(v)) for v in couplings) ** 2) or 1.0
+    allowed = found.strengths > 1e-8 * strength
+    blur = float(found.blur) * allowed.any()
+    static = strength if blur else float(found.static)
+    lines, strengths = found.lines[allowed], found.strengths[allowed]
+    return Transitions(lines, strengths, blur, static, found.sidebands, found.loss, strength)
