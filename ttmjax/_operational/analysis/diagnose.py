@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.basis import to_parts
 from ..._core.checks.arguments import as_count
-from ..._core.checks.tracing import is_concrete, is_staging
+from ..._core.checks.tracing import frozen, is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.norms import spectral_norm
@@ -192,6 +192,41 @@ def _error(
     return Estimate(error, np.array(errors is not None))
 
 
+def _report(
+    tensors: Tensors,
+    real: Float[AnyArray, "starts memory n n"],
+    norms: Float[AnyArray, "starts lags"],
+    modes: Complex[AnyArray, " n"],
+    error: Estimate,
+    steps: int,
+    where: Callable,
+    log: Callable,
+) -> Diagnosis:
+    grid, memory = tensors.grid, real.shape[1]
+    tail = _tail(tensors, norms, memory)
+    # Modes that vanish at once have no modulus or angle to differentiate.
+    least = np.finfo(real.dtype).tiny ** 0.25
+    vanishing = abs(modes) < least
+    modes = where(vanishing, least, modes)
+    radius = where(vanishing[0], 0, abs(modes[0]))
+    stable = is_stable(radius) | (steps <= grid.starts)
+    exponents = log(modes[:-1]) / (grid.period * grid.dt)
+    fields: tuple = (
+        norms,
+        where(tail.supported, tail.value, np.inf),
+        norms[:, memory - 1].max(),
+        where(error.supported & stable & (tensors.status == 0), error.value, np.inf),
+        radius,
+        stable,
+        -exponents.real,
+        exponents.imag,
+        frozen(trace_defect(settled(tensors, real))),
+        memory,
+        tensors.opening is not None,
+    )
+    return Diagnosis(*fields)
+
+
 @compiled
 def _traced_diagnosis(
     tensors: Tensors, history: Float[AnyArray, "known c n"] | None, memory: int, steps: int
@@ -204,30 +239,8 @@ def _traced_diagnosis(
     distances = lambda witness, others: stepped_distances(
         witness, others, grid, steps, history is None, abs(slowest[0])
     )
-    error, tail = (
-        _error(tensors, real, history, memory, steps, distances),
-        _tail(tensors, norms, memory),
-    )
-    # Modes that vanish at once have no modulus or angle to differentiate.
-    least = np.finfo(real.dtype).tiny ** 0.25
-    vanishing = abs(modes) < least
-    modes = jnp.where(vanishing, least, modes)
-    radius = jnp.where(vanishing[0], 0, abs(modes[0]))
-    stable = is_stable(radius) | (steps <= grid.starts)
-    exponents = jnp.log(modes[:-1]) / (grid.period * grid.dt)
-    return Diagnosis(
-        norms,
-        jnp.where(tail.supported, tail.value, jnp.inf),
-        norms[:, memory - 1].max(),
-        jnp.where(error.supported & stable & (tensors.status == 0), error.value, jnp.inf),
-        radius,
-        stable,
-        -exponents.real,
-        exponents.imag,
-        jax.lax.stop_gradient(trace_defect(settled(tensors, real[:, :memory]))),
-        memory,
-        tensors.opening is not None,
-    )
+    error = _error(tensors, real, history, memory, steps, distances)
+    return _report(tensors, real[:, :memory], norms, modes, error, steps, jnp.where, jnp.log)
 
 
 @np.errstate(all="ignore")
@@ -259,27 +272,8 @@ def _host_diagnosis(
         radius = np.array(abs(slowest[0]))
         return np.asarray(stepped_distances(witness, others, grid, steps, history is None, radius))
 
-    error, tail = (
-        _error(tensors, real, history, memory, steps, distances),
-        _tail(tensors, norms, memory),
-    )
-    radius, least = np.array(abs(modes[0])), np.finfo(real.dtype).tiny ** 0.25
-    stable = is_stable(radius) | (steps <= grid.starts)
-    exponents = np.log(np.where(abs(modes) < least, least, modes)[:-1]) / (grid.period * grid.dt)
-    fields: tuple = (
-        norms,
-        np.where(tail.supported, tail.value, np.inf),
-        norms[:, memory - 1].max(),
-        np.where(error.supported & stable & (tensors.status == 0), error.value, np.inf),
-        radius,
-        stable,
-        -exponents.real,
-        exponents.imag,
-        trace_defect(settled(tensors, real[:, :memory])),
-        memory,
-        tensors.opening is not None,
-    )
-    return Diagnosis(*fields)
+    error = _error(tensors, real, history, memory, steps, distances)
+    return _report(tensors, real[:, :memory], norms, modes, error, steps, np.where, np.log)
 
 
 def diagnose(
