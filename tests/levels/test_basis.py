@@ -6,6 +6,7 @@ import pytest
 
 from ttmjax._core import basis
 from ttmjax._core.operations import Sandwich, acted_on, composed, real_matrix_of, superoperator_of
+from ttmjax._dilated.baths.hierarchy.couplings import build_couplings, structure_of
 from ttmjax._dilated.lindblad.real_forms import reduce_forms, to_joint
 
 RANDOM = np.random.default_rng(0)
@@ -63,3 +64,20 @@ def test_operations_agree_in_either_form():
     expected = acted_on(second, acted_on(first, x, d), d)
     for earlier in (first, real_matrix_of(first)):
         assert np.allclose(acted_on(composed(second, earlier), x, d), expected)
+
+
+@pytest.mark.parametrize("kind", ["banded", "system", "whole"])
+def test_couplings_in_any_layout_give_the_commutator_and_anticommutator(kind):
+    part = random(2, 6, 6) if kind == "system" else random(2, 12, 12)
+    part = np.triu(np.tril(part, 1)) if kind == "banded" else part
+
+    couplings = list(part + part.conj().swapaxes(1, 2))
+    dims = (len(part[0]), 2 if kind == "system" else 1)
+    structure = structure_of(couplings, dims)
+    assert structure[0].kind == structure[1].kind == ("banded" if kind == "banded" else "system")
+    joint = np.kron(couplings, np.eye(dims[1]))
+    x = random(*joint.shape[1:])
+    x = x + x.conj().T
+    spread = build_couplings(joint, structure).spread(to_joint(x)[None])
+    assert np.allclose(spread[0, 0], to_joint(-1j * (joint @ x - x @ joint)))
+    assert np.allclose(spread[0, 1], to_joint(joint @ x + x @ joint))

@@ -4,16 +4,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ...._core.checks.capacity import capacity, require_memory
-from ...._core.checks.tracing import at_once, is_concrete
+from ...._core.checks.tracing import at_once
 from ...._core.errors import TTMError
 from ...._core.hierarchy_plan import BathPlan, FittedRates, Rung
-from ...._core.types import AnyArray
 from ...model.bath import Bath, Explicit
 from ...model.model import Model
 from ...spectral.exponents import Exponents
 from ..planned import exponents_for
 from ..realisation import realise
-from .couplings import FEW_LEVELS
+from .couplings import structure_of
 from .equations import Hierarchy, Terms, assemble, terms_of
 from .indices import (
     MOST_QUANTA,
@@ -117,10 +116,6 @@ def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
     return count
 
 
-def _is_diagonal(coupling: AnyArray) -> bool:
-    return is_concrete(coupling) and not np.triu(np.asarray(coupling), 1).any()
-
-
 def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
     require_same_baths(model, rung)
@@ -147,5 +142,5 @@ def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
 
 def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
     (tables, terms), levels = ingredients(model, rung, rows), model.dims[0] * model.dims[1]
-    diagonal = levels > FEW_LEVELS and all(_is_diagonal(bath.coupling) for bath in model.baths)
-    return assemble(padded(tables, levels**2), terms, diagonal)
+    structure = structure_of([bath.coupling for bath in model.baths], model.dims)
+    return assemble(padded(tables, levels**2), terms, structure)

@@ -5,6 +5,7 @@ On a real form R, a superoperator S acts as Re S on R plus Im S on its transpose
 
 import abc
 import math
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -12,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ...._core.checks.tracing import is_concrete, to_host
+from ...._core.types import AnyArray
+from ...lindblad.layouts import Layout, find_layouts
 from .gathers import Gather, once, rows_of
 
 # Up to this many numbers in an operator, a superoperator beats products of operators.
@@ -84,23 +88,34 @@ class DiagonalCouplings(Couplings):
 
 
 class OperatorCouplings(Couplings):
-    """For large spaces: no superoperator is formed."""
+    """For large spaces: no superoperator is formed, and bands and tensor factors are used."""
 
-    real: Float[Array, "baths D D"]
-    imag: Float[Array, "baths D D"]
+    real: Float[Array, "baths ..."]
+    imag: Float[Array, "baths ..."]
+    layouts: tuple[Layout, Layout] = eqx.field(static=True)
 
-    def __init__(self, operators: Complex[Array, "baths D D"]) -> None:
-        self.real, self.imag = operators.real, operators.imag
+    def __init__(
+        self, operators: Complex[Array, "baths D D"], layouts: tuple[Layout, Layout]
+    ) -> None:
+        self.real, self.imag = layouts[0].pack(operators.real), layouts[1].pack(operators.imag)
+        self.layouts = layouts
+
+    def _of_one(self, a: Array, b: Array, forms: Float[Array, "k DD"]) -> tuple[Array, Array]:
+        """`A` and `B` of the coupling `a + ib`."""
+        (real, imag), size = self.layouts, math.isqrt(forms.shape[-1])
+        direct = forms.reshape(-1, size, size)
+        # As a is symmetric and b antisymmetric, these are aR and Ra, and bR and -Rb.
+        by_a, by_b = (
+            [layout.multiply(part, direct, axis) for axis in (1, 2)]
+            for layout, part in ((real, a), (imag, b))
+        )
+        commutator = by_b[0] + by_b[1] + (by_a[0] - by_a[1]).swapaxes(1, 2)
+        anticommutator = by_a[0] + by_a[1] - (by_b[0] - by_b[1]).swapaxes(1, 2)
+        return commutator.reshape(forms.shape), anticommutator.reshape(forms.shape)
 
     def _sides(self, forms: Float[Array, "k baths DD"]) -> tuple[Array, Array]:
         """`A` and `B` of each bath on its own forms."""
-        direct = forms.reshape(*forms.shape[:2], *self.real.shape[1:])
-        left = lambda matrices: jnp.einsum("bij,kbjl->kbil", matrices, direct)
-        right = lambda matrices: jnp.einsum("kbij,bjl->kbil", direct, matrices)
-        real, imag = (left(self.real), right(self.real)), (left(self.imag), right(self.imag))
-        commutator = imag[0] - imag[1] + (real[0] - real[1]).swapaxes(2, 3)
-        anticommutator = real[0] + real[1] - (imag[0] + imag[1]).swapaxes(2, 3)
-        return commutator.reshape(forms.shape), anticommutator.reshape(forms.shape)
+        return jax.vmap(self._of_one, (0, 0, 1), 1)(self.real, self.imag, forms)
 
     def spread(self, forms: Float[Array, "k DD"]) -> Float[Array, "k 2 baths DD"]:
         each = jnp.broadcast_to(forms[:, None], (len(forms), len(self.real), forms.shape[1]))
@@ -117,8 +132,9 @@ class MatrixCouplings(Couplings):
     inward: Float[Array, "baths*DD DD"]
 
     def __init__(self, operators: Complex[Array, "baths D D"]) -> None:
-        entries = operators.shape[-1] ** 2
-        images = OperatorCouplings(operators).spread(jnp.eye(entries, dtype=operators.real.dtype))
+        entries, dense = operators.shape[-1] ** 2, Layout("dense", (operators.shape[-1], 1))
+        units = jnp.eye(entries, dtype=operators.real.dtype)
+        images = OperatorCouplings(operators, (dense, dense)).spread(units)
         self.outward = images.reshape(entries, -1)
         self.inward = images[:, 0].swapaxes(0, 1).reshape(-1, entries)
 
@@ -129,8 +145,23 @@ class MatrixCouplings(Couplings):
         return forms.reshape(len(forms), -1) @ self.inward
 
 
-def build_couplings(operators: Complex[Array, "baths D D"], diagonal: bool) -> Couplings:
-    entries = operators.shape[-1] ** 2
-    if diagonal:
-        return DiagonalCouplings(operators)
-    return MatrixCouplings(operators) if entries <= _SMALL else OperatorCouplings(operators)
+# How the couplings are applied: as "matrices", as "diagonal", or with the layouts of their parts.
+Structure = str | tuple[Layout, Layout]
+
+
+def structure_of(couplings: list[Complex[AnyArray, "_d _d"]], dims: tuple[int, int]) -> Structure:
+    """Call this outside `jit`, where the couplings are still concrete."""
+    levels = math.prod(dims)
+    if levels <= FEW_LEVELS:
+        return "matrices"
+    if is_concrete(couplings):
+        couplings = [np.kron(part, np.eye(levels // len(part))) for part in to_host(couplings)]
+        if not np.triu(couplings, 1).any():
+            return "diagonal"
+    return "matrices" if levels**2 <= _SMALL else find_layouts(cast(list, couplings), dims)
+
+
+def build_couplings(operators: Complex[Array, "baths D D"], structure: Structure) -> Couplings:
+    if isinstance(structure, tuple):
+        return OperatorCouplings(operators, structure)
+    return (DiagonalCouplings if structure == "diagonal" else MatrixCouplings)(operators)

@@ -21,7 +21,7 @@ from ...evolution.integrator import STABLE_STEP
 from ...evolution.runge_kutta import PreparedField
 from ...lindblad.generators import Generator, MatrixGenerator
 from ..realisation import Realisation
-from .couplings import Couplings, build_couplings
+from .couplings import Couplings, Structure, build_couplings
 from .gathers import Gather, once
 from .indices import Tables
 
@@ -49,7 +49,7 @@ class Hierarchy(eqx.Module):
     transposed: Transposed
     swiftness: Float[Array, ""]  # about the largest frequency that the links add
     refinement: Float[Array, ""]  # by which steps are shortened
-    diagonal: bool = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
 
     @property
     def entries(self) -> int:
@@ -120,7 +120,7 @@ def terms_of(
 
 
 @compiled
-def assemble(tables: Tables, terms: Terms, diagonal: bool) -> Hierarchy:
+def assemble(tables: Tables, terms: Terms, structure: Structure) -> Hierarchy:
     (lower, turning, upper, children), count = tables, len(terms.operators)
     owners = lower.terms // terms.turns.shape[-1]
     sources = 2 * count * lower.others + owners
@@ -143,7 +143,7 @@ def assemble(tables: Tables, terms: Terms, diagonal: bool) -> Hierarchy:
         transposed,
         jax.lax.stop_gradient(swiftness.max() / 2),
         _step_refinement((terms.lifted, terms.operators), jnp.where(terms.faint, STABLE_STEP, 1.0)),
-        diagonal,
+        structure,
     )
 
 
@@ -161,7 +161,7 @@ class HierarchyField(PreparedField):
 
     def __init__(self, generator: Generator, hierarchy: Hierarchy) -> None:
         self.generator, self.hierarchy = generator, hierarchy
-        self.couplings = build_couplings(hierarchy.operators, hierarchy.diagonal)
+        self.couplings = build_couplings(hierarchy.operators, hierarchy.structure)
         self.markovian = None
         if isinstance(generator, MatrixGenerator):
             self.markovian = self._instant(jnp.eye(hierarchy.entries))
