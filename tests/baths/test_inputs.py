@@ -11,7 +11,7 @@ from bath_answers import PLUS, UP, X, Z, decoherence, drude, ohmic
 from scipy.interpolate import interp1d
 
 import ttmjax as tj
-from ttmjax._core.hierarchy_plan import Rung
+from ttmjax._core.hierarchy_plan import BathSize
 from ttmjax._dilated.baths.hierarchy.building import truncation_of
 from ttmjax._dilated.baths.hierarchy.fitters import bath_fitters
 from ttmjax._dilated.baths.hierarchy.indices import census, tables_of
@@ -97,7 +97,7 @@ def test_a_depth_keeps_every_operator_and_links_each_to_its_neighbours():
     model = tj.Model(X, baths=[bath, tj.Bath.from_exponents(X, [0.1, 0.1], [1, 1])])
     plans = tuple(survey.plan for survey in bath_fitters(model, GRID, 10.0, 1e-4))
     assert [plan.terms for plan in plans] == [3, 1]
-    truncation = truncation_of(model, Rung(plans, 0.0, 3))
+    truncation = truncation_of(model, BathSize(plans, 0.0, 3))
     assert census(truncation, 100).operators == math.comb(4 + 3, 3)
     assert census(truncation, 34) is None
     tables = tables_of(truncation, 35)

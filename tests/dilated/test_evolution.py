@@ -11,10 +11,10 @@ from random_models import random_case
 from scipy.linalg import expm
 
 import ttmjax as tj
-from ttmjax._dilated.convergence.scheme import build_process, choose_scheme
 from ttmjax._dilated.evolution import tableau
 from ttmjax._dilated.lindblad import generators
 from ttmjax._dilated.lindblad import real_forms as joint
+from ttmjax._dilated.lindblad.scheme import build_process, choose_scheme
 
 
 @pytest.mark.parametrize("dims, method", [((2, 3), "dense"), ((3, 2), "matrix_free")])

@@ -8,7 +8,7 @@ from random_models import random_case
 
 import ttmjax as tj
 from ttmjax._core.basis import from_real
-from ttmjax._dilated.convergence.scheme import build_process, choose_scheme
+from ttmjax._dilated.lindblad.scheme import build_process, choose_scheme
 from ttmjax._dilated.references.response import map_response, maps_for
 
 MODEL, RHO0 = tj.models.two_qubits()

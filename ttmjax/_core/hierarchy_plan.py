@@ -46,20 +46,20 @@ class BathPlan:
 
 
 @dataclasses.dataclass(frozen=True)
-class Rung:
+class BathSize:
     """One hierarchy: the operators up to `depth` whose importance is `least` or more."""
 
     baths: tuple[BathPlan, ...]
     least: float
     depth: int | None = None
 
-    def deeper(self, rungs: int = 1) -> "Rung":
-        depth = None if self.depth is None else self.depth + rungs
-        return Rung(self.baths, self.least / 10**rungs, depth)
+    def deeper(self, times: int = 1) -> "BathSize":
+        depth = None if self.depth is None else self.depth + times
+        return BathSize(self.baths, self.least / 10**times, depth)
 
     def __repr__(self) -> str:
         limit = f"importance={self.least:.0e}" if self.depth is None else f"depth={self.depth}"
-        return f"Rung(terms={tuple(bath.terms for bath in self.baths)}, {limit})"
+        return f"BathSize(terms={tuple(bath.terms for bath in self.baths)}, {limit})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,13 +71,17 @@ class HierarchyPlan:
     `operators` and `depth` are those of `rung`, or None in a plan that was enlarged.
     """
 
-    rung: Rung
-    shallower: Rung
-    refitted: Rung | None
+    rung: BathSize
+    shallower: BathSize
+    refitted: BathSize | None
     depth_caution: float
     fit_caution: float
     operators: int | None
     depth: int | None
+
+    @property
+    def sizes(self) -> tuple[BathSize, ...]:
+        return self.rung, self.shallower, *filter(None, [self.refitted])
 
     @property
     def terms(self) -> tuple[int, ...]:
@@ -85,12 +89,12 @@ class HierarchyPlan:
         return tuple(bath.terms for bath in self.rung.baths)
 
     def enlarged(self, factor: float) -> "HierarchyPlan":
-        """One rung deeper for each doubling."""
-        rungs = math.ceil(math.log2(factor))
-        if rungs == 0:
+        """A tenth of the least importance, or one more tier, for each doubling."""
+        times = math.ceil(math.log2(factor))
+        if times == 0:
             return self
-        rung, shallower = self.rung.deeper(rungs), self.shallower.deeper(rungs)
-        refitted = None if self.refitted is None else self.refitted.deeper(rungs)
+        rung, shallower = self.rung.deeper(times), self.shallower.deeper(times)
+        refitted = None if self.refitted is None else self.refitted.deeper(times)
         cautions = self.depth_caution, self.fit_caution
         return HierarchyPlan(rung, shallower, refitted, *cautions, None, None)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.errors import TTMError
 from .._core.grid import Grid
-from .._core.hierarchy_plan import BathPlan, FittedRates, HierarchyPlan, Rung
+from .._core.hierarchy_plan import BathPlan, BathSize, FittedRates, HierarchyPlan
 from .._core.plan import Plan, Sampling
 from .._dilated.references.correlated import CorrelatedReference
 from .._dilated.references.trainable import TrainableReference
@@ -34,7 +34,7 @@ CLASSES: dict[str, type] = {
     "MasterEquation": MasterEquation,
     "OptimizedReference": OptimizedReference,
     "Plan": Plan,
-    "Rung": Rung,
+    "Rung": BathSize,
     "Sampling": Sampling,
     "Solution": Solution,
     "Superchannel": Superchannel,

@@ -19,13 +19,14 @@ from .._core.precision import compiled, real_dtype
 from .._core.state_checks import Start, as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._core.types import AnyArray, OperatorLike, StateLike
-from .._dilated.convergence.joint_state import start_on
-from .._dilated.convergence.scheme import Scheme, build_process
-from .._dilated.dynamics.exact import start_rows
+from .._core.watch import watched
+from .._dilated.convergence.joint_state import start_on, start_rows
+from .._dilated.convergence.loop import largest_gap
+from .._dilated.dynamics.evaluation import Options, evaluate
 from .._dilated.dynamics.extraction import checked_for_maps, march
 from .._dilated.dynamics.initial_correlations import as_state_start
-from .._dilated.dynamics.on_hierarchy import Options, evaluate, largest_gap
 from .._dilated.evolution.integrator import accuracy_status
+from .._dilated.lindblad.scheme import Scheme, build_process
 from .._dilated.model.model import Model
 from .._dilated.references.environment import environment_of
 from .._operational.maps.maps import Maps
@@ -155,6 +156,7 @@ def _sampled(maps: Maps, shots: AnyArray, key: PRNGKeyArray) -> Array:
     return within_grid(maps.array + from_real(noise), maps.grid)
 
 
+@watched
 def simulate_tomography(
     model: Model,
     rho0: StateLike,
@@ -171,6 +173,7 @@ def simulate_tomography(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Tomography:
     """The maps that an experiment would reconstruct, and the reference state that they imply.
 
@@ -192,7 +195,7 @@ def simulate_tomography(
             observables are the d² - 1 Gell-Mann matrices, and the inversion is linear, so the
             maps keep the trace but need not be positive. Derivatives ignore the noise.
         key: an integer seed or a JAX key, for `shots`.
-        tol, plan, accuracy, method, throw: as for `dynamical_maps`.
+        tol, plan, accuracy, method, throw, max_seconds: as for `dynamical_maps`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> tj.simulate_tomography(model, rho0, tj.Grid(np.pi / 5, 5), 8, reset=[1, 0]).reference.shape
@@ -209,20 +212,21 @@ def simulate_tomography(
             128 * grid.starts * length * d**5, "Sampling the outcomes", "Use shorter maps."
         )
     status = first_fault(start.status, allowed, status)
-    result, converged, *_ = evaluate(
+    result, status, *_ = evaluate(
         model,
         grid,
         work,
         Options(method, accuracy, tol, plan, throw),
-        lambda model, scheme, rung: _simulate(
-            model, start_on(start, rung), channels, grid, scheme, status, length
+        lambda model, scheme, size: _simulate(
+            model, start_on(start, size), channels, grid, scheme, status, length
         ),
         lambda one, other: largest_gap(one.maps.array, other.maps.array, d),
+        lambda result: result.maps.status,
         (start, channels),
         start.source,
     )
     array = result.maps.array if sampling is None else _sampled(result.maps, *sampling)
-    status = jnp.asarray(first_fault(status, converged, result.maps.status))
+    status = jnp.asarray(status)
     result = eqx.tree_at(lambda r: (r.maps.array, r.maps.status), result, (array, status))
     raise_on_fault(result.maps.status, throw)
     return result

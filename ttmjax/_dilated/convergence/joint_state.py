@@ -14,13 +14,17 @@ from ..._core.channels import reshuffle, trace_output
 from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging
 from ..._core.errors import TTMError
-from ..._core.hierarchy_plan import HierarchyPlan, Rung
+from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.state_checks import Start, as_start
 from ..._core.status import Status, describe, first_fault, flag
 from ..._core.types import AnyArray, OperatorLike, RealLike
+from ..._core.watch import current_watch
 from ..._operational.maps.preparations import as_preparation, finish_states
+from ..evolution.process import JointProcess
+from ..lindblad.real_forms import to_joint_parts
 from ..model.model import Model
+from .treatment import Size
 
 _State = TypeVar("_State")
 # A computed state may be this far from positive.
@@ -31,7 +35,7 @@ class Background(NamedTuple):
     """What a state that is correlated with baths was found with."""
 
     model: Model
-    plan: HierarchyPlan
+    plan: Plan
     settling: RealLike  # the time that it took to settle
 
 
@@ -60,11 +64,11 @@ class JointState(eqx.Module):
         @property
         def dims(self) -> tuple[int, int]: ...
         @property
-        def hierarchy(self) -> Rung | None: ...
+        def size(self) -> Size: ...
 
     @abc.abstractmethod
-    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "JointState":
-        """The same state in another hierarchy, or to a finer tolerance."""
+    def found_again(self, size: Size, tol: float | None = None) -> "JointState":
+        """The same state at another size, or to a finer tolerance."""
 
     @abc.abstractmethod
     def background(self) -> Background:
@@ -72,7 +76,7 @@ class JointState(eqx.Module):
 
     @abc.abstractmethod
     def placed(self, operator: bool = False) -> Start:
-        """The start in this state's own hierarchy, with the error that it has within that."""
+        """The start at this state's own size, with the error that it has within that."""
 
     def as_start(self, model: Model, operator: bool) -> Start:
         if self.dims != model.dims:
@@ -84,7 +88,7 @@ class JointState(eqx.Module):
             raise TTMError("`rho0` holds a batch of states. Apply the function with jax.vmap.")
         start = self.placed(operator)
         start = start._replace(matrix=start.matrix.astype(model.dtype))
-        if self.hierarchy is None:
+        if self.size is None:
             return start
         same = same_numbers(self.background().model.baths, model.baths)
         if is_concrete(same) and not same:
@@ -111,7 +115,7 @@ class JointState(eqx.Module):
 
     def toarray(self) -> Complex[Array, "D D"]:
         """The joint density matrix, for code that takes nothing else."""
-        if self.hierarchy is not None:
+        if self.size is not None:
             raise TTMError(
                 "This state is correlated with baths, which no density matrix can hold, so it "
                 "cannot be used here. Its `matrix` is the state with the baths traced out."
@@ -157,12 +161,12 @@ class PreparedState(JointState):
         return self.source.dims
 
     @property
-    def hierarchy(self) -> Rung | None:
-        return self.source.hierarchy
+    def size(self) -> Size:
+        return self.source.size
 
-    def found_again(self, hierarchy: Rung | None, tol: float | None = None) -> "PreparedState":
+    def found_again(self, size: Size, tol: float | None = None) -> "PreparedState":
         finer = None if tol is None else tol / max(1.0, float(self.gain))
-        source = self.source.found_again(hierarchy, finer)
+        source = self.source.found_again(size, finer)
         return _prepared(source, self.operation, self.status, self.normalized)
 
     def background(self) -> Background:
@@ -194,13 +198,21 @@ def _prepared(source: JointState, operation: Array, valid: Array, normalize: boo
     return PreparedState(finished, status, source, operation, gain, normalize)
 
 
-def start_on(start: Start, hierarchy: Rung | None) -> Start:
-    """The start in this hierarchy. One that was found in another is found again."""
+def start_on(start: Start, size: Size) -> Start:
+    """The start at this size. One that was found at another is found again."""
     if start.source is None:
         return start
-    same = start.source.hierarchy == hierarchy
-    placed = (start.source if same else start.source.found_again(hierarchy)).placed(True)
+    same = start.source.size == size
+    placed = (start.source if same else start.source.found_again(size)).placed(True)
     return placed._replace(is_state=start.is_state, status=first_fault(start.status, placed.status))
+
+
+def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"]:
+    """The start's Hermitian part and, if it may have one, its anti-Hermitian part."""
+    assert start.source is None, "start_on must first put this start at the size of the process"
+    if start.rows is None:
+        return process.lift(to_joint_parts(start.matrix, start.hermitian))
+    return start.rows if start.operation is None else process.apply(start.operation, start.rows)
 
 
 def accurate_for(state: _State, tol: RealLike) -> _State | JointState:
@@ -210,8 +222,10 @@ def accurate_for(state: _State, tol: RealLike) -> _State | JointState:
     tol = float(as_positive(tol, "tol"))
     if np.ndim(state.error) or state.status != 0:
         return state
-    finer = state.found_again(state.hierarchy, tol)
+    finer = state.found_again(state.size, tol)
     if (error := float(finer.placed(True).error)) > tol:
+        if current_watch().ran_out:  # the run will report that error with its own
+            return finer
         raise TTMError(
             f"tol={tol:g} cannot be met, as rounding leaves `rho0` itself with an error of "
             f"{error:.1e}. Use a larger tol."

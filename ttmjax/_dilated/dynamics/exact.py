@@ -13,16 +13,16 @@ from ..._core.precision import compiled
 from ..._core.state_checks import Start, as_start
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import OperatorLike, StateLike
+from ..._core.watch import watched
 from ..._operational.propagation.recording import Recording, plan_recording, record
 from ..._operational.propagation.solution import Solution, concluded
 from ..._operational.propagation.steppers import Stepper, even_part
-from ..convergence.joint_state import JointState
-from ..convergence.scheme import compiled_process
+from ..convergence.joint_state import JointState, start_rows
 from ..evolution.process import JointProcess
-from ..lindblad.real_forms import to_joint_parts
+from ..lindblad.scheme import compiled_process
 from ..model.checks import checked_model
 from ..model.model import Model, require_model
-from .on_hierarchy import Options, Work, evolve
+from .evaluation import Options, Work, evolve
 
 
 def as_joint_start(rho0: StateLike | JointState, model: Model, operator: bool = False) -> Start:
@@ -41,14 +41,6 @@ def as_joint_start(rho0: StateLike | JointState, model: Model, operator: bool = 
     if start.matrix.ndim != 2:
         raise TTMError(f"`rho0` has shape {start.matrix.shape}. For a batch, use jax.vmap.")
     return start
-
-
-def start_rows(process: JointProcess, start: Start) -> Float[Array, "parts size"]:
-    """The start's Hermitian part and, if it may have one, its anti-Hermitian part."""
-    assert start.source is None, "start_on must first put this start into the hierarchy"
-    if start.rows is None:
-        return process.lift(to_joint_parts(start.matrix, start.hermitian))
-    return start.rows if start.operation is None else process.apply(start.operation, start.rows)
 
 
 def largest_error(start: Start) -> Float[Array, ""]:
@@ -90,6 +82,7 @@ def _exact(
     return concluded(solution, status, error=error)
 
 
+@watched
 def exact(
     model: Model,
     rho0: StateLike,
@@ -105,6 +98,7 @@ def exact(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Solution:
     """`ρ_k = tr_E[U(k ← 0) ρ₀]`, by evolving system and environment together at every step.
 

@@ -13,16 +13,18 @@ from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.status import first_fault, raise_on_fault
 from ..._core.types import RealLike, ReferenceLike
+from ..._core.watch import watched
 from ..._operational.maps.maps import Maps
 from ..._operational.tensors.tensors import Tensors
-from ..convergence.scheme import Scheme, build_process
+from ..convergence.loop import largest_gap
 from ..evolution.integrator import accuracy_status
 from ..evolution.process import JointProcess
+from ..lindblad.scheme import Scheme, build_process
 from ..model.checks import checked_model
 from ..model.model import Model, require_model
 from ..references.checks import as_references, correlated_in
 from ..references.correlated import References, embeddings_of
-from .on_hierarchy import Options, Work, evaluate, largest_gap, with_default
+from .evaluation import Options, Work, evaluate, with_default
 
 # Maps exist to be extended, so their drives are checked this many periods past their end.
 PERIODS_CHECKED = 1000
@@ -125,16 +127,17 @@ def _checked(
         # The errors of a start's tensors all enter one state.
         return largest_gap(one[0], other[0], model.dims[0], summed=project)
 
-    (array, own), converged, *_ = evaluate(
-        model, grid, work, options, compute, distance, references
+    (array, _), status, *_ = evaluate(
+        model, grid, work, options, compute, distance, lambda result: result[1], references
     )
-    return array, first_fault(status, converged, own)
+    return array, status
 
 
 def _mark(reference: ReferenceLike | None) -> Array | None:
     return None if correlated_in(reference) is None else jnp.asarray(True)
 
 
+@watched
 def dynamical_maps(
     model: Model,
     reference: ReferenceLike | None,
@@ -146,6 +149,7 @@ def dynamical_maps(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Maps:
     """The maps `Λ(j+l ← j) ρ = tr_E[U(j+l ← j) ρ ⊗ τ_j]`, as `(starts, length, d², d²)`.
 
@@ -161,6 +165,7 @@ def dynamical_maps(
         method: `"dense"` stores step propagators, `"matrix_free"` evolves only d² states from
             each start, and `"auto"` takes the cheaper.
         throw: raise if the accuracy is missed. If False, or under tracing, `status` tells.
+        max_seconds: with baths, try no further size after about this long, as in `solve`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> tj.dynamical_maps(model, np.eye(2) / 2, tj.Grid(np.pi / 5, period=5), 8).array.shape
@@ -174,6 +179,7 @@ def dynamical_maps(
     return Maps(array, grid, status, jnp.zeros((), real_dtype(array.dtype)), _mark(reference))
 
 
+@watched
 def model_tensors(
     model: Model,
     reference: ReferenceLike | None,
@@ -185,6 +191,7 @@ def model_tensors(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Tensors:
     """Transfer tensors straight from a model, as `tr_E[U Q U … Q U P]`.
 

@@ -20,20 +20,22 @@ from ..._core.precision import compiled, complex_dtype, real_dtype
 from ..._core.state_checks import Start, as_density_matrix
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, DTypeLike, OperatorLike, StateLike
+from ..._core.watch import watched
 from ..._operational.maps.preparations import (
     Superchannel,
     as_preparation,
     finish_states,
     measured_superchannel,
 )
-from ..convergence.joint_state import JointState, start_on
-from ..convergence.scheme import Scheme, build_process
+from ..convergence.joint_state import JointState, start_on, start_rows
+from ..convergence.loop import largest_gap
 from ..drives.parsing import as_dims
 from ..evolution.integrator import accuracy_status
+from ..lindblad.scheme import Scheme, build_process
 from ..model.checks import checked_model
 from ..model.model import Model, require_model
-from .exact import as_joint_start, start_rows
-from .on_hierarchy import Options, Work, evaluate, largest_gap
+from .evaluation import Options, Work, evaluate
+from .exact import as_joint_start
 
 
 def as_joint_state(
@@ -160,6 +162,7 @@ def _from_model(
     return Superchannel(array, grid, first_fault(status, start.status, accuracy_status(array)))
 
 
+@watched
 def superchannel(
     model: Model | None = None,
     rho0: StateLike | None = None,
@@ -174,11 +177,12 @@ def superchannel(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Superchannel:
     """The map `M_k[A] = tr_E[U(k ← 0) (A ⊗ 1) ρ₀]` from preparations to states, at each step.
 
-    From a model, call `superchannel(model, rho0, grid, steps)`; `tol`, `plan`, `accuracy`, `method`
-    and `throw` are those of `exact`.
+    From a model, call `superchannel(model, rho0, grid, steps)`; `tol`, `plan`, `accuracy`,
+    `method`, `throw` and `max_seconds` are those of `exact`.
     From an experiment, call `superchannel(preparations=, states=, grid=)`:
 
     Args:
@@ -216,20 +220,21 @@ def superchannel(
     )
     model, status = checked_model(model, grid, steps, accuracy)
     status = first_fault(start.status, status)
-    channel, converged, *_ = evaluate(
+    channel, status, *_ = evaluate(
         model,
         grid,
         Work(steps, d**4 * steps / grid.starts, d**4),
         Options(method, accuracy, tol, plan, throw),
-        lambda model, scheme, rung: _from_model(
-            model, start_on(start, rung), grid, scheme, status, steps
+        lambda model, scheme, size: _from_model(
+            model, start_on(start, size), grid, scheme, status, steps
         ),
         lambda one, other: largest_gap(
             *(c.array.reshape(steps + 1, d * d, -1) for c in (one, other)), d
         ),
+        lambda channel: channel.status,
         start,
         start.source,
     )
-    channel = dataclasses.replace(channel, status=first_fault(status, converged, channel.status))
+    channel = dataclasses.replace(channel, status=status)
     raise_on_fault(channel.status, throw)
     return channel

@@ -10,29 +10,33 @@ from ..._core.basis import from_parts, from_real
 from ..._core.checks.arguments import as_count
 from ..._core.checks.capacity import require_memory
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.state_checks import Start
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import ArrayLike, ReferenceLike, StateLike
+from ..._core.watch import watched
 from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
-from ..convergence.joint_state import start_on
-from ..convergence.scheme import Scheme, build_continuous
-from ..dynamics.exact import as_joint_start, start_rows
+from ..convergence.joint_state import start_on, start_rows
+from ..convergence.kernel_distances import equations_gap, lag_weights, relative_gap
+from ..convergence.treatment import Size
+from ..dynamics.evaluation import Options, Work, evaluate, with_default
+from ..dynamics.exact import as_joint_start
 from ..dynamics.extraction import checked_for_maps
-from ..dynamics.on_hierarchy import Options, Work, evaluate, with_default
 from ..evolution.integrator import accuracy_status, integrate
 from ..evolution.process import JointProcess
 from ..lindblad.processes import MatrixFreeProcess, StoredProcess
+from ..lindblad.scheme import Scheme, build_continuous
 from ..model.checks import checked_between
 from ..model.model import Model, require_model
 from ..references.checks import correlated_in
 from ..references.correlated import embeddings_of
 from .checks import as_path, as_times, samples_at, samples_on
-from .convergence import equations_gap, for_kernels, lag_weights, relative_gap
 from .moving_projector import Path, ProjectedField, Samples, blocks_at
+
+# A kernel holds C(t) itself, which a fit gets less exactly than it does the states.
+_SLACK = 10.0
 
 
 def _size(rows: Float[Array, "... size"]) -> Float[Array, ""]:
@@ -60,10 +64,11 @@ def _kernels(
         return _tracefree(process.reduce(process.generator(later, rows))).T
 
     array = from_real(jax.lax.map(kernel, (t.ravel(), s.ravel(), samples)))
-    array = poisoned(array.reshape(*t.shape, *array.shape[1:]), status)
+    array = array.reshape(*t.shape, *array.shape[1:])
     return array, first_fault(status, accuracy_status(array))
 
 
+@watched
 def exact_kernel(
     model: Model,
     reference: ReferenceLike | None,
@@ -73,6 +78,7 @@ def exact_kernel(
     tol: float | None = None,
     plan: Plan | None = None,
     accuracy: float | None = None,
+    max_seconds: float | None = None,
 ) -> Complex[Array, "... n n"]:
     """The column-stacked memory kernel `K(t, s) ρ = tr_E[L_t G(t, s) (Q_s L_s P_s - Ṗ_s) ρ ⊗ τ]`.
 
@@ -88,6 +94,7 @@ def exact_kernel(
             kernel and 1e-3 by default, or a plan from `solve`, which is needed under tracing.
         accuracy: the integrator's relative error; 1e-9 by default. Missing it raises, or under
             tracing gives NaN.
+        max_seconds: with baths, raise if `tol` is not met after about this long.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> kernel = tj.exact_kernel(model, np.array([[0.5, 0.25], [0.25, 0.5]]), 1.5, 0.5)
@@ -107,17 +114,18 @@ def exact_kernel(
     samples, valid = samples_at(path, s, t.max())
     status, span = first_fault(status, valid), t.max() - s.min()
     lags = lag_weights(model, t - s)
-    (array, own), converged, *_ = evaluate(
+    (array, _), status, *_ = evaluate(
         model,
         Grid(span + (span == 0), t0=s.min()),
         Work(1, None, d * d),
-        for_kernels(Options("auto", accuracy, tol, plan, reference=correlated_in(reference))),
+        Options("auto", accuracy, tol, plan, True, _SLACK, correlated_in(reference)),
         lambda model, scheme, _: _kernels(model, path, scheme, t, s, samples, status),
         lambda one, other: relative_gap(one[0], other[0], lags),
+        lambda result: result[1],
         (path, t, s),
     )
-    raise_on_fault(first_fault(status, converged, own))
-    return poisoned(array, converged) if model.baths else array
+    raise_on_fault(status)
+    return poisoned(array, status)
 
 
 def _projected_evolution(
@@ -176,6 +184,7 @@ def _equation(
     return MasterEquation(local, as_kernel(table, grid, status), source, None, initial)
 
 
+@watched
 def exact_master_equation(
     model: Model,
     reference: ReferenceLike | None,
@@ -189,6 +198,7 @@ def exact_master_equation(
     accuracy: float | None = None,
     method: str = "auto",
     throw: bool = True,
+    max_seconds: float | None = None,
 ) -> MasterEquation:
     """The Nakajima-Zwanzig equation of a model, with each term exact at the grid's times.
 
@@ -203,7 +213,7 @@ def exact_master_equation(
         memory: the number of steps that `K` and `J` reach.
         rho0: the joint state at `t0`. Without it there is no `J`.
         tol, plan: as for `exact_kernel`.
-        operator, accuracy, method, throw: as for `solve`.
+        operator, accuracy, method, throw, max_seconds: as for `solve`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> grid = tj.Grid(np.pi / 100, period=100)
@@ -224,24 +234,21 @@ def exact_master_equation(
     status = first_fault(0 if start is None else start.status, status, valid)
     lags = lag_weights(model, np.arange(memory + 1.0))
 
-    def compute(model: Model, scheme: Scheme, rung: Rung | None) -> MasterEquation:
-        placed = None if start is None else start_on(start, rung)
+    def compute(model: Model, scheme: Scheme, size: Size) -> MasterEquation:
+        placed = None if start is None else start_on(start, size)
         return _equation(model, path, samples, placed, grid, scheme, status, memory)
 
-    equation, converged, *_ = evaluate(
+    equation, status, *_ = evaluate(
         model,
         grid,
         work,
-        for_kernels(
-            Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference))
-        ),
+        Options(method, accuracy, tol, plan, throw, _SLACK, correlated_in(reference)),
         compute,
         lambda one, other: equations_gap(one.kernel, other.kernel, lags),
+        lambda equation: equation.status,
         (path, start),
         None if start is None else start.source,
     )
-    if model.baths:
-        status = first_fault(status, converged, equation.status)
-        equation = eqx.tree_at(lambda e: e.kernel.status, equation, jnp.asarray(status))
+    equation = eqx.tree_at(lambda e: e.kernel.status, equation, jnp.asarray(status))
     raise_on_fault(equation.status, throw)
     return equation

@@ -65,6 +65,13 @@ def _rows_for(reference: CorrelatedReference, model: Model) -> Float[Array, "sta
     return as_array(reference.parameters, "reference", real_dtype(model.dtype))
 
 
+def require_product_references(model: Model) -> None:
+    if model.baths and model.dims[1] == 1:
+        raise TTMError(
+            'Baths have only one product reference, their equilibrium. Use form="correlated".'
+        )
+
+
 def as_correlated_path(reference: CorrelatedReference, model: Model) -> CorrelatedPath:
     """The reference as a function of time, for an exact kernel."""
     rows = _rows_for(reference, model)

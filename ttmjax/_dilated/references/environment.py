@@ -15,7 +15,6 @@ from ..._core.precision import compiled
 from ..._core.state_checks import as_density_matrix
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
-from ..convergence.scheme import Scheme, build_continuous, choose_continuous_scheme
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.field import Field
@@ -23,6 +22,7 @@ from ..evolution.integrator import accuracy_status, integrate
 from ..evolution.process import JointProcess
 from ..lindblad.processes import MatrixFreeProcess
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
+from ..lindblad.scheme import Scheme, build_continuous, choose_scheme
 from ..model.checks import checked_model
 from ..model.model import Model, refuse_baths, require_model
 
@@ -198,7 +198,9 @@ def environment_reference(
         held, valid = as_density_matrix(hold, "hold", d, model.dtype)
         status = first_fault(status, valid)
     row: AnyArray
-    evolution, row = _begin(model, state, held, grid, choose_continuous_scheme(model, accuracy))
+    evolution, row = _begin(
+        model, state, held, grid, choose_scheme(model, 1, None, "auto", accuracy)
+    )
     steps = np.arange(grid.starts)
     if limit:
         transient, steps = steps[: grid.transient], steps[grid.transient :]

@@ -1,24 +1,23 @@
-"""A reference that is correlated with baths lives in one hierarchy, which must suit the model."""
+"""A reference that is correlated with baths lives at one size, which must suit the model."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan
 from ..._core.precision import compiled
-from ..._core.status import Status, first_fault, flag
-from ..baths.hierarchy.ladder import Converged
-from ..baths.hierarchy.replay import hierarchy_of, on_plan
-from ..convergence.scheme import Scheme, build_process, choose_scheme
+from ..convergence.choice import scheme_for, sizes_in
+from ..convergence.loop import Computation, Converged, converge, duration_of
+from ..convergence.treatment import Size
+from ..lindblad.scheme import Scheme, build_process
 from ..model.model import Model, without_baths
 from .correlated import CorrelatedReference, embeddings_of
 
-# The hierarchy was converged for one start. Others may be this many times further off.
+# The size was converged for one start. Others may be this many times further off.
 _OTHER_STARTS = 10
 
 
@@ -33,19 +32,18 @@ def _gap(one: Float[Array, "steps n n"], other: Float[Array, "steps n n"]) -> Fl
     return jax.lax.stop_gradient(jnp.linalg.norm(one - other, axis=-1).max())
 
 
-def on_own_hierarchy(
+def at_own_size(
     reference: CorrelatedReference,
     model: Model,
     grid: Grid,
     steps: int | None,
     tol: float | None,
     plan: Plan | None,
-    slack: float,
-) -> tuple[Converged, Int[Array, ""]]:
-    """The error of the reference's hierarchy for this model, judged by uncorrelated starts."""
+) -> tuple[Size, Converged, float]:
+    """The reference's size, its error for this model from uncorrelated starts, and the limit."""
     assert reference.plan is not None
-    own, d = hierarchy_of(reference.plan, model), model.dims[0]
-    other = plan is not None and hierarchy_of(plan, model).rung != own.rung
+    size, d = sizes_in(reference.plan, model).sizes[0], model.dims[0]
+    other = plan is not None and sizes_in(plan, model).sizes[0] != size
     if other or (tol is not None and tol < reference.plan.tol):
         raise TTMError(
             f"`reference` is correlated with baths in a hierarchy for tol={reference.plan.tol:g}, "
@@ -53,13 +51,12 @@ def on_own_hierarchy(
         )
     steps = steps or max(reference.exact_steps, grid.starts)
     forms = frozen(reference.parameters)[0, :, : (d * model.dims[1]) ** 2]
-    fixed, accuracy = frozen(grid), max(1e-14, reference.plan.tol / (32 * steps))
+    (model, grid), tol = frozen((model, grid)), tol or reference.plan.tol
+    accuracy = float(np.clip(reference.plan.tol / (32 * steps), 1e-14, 1e-7))
 
-    def compute(model: Model, rung: Rung) -> Array:
-        scheme = choose_scheme(model, grid.starts, 1, "auto", min(accuracy, 1e-7), rung, d * d)
-        return _maps(without_baths(model), forms, fixed, scheme, steps)
+    def compute(model: Model, size: Size) -> Array:
+        scheme = scheme_for(model, size, grid.starts, 1, "auto", accuracy, d * d)
+        return _maps(without_baths(model), forms, grid, scheme, steps)
 
-    duration = fixed.time(np.array(steps)) - fixed.time(np.array(0))
-    found, valid = on_plan(frozen(model), own, grid, duration, compute, _gap)
-    allowed = _OTHER_STARTS * slack * (tol or reference.plan.tol)
-    return found, first_fault(valid, flag(found.error > allowed, Status.TOLERANCE_NOT_MET))
+    maps = Computation(model, compute, _gap, duration_of(grid, steps))
+    return size, converge(model, grid, maps, tol, reference.plan), _OTHER_STARTS * tol

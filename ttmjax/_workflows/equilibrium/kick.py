@@ -11,9 +11,9 @@ from ..._core.basis import to_coordinates, to_real
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
-from ..._dilated.convergence.scheme import Scheme, build_process
-from ..._dilated.dynamics.exact import start_rows
+from ..._dilated.convergence.joint_state import start_rows
 from ..._dilated.evolution.process import JointProcess
+from ..._dilated.lindblad.scheme import Scheme, build_process
 from ..._dilated.model.model import Model
 
 # A kicked state is scaled to length 1, unless it is below this and may be rounding alone.

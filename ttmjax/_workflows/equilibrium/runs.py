@@ -5,36 +5,30 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
 from ..._core.state_checks import Start
-from ..._core.types import AnyArray
-from ..._dilated.convergence.scheme import Scheme, build_process, choose_scheme
-from ..._dilated.lindblad.generators import fastest_rate
-from ..._dilated.model.model import Model, all_weights, without_baths
-from ..._dilated.projection.replay import Sizes, fitted_sizes, replay
+from ..._dilated.convergence.choice import budget_of, scheme_for
+from ..._dilated.convergence.projector import find_run, replay_run
+from ..._dilated.convergence.treatment import Request, Size
+from ..._dilated.lindblad.scheme import Scheme
+from ..._dilated.model.model import Model, all_weights
 from ..._dilated.projection.run import Run, SaveSpec
-from ..baths.search import search_hierarchy
-from ..solve.tolerance import Request, needed_accuracy, search_rows
 
-# The projector is asked for this share of the tolerance, and never for less than the second.
-AIM, FINEST_AIM = 1e-2, 1e-13
-
-_fastest_rate = compiled(fastest_rate)
+# The projector is never asked for less than this.
+FINEST_AIM = 1e-13
 
 
 class Options(NamedTuple):
-    """The checked arguments that steer a search."""
+    """The checked arguments that steer a run. With a `plan`, nothing is searched for."""
 
     tol: float
     method: str = "auto"
-    progress: bool | None = None
+    plan: Plan | None = None
     broadened: bool = False
 
 
@@ -44,20 +38,12 @@ def weights_at(model: Model, times: Float[Array, " k"]) -> Float[Array, "k weigh
 
 
 def aim_for(model: Model, tol: float) -> float:
-    """A hierarchy has errors of its own, and its projector is dear."""
-    return max((4 if model.baths else 1) * AIM * tol, FINEST_AIM, 500 * epsilon(model.dtype))
+    return max(budget_of(model).endless * tol, FINEST_AIM, 500 * epsilon(model.dtype))
 
 
 def horizon_for(model: Model, aim: float) -> int:
     """So many steps that only a drift nearly as slow as rounding could stay below `aim`."""
-    return 2 ** int(np.clip(math.log2(aim / (2 * epsilon(float))), 20, 22 if model.baths else 26))
-
-
-def sweep_of(model: Model, grid: Grid) -> float:
-    """The fastest rate in the equation, times dt. Host."""
-    times = grid.t0 + grid.dt * grid.starts * (np.arange(32) * (5**0.5 - 1) / 2 % 1)
-    sweep = float(_fastest_rate(without_baths(model), times)) * float(grid.dt)
-    return sweep if math.isfinite(sweep) else 0.0  # the integrator will name that fault
+    return 2 ** int(np.clip(math.log2(aim / (2 * epsilon(float))), 20, budget_of(model).doublings))
 
 
 def subdivided(model: Model, grid: Grid, substeps: float) -> Grid:
@@ -78,63 +64,25 @@ def without_basis(run: Run) -> Run:
     return run._replace(reduced=run.reduced._replace(span=span))
 
 
-def scheme_for(
-    model: Model, grid: Grid, dense: bool, accuracy: float, hierarchy: Rung | None, rows: int = 1
-) -> Scheme:
-    method, accuracy = "dense" if dense else "matrix_free", max(accuracy, 20 * epsilon(model.dtype))
-    return choose_scheme(model, grid.starts, 1, method, accuracy, hierarchy, rows)
+def stepwise_scheme(model: Model, size: Size, grid: Grid, accuracy: float, rows: int = 1) -> Scheme:
+    """One that stores nothing, for the few steps that are taken beside a run."""
+    accuracy = max(accuracy, 20 * epsilon(model.dtype))
+    return scheme_for(model, size, grid.starts, 1, "matrix_free", accuracy, rows)
 
 
-def searched(
+def projected(
     model: Model,
+    size: Size,
     start: Start,
     grid: Grid,
-    keep: SaveSpec,
+    save: SaveSpec,
     sampling: Sampling,
-    hierarchy: Rung | None,
     options: Options,
 ) -> tuple[Run, Plan]:
-    """The best run of `start.rows` over the horizon, and a plan that repeats it. Host."""
-    request = Request(
-        sampling.horizon, sampling.aim, endless=keep.span, broadened=options.broadened
-    )
-    request = request._replace(method=options.method, progress=options.progress)
-    if hierarchy is None:
-        found = search_rows(model, np.asarray(start.rows), grid, request, keep)
-    else:
-        found = search_hierarchy(model, start, grid, request, jax.device_get(keep), hierarchy)
-    run, plan = found.outcome[:2]
+    """The run of `start.rows` over the horizon, and a plan that repeats it."""
+    request = Request(sampling.horizon, sampling.aim, method=options.method)
+    if options.plan is not None:
+        return replay_run(model, size, start, grid, request, save, options.plan), options.plan
+    request = request._replace(endless=save.span, broadened=options.broadened)
+    run, plan = find_run(model, size, start, grid, request, save).outcome[:2]
     return jax.device_get(run), dataclasses.replace(plan, tol=options.tol, sampling=sampling)
-
-
-@compiled
-def _replay(
-    model: Model,
-    rows: AnyArray,
-    grid: Grid,
-    scheme: Scheme,
-    sizes: Sizes,
-    aim: AnyArray,
-    keep: SaveSpec,
-) -> Run:
-    return replay(
-        build_process(model, grid, scheme), jnp.asarray(rows), sizes, jnp.asarray(aim), keep
-    )
-
-
-def replayed(
-    model: Model,
-    rows: Float[AnyArray, "parts size"],
-    grid: Grid,
-    keep: SaveSpec,
-    sampling: Sampling,
-    plan: Plan,
-    hierarchy: Rung | None,
-    method: str,
-) -> Run:
-    """The run of a plan. Traced."""
-    dense = plan.dense if method == "auto" else method == "dense"
-    accuracy = needed_accuracy(model, dense, plan.accuracy, sampling.aim)
-    scheme = scheme_for(model, grid, dense, accuracy, hierarchy, len(rows))
-    sizes = fitted_sizes(plan, grid, sampling.horizon)
-    return _replay(without_baths(model), rows, grid, scheme, sizes, np.array(sampling.aim), keep)

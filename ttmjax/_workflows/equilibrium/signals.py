@@ -28,7 +28,7 @@ class Signal(NamedTuple):
     shares: Shares
     peak: Float[Array, ""]  # what the tolerance is a fraction of
     run_error: Float[Array, ""]  # of a kicked state of length 1
-    restless: Float[Array, ""]  # the undamped part of that state's signal, over ‖A‖
+    undamped: Float[Array, ""]  # the undamped part of that state's signal, over ‖A‖
     lifetime: Float[Array, ""]  # in steps
     settling: Float[Array, ""]  # the time until what is left no longer matters
     coherent: Complex[Array, " harmonics"]

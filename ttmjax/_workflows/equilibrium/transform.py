@@ -137,8 +137,8 @@ def spectrum_of(
         left, right = (states[None], shifts @ right) if stacked else (shifts @ states, right)
         right = _resolvent(rest, stride * angles, right)
         gap = jnp.where(damping > 0, 1 - power(np.array([stride])), 1)
-        undamped = (shifts * (within @ subharmonic)[:, None]).sum(axis=-1) / gap
-        total = power(ages) @ head + (left * right).sum(axis=-1) + (damping > 0) * undamped
+        periodic = (shifts * (within @ subharmonic)[:, None]).sum(axis=-1) / gap
+        total = power(ages) @ head + (left * right).sum(axis=-1) + (damping > 0) * periodic
         return total, jnp.linalg.norm(jax.lax.stop_gradient(right[:, 0]), axis=-1)
 
     def integrals(angles: Float[Array, " f"]) -> tuple[Array, ...]:
@@ -171,17 +171,17 @@ def spectrum_of(
 
     # An error in the state shows as strongly as the resolvent passes it on to A.
     gains = gains * (phases**0.5 if stacked else 1) + later * (2 + 2 * duration)
-    restless = jnp.maximum(
+    undamped = jnp.maximum(
         rest.remainder, (damping == 0) * jnp.abs(subharmonic).max() / (later + 1e-300)
     )
     run_error = sum(lasting_error(run, steps, rest.lifetime, jnp.zeros(())))
     shares = Shares(
         2 * dt * gains * earlier * kicked.error,
-        factor * gains * (run_error + restless),
+        factor * gains * (run_error + undamped),
         factor * jnp.abs(by_phase),
         factor * jnp.abs(by_step),
     )
     run_error = jnp.maximum(run_error, run.bound)
     settling = lead + stride * rest.settling(tol * largest / (later + 1e-300), duration / stride)
     times = stride * rest.lifetime, dt * settling
-    return Signal(values, shares, peak, run_error, restless, *times, coherent)
+    return Signal(values, shares, peak, run_error, undamped, *times, coherent)

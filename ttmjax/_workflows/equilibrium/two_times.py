@@ -19,8 +19,9 @@ from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike, StateLike
-from ..._dilated.baths.hierarchy import ladder
+from ..._core.watch import current_watch, missed, watched
 from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.convergence.loop import Converged
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, require_model
@@ -28,9 +29,9 @@ from ..._operational.maps.maps import Maps
 from ..._operational.propagation import correlations as from_tensors
 from ..._operational.tensors.tensors import Tensors
 from .checks import PERIODS_CHECKED, as_options, require_double
-from .converge import Answer, Frequencies, Problem, Times, answer_to
 from .equilibrate import Equilibrium
 from .kick import Operators
+from .refinement import Answer, Frequencies, Problem, Times, answer_to
 from .runs import subdivided
 
 
@@ -92,10 +93,13 @@ class _Keywords(NamedTuple):
     method: str | None
     progress: bool | None
     full_output: bool | None
+    max_seconds: float | None
+    throw: bool
 
 
 def _require_none(keywords: _Keywords) -> None:
-    given = [k for k, v in keywords._asdict().items() if v is not None and v is not False]
+    named = keywords._replace(throw=not keywords.throw)._asdict()
+    given = [name for name, value in named.items() if value is not None and value is not False]
     if given:
         raise TTMError(
             f"`{given[0]}` applies only with a Model as the first argument. Tensors and maps "
@@ -119,20 +123,20 @@ def _as_operators(
     return Operators(later, left, right, bool(hermitian))
 
 
-def _why_not(answer: Answer, problem: Problem) -> str:
+def _refusal(answer: Answer, found: Converged[Answer], problem: Problem) -> TTMError:
     tol, signal = answer.plan.tol, answer.signal
+    if found.error > tol:
+        return found.refusal(problem.model, tol)
+    reached = max(float(np.max(answer.error) / (signal.peak or np.inf)), float(signal.run_error))
     if not signal.run_error < 0.1:
         remedy = "Use fewer steps." if isinstance(problem.points, Times) else "Give a `broadening`."
-        return (
-            f"tol={tol:g} was not met: some part of the model is undamped, or damped too weakly "
-            f"for its size. {remedy}"
-        )
+        cause = "Some part of the model is undamped, or damped too weakly for its size."
+        return missed(tol, reached, f"{cause} {remedy}")
     start, run, phases, steps = (float(np.max(share)) for share in signal.shares)
     cause = "rounding errors add up for as long as the slowest mode lives"
     if phases + steps > start + run:
         cause = "finer samples gain too little, as they do where a drive jumps"
-    reached = max(float(np.max(answer.error) / (signal.peak or np.inf)), float(signal.run_error))
-    return f"tol={tol:g} was not met, as {cause}. The best was {reached:.1e}: use a larger tol."
+    return missed(tol, reached, f"The best was {reached:.1e}, as {cause}. Use a larger tol.")
 
 
 def _averages(model: Model, rho0: StateLike, grid: Grid, quietly: bool) -> bool:
@@ -163,9 +167,7 @@ def _solve(
 ) -> Answer:
     method, average = keywords.method or "auto", keywords.average
     inputs = rho0, grid, points, operators
-    options = as_options(
-        name, model, keywords.tol, keywords.plan, method, keywords.progress, inputs
-    )
+    options = as_options(name, model, keywords.tol, keywords.plan, method, inputs)
     if average is None and isinstance(points, Frequencies):
         average = _averages(model, rho0, grid, keywords.plan is not None)
     average = bool(average) and model.driven
@@ -180,25 +182,19 @@ def _solve(
     start = start._replace(status=first_fault(start.status, status))
     raise_on_fault(start.status)
     problem = Problem(model, start, state, grid, operators, points, average)  # type: ignore[arg-type]
-    answer, baths = answer_to(problem, keywords.plan, options)
-    if keywords.plan is not None:
-        raise_on_fault(answer.status, not keywords.full_output)
+    answer, found = answer_to(problem, options)
+    if keywords.plan is not None or (not keywords.throw and answer.status != Status.OK):
+        raise_on_fault(answer.status, keywords.throw and not keywords.full_output)
         return answer
-    if (
-        baths is not None
-        and answer.status == Status.TOLERANCE_NOT_MET
-        and baths.error > options.tol
-    ):
-        raise TTMError(
-            f"tol={options.tol:g} was not met. {ladder.why_not(baths, model)}".replace(
-                ", or throw=False for this result", ""
-            )
-        )
     if answer.status == Status.TOLERANCE_NOT_MET:
-        raise TTMError(_why_not(answer, problem))
+        raise _refusal(answer, found, problem)
     raise_on_fault(answer.status)
     error, peak = np.max(answer.error, initial=0), answer.signal.peak
-    if error > options.tol * peak > 0:
+    if error > options.tol * peak > 0 and current_watch().ran_out:
+        if keywords.throw:
+            raise _refusal(answer, found, problem)
+        answer = answer._replace(status=flag(True, Status.TOLERANCE_NOT_MET))
+    elif error > options.tol * peak > 0:
         warn(
             f"This {name} is so faint, with a peak of {peak:.1e}, that rounding may leave an error "
             f"of {error:.1e}, above tol={options.tol:g} of it. Pass a larger tol to accept that.",
@@ -218,6 +214,7 @@ def _checked_grid(model: Model, grid: Grid | None, name: str) -> Grid:
     return grid
 
 
+@watched
 def correlation(
     tensors: Model | Tensors | Maps,
     rho0: StateLike,
@@ -234,6 +231,8 @@ def correlation(
     method: str | None = None,
     progress: bool | None = None,
     full_output: bool = False,
+    throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Complex[Array, " times"] | Correlation:
     """`⟨A(t) B(0)⟩` at steps 0 to `steps`, or with `c` `⟨C(0) A(t) B(0)⟩ = tr[A U(t) B ρ₀ C]`.
 
@@ -253,7 +252,9 @@ def correlation(
         tol: the error allowed, as a fraction of the largest value; 1e-6 by default, and 1e-4 with
             baths. This form chooses sizes, so it cannot be traced.
         plan: the `plan` of an earlier result. This form works under `jit`, `vmap` and `grad`.
-        method, progress: as for `solve`.
+        method, progress, max_seconds: as for `solve`.
+        throw: raise on a numerical fault. If False, `full_output` gives the best result with its
+            error and status, and without that a fault gives NaN.
         full_output: give an object with `values`, `error`, `status` and `plan`.
 
     >>> model, rho0 = tj.models.two_qubits()
@@ -262,7 +263,9 @@ def correlation(
     >>> round(float(tj.correlation(model, state, 10, z, z, grid=grid)[0].real), 6)
     1.0
     """
-    keywords = _Keywords(grid, c, average, tol, plan, method, progress, full_output)
+    keywords = _Keywords(
+        grid, c, average, tol, plan, method, progress, full_output, max_seconds, throw
+    )
     if not isinstance(tensors, Model):
         _require_none(keywords)
         return from_tensors.correlation(tensors, rho0, steps, a, b, save_every=save_every)
@@ -285,6 +288,7 @@ def _harmonics(coherent: Complex[AnyArray, " period"], dt: AnyArray) -> tuple[Ar
     return 2 * math.pi * orders / (period * dt), coherent[orders].real
 
 
+@watched
 def spectrum(
     tensors: Model | Tensors | Maps,
     rho0: StateLike,
@@ -301,6 +305,8 @@ def spectrum(
     method: str | None = None,
     progress: bool | None = None,
     full_output: bool = False,
+    throw: bool = True,
+    max_seconds: float | None = None,
 ) -> Float[Array, "..."] | Spectrum:
     """`S(ω) = 2 Re ∫₀^∞ (C(t) - C(∞)) exp(-iωt) dt`, where C is the `correlation` `⟨A(t) B(0)⟩`.
 
@@ -310,7 +316,8 @@ def spectrum(
     beyond π/dt, and the start is a product state. Under tracing, a fault gives NaN.
 
     Args:
-        tensors, rho0, a, b, grid, c, plan, method, progress: as for `correlation`.
+        tensors, rho0, a, b, grid, c, plan: as for `correlation`.
+        method, progress, throw, max_seconds: as for `correlation` too.
         frequencies: angular frequencies of any shape; for tensors, at most π/dt in size.
         broadening: a rate γ by which `exp(-γt)` damps `C(t) - C(∞)`. An undamped line needs it.
         average: take the mean over the drive's phase at time 0, as a spectrometer does. It is the
@@ -326,7 +333,9 @@ def spectrum(
     >>> round(float(tj.spectrum(atom, ground, -3.0, lower, lower.T, grid=grid)), 5)
     4.0
     """
-    keywords = _Keywords(grid, c, average, tol, plan, method, progress, full_output)
+    keywords = _Keywords(
+        grid, c, average, tol, plan, method, progress, full_output, max_seconds, throw
+    )
     if not isinstance(tensors, Model):
         _require_none(keywords)
         return from_tensors.spectrum(tensors, rho0, frequencies, a, b, broadening=broadening)

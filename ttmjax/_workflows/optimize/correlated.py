@@ -16,7 +16,7 @@ from ..._core.precision import compiled, epsilon
 from ..._core.state_checks import Start
 from ..._core.status import Status, flag, raise_on_fault
 from ..._core.types import AnyArray
-from ..._dilated.dynamics.exact import start_rows
+from ..._dilated.convergence.joint_state import start_rows
 from ..._dilated.dynamics.extraction import march
 from ..._dilated.evolution.process import JointProcess
 from ..._dilated.references.correlated import References, embeddings_of

@@ -15,6 +15,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray
+from ..._core.watch import current_watch
 from ..._dilated.references.response import maps_for
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.analysis.losses import smooth_error, tail_loss
@@ -112,6 +113,7 @@ def train(
             bests.append(float(carry[2][0]))
             bar.set_postfix(loss=bests[-1], refresh=False)
             bar.update(_ROUND)
-            if not np.isfinite(rounds[-1][-1]) or (len(bests) > 3 and bests[-4] - bests[-1] < rtol):
+            settled = len(bests) > 3 and bests[-4] - bests[-1] < rtol
+            if settled or not np.isfinite(rounds[-1][-1]) or current_watch().runs_out():
                 break
     return carry[2][1], np.concatenate(rounds)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import from_parts
-from ..._core.checks.arguments import as_count, as_positive, as_real, require_choice
+from ..._core.checks.arguments import as_count, as_real, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
@@ -22,16 +22,22 @@ from ..._core.precision import compiled, real_dtype
 from ..._core.state_checks import Start
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
-from ..._dilated.baths.hierarchy.replay import hierarchy_of
+from ..._core.watch import watched
+from ..._dilated.convergence.choice import as_tolerance, budget_of, scheme_for, sizes_in
 from ..._dilated.convergence.joint_state import start_on
-from ..._dilated.convergence.scheme import Scheme, build_process, choose_scheme, compiled_process
 from ..._dilated.dynamics.exact import as_joint_start, first_states
 from ..._dilated.dynamics.extraction import checked_for_maps
 from ..._dilated.evolution.integrator import accuracy_status
 from ..._dilated.evolution.process import JointProcess
 from ..._dilated.lindblad.real_forms import environment_state
+from ..._dilated.lindblad.scheme import Scheme, build_process, compiled_process
 from ..._dilated.model.model import Model, require_model, without_baths
-from ..._dilated.references.checks import as_references, correlated_in, default_reference
+from ..._dilated.references.checks import (
+    as_references,
+    correlated_in,
+    default_reference,
+    require_product_references,
+)
 from ..._dilated.references.correlated import CorrelatedReference, References, times_of
 from ..._dilated.references.environment import environment_reference
 from ..._dilated.references.response import map_response
@@ -142,14 +148,13 @@ def _plan_for(
     tol: float | None,
     plan: Plan | None,
 ) -> Plan | None:
-    """With baths, the plan whose hierarchy the reference will live in."""
-    if not model.baths:
+    """With baths, the plan at whose size the reference will live."""
+    if not budget_of(model).size:
         return None
     if reference is not None and reference.plan is not None:
         plan = reference.plan
     elif plan is None:
         plan = solve(model, rho0, grid, _LONG_RUN, tol=tol, save_every=_LONG_RUN).plan
-    hierarchy_of(cast(Plan, plan), model)
     return plan
 
 
@@ -179,6 +184,7 @@ def _correlated(
     )
 
 
+@watched
 def optimize_reference(
     model: Model,
     rho0: StateLike,
@@ -199,6 +205,7 @@ def optimize_reference(
     max_norm: float = 4.0,
     tol: float | None = None,
     plan: Plan | None = None,
+    max_seconds: float | None = None,
 ) -> OptimizedReference:
     """The reference with which `solve(memory=memory)` has the least error.
 
@@ -226,6 +233,8 @@ def optimize_reference(
         tol: the error to which Ξ should fade, and to which a hierarchy is converged; 1e-6 by
             default, and 1e-4 with baths.
         plan: with baths, that of a solution, in place of `tol`.
+        max_seconds: end the descent after about this long, with the best reference so far. With
+            baths, running out while their size is sought raises.
     """
     require_model(model)
     require_grid(grid)
@@ -249,19 +258,16 @@ def optimize_reference(
     rtol, bound = float(as_real(rtol, "rtol")), float(as_real(max_norm, "max_norm"))
     if bound <= 1:
         raise TTMError(f"`max_norm` is {bound}, but a product can have 1. Give more.")
-    if model.baths and e == 1 and form != "correlated":
-        raise TTMError(
-            'Baths have only one product reference, their equilibrium. Use form="correlated".'
-        )
+    if form != "correlated":
+        require_product_references(model)
     model, _, status = checked_for_maps(model, grid, length, accuracy)
     raise_on_fault(status)
     plan = _plan_for(model, rho0, grid, correlated_in(reference), tol, plan)
-    default = plan.tol if plan else 1e-6 if model.dtype == np.complex128 else 1e-3
-    tol = float(as_positive(default if tol is None else tol, "tol"))
-    rung = plan.hierarchy.rung if plan and plan.hierarchy else None
+    tol = as_tolerance(model, tol, plan if tol is None else None)
+    size = None if plan is None else sizes_in(plan, model).sizes[0]
     uses = d * d * (_USUAL_STEPS if form == "correlated" else length)
-    scheme = choose_scheme(model, grid.starts, uses, method, accuracy, rung, grid.starts * d * d)
-    start, bare = start_on(start, rung), without_baths(model)
+    scheme = scheme_for(model, size, grid.starts, uses, method, accuracy, grid.starts * d * d)
+    start, bare = start_on(start, size), without_baths(model)
     if form == "correlated":
         descend = lambda problem, rows: train(
             problem, rows, optimizer, 0, max_iterations, rtol, progress

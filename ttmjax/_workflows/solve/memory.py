@@ -1,5 +1,6 @@
 """The paper's scheme, `solve(memory=)`, and the shortest memory that meets a tolerance."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -8,17 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.basis import from_parts
+from ..._core.checks.arguments import as_count
+from ..._core.errors import TTMError, warn
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
-from ..._core.status import first_fault
-from ..._dilated.convergence.scheme import Scheme, build_process
+from ..._core.status import Status, first_fault
+from ..._core.watch import current_watch, missed
+from ..._dilated.convergence.projector import find_run
+from ..._dilated.convergence.treatment import Request
+from ..._dilated.dynamics.evaluation import Options, Work, evolve
 from ..._dilated.dynamics.exact import first_states
-from ..._dilated.dynamics.extraction import extract, march
+from ..._dilated.dynamics.extraction import extract, march, require_room_for_maps
 from ..._dilated.evolution.integrator import accuracy_status
 from ..._dilated.evolution.process import JointProcess
+from ..._dilated.lindblad.scheme import Scheme, build_process, choose_scheme, compiled_process
 from ..._dilated.model.model import Model
-from ..._dilated.projection.run import Run
+from ..._dilated.projection.run import Run, SaveSpec
 from ..._dilated.references.checks import References
 from ..._dilated.references.correlated import embeddings_of
 from ..._operational.propagation.propagate import run_recursion
@@ -39,7 +46,7 @@ class Rank(int):
 
 
 @compiled
-def solve_with_memory(
+def _recursion(
     model: Model,
     start: Start,
     references: References,
@@ -56,6 +63,36 @@ def solve_with_memory(
     array = extract(evolution, references, memory, project=True)
     status = first_fault(status, accuracy_status(history, array))
     return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
+
+
+def with_memory(
+    model: Model,
+    start: Start,
+    references: References,
+    grid: Grid,
+    recording: Recording,
+    status: Int[Array, ""],
+    memory: int,
+    options: Options,
+) -> Solution:
+    if isinstance(memory, Rank):
+        warn(
+            "This `memory` is the rank of a projector, and as a memory it is probably far too "
+            "short. Pass the result's `plan` instead, or solve with fit=False for a memory."
+        )
+    memory, n = int(as_count(memory, "memory", 1)), model.dims[0] ** 2
+    needed, exact = (
+        max(1, min(memory, recording.steps)),
+        getattr(options.reference, "exact_steps", 0),
+    )
+    require_room_for_maps(model, grid, needed)
+    work = Work(needed, needed * n, grid.starts * n, max(1, recording.steps // needed))
+
+    def compute(model: Model, start: Start, scheme: Scheme, kept: Recording) -> Solution:
+        return _recursion(model, start, references, grid, scheme, kept, status, needed, exact)
+
+    solution = evolve(model, start, grid, recording, work, options, compute, references)
+    return dataclasses.replace(solution, memory=memory)
 
 
 def _lengths(largest: int) -> Iterator[int]:
@@ -114,7 +151,7 @@ def _more_tensors(
     return march(process, embeddings, rows, first + jnp.arange(_CHUNK), project=True)
 
 
-def shortest_memory(
+def _shortest_memory(
     process: JointProcess,
     references: References,
     run: Run,
@@ -129,6 +166,8 @@ def shortest_memory(
     for length in _lengths(max(1, min(steps, max_memory))):
         if length >= steps:
             return length
+        if current_watch().runs_out():
+            break
         while _CHUNK * len(pieces) < length:
             rows, piece = _more_tensors(process, references, rows, np.array(_CHUNK * len(pieces)))
             pieces.append(np.asarray(piece))
@@ -136,3 +175,38 @@ def shortest_memory(
         if _MARGIN * _distance(tensors, run, grid, steps) + run.error <= tol:
             return length
     return None
+
+
+def with_reusable_memory(
+    solution: Solution,
+    model: Model,
+    start: Start,
+    grid: Grid,
+    references: References,
+    request: Request,
+    throw: bool,
+) -> Solution:
+    """The solution, with a `memory` at which the paper's scheme meets the tolerance too."""
+    require_room_for_maps(model, grid, min(request.max_memory, request.steps, 64))
+    found = find_run(model, None, start, grid, request._replace(tol=request.tol / 4), SaveSpec())
+    uses = min(32, request.steps) * model.dims[0] ** 2
+    scheme = choose_scheme(model, grid.starts, uses, request.method, request.accuracy)
+    memory = _shortest_memory(
+        compiled_process(model, grid, scheme),
+        references,
+        found.outcome.run,
+        request.steps,
+        request.tol,
+        request.max_memory,
+    )
+    if memory is not None:
+        return dataclasses.replace(solution, memory=memory, fitted=False)
+    if throw:
+        if current_watch().ran_out:
+            raise missed(request.tol, np.inf, "")
+        raise TTMError(
+            f"tol={request.tol:g} was not met by any memory up to max_memory={request.max_memory}, "
+            f"a time of {request.max_memory * grid.dt:.3g}: the environment forgets too slowly. "
+            "Leave out fit=False, and pass the result's `plan` where you meant to pass its memory."
+        )
+    return dataclasses.replace(solution, status=jax.device_put(np.int32(Status.TOLERANCE_NOT_MET)))

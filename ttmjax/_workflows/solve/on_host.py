@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from ..._core.basis import hermitian_basis, to_coordinates
 from ..._core.grid import Grid
 from ..._core.state_checks import Start
+from ..._core.status import first_fault
 from ..._dilated.dynamics.exact import largest_error
 from ..._dilated.projection.reduced import Reduced, cycle_of_saves, doubling_pays
 from ..._dilated.projection.run import Run, SaveSpec
@@ -19,7 +20,7 @@ from ..._operational.propagation.solution import Solution
 from .planned import run_status
 
 
-def keep_on_host(recording: Recording) -> SaveSpec:
+def save_on_host(recording: Recording) -> SaveSpec:
     """Without states, the observables' coordinates, with real and imaginary parts in turn."""
     if recording.store_states:
         return SaveSpec(recording.save_every)
@@ -69,7 +70,7 @@ def solution_on_host(
     every, dtype, values = recording.save_every, recording.observables.dtype, np.asarray(run.head)
     if run.reduced is not None and len(values) < recording.saves:
         first, count = len(values) * every - run.lead, recording.saves - len(values)
-        later = _unfold(run.reduced, keep_on_host(recording), first, count)
+        later = _unfold(run.reduced, save_on_host(recording), first, count)
         values = np.concatenate([values, later])
     states = None
     if recording.store_states:
@@ -81,6 +82,7 @@ def solution_on_host(
     expect = expect.real if recording.hermitian and values.shape[1] == 1 else expect
     saved = every * np.arange(recording.saves, dtype=float if grid.points is None else int)
     error = np.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
-    fields = grid.time(saved), states, expect.T, run_status(run, start, tol), error
-    at, kept, means, status, bound = jax.device_put(fields)
-    return Solution(at, kept, means, status, 0, bound)
+    status = first_fault(start.status, run_status(run, start, tol))
+    fields = grid.time(saved), states, expect.T, status, error
+    at, kept, means, code, bound = jax.device_put(fields)
+    return Solution(at, kept, means, code, 0, bound)

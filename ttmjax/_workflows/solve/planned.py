@@ -1,4 +1,4 @@
-"""`solve(plan=)`, and the solution of any projected run. All of it is traced code."""
+"""The solution of a projected run, as traced code."""
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,13 @@ from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import RealLike
-from ..._dilated.convergence.scheme import Scheme, build_process
-from ..._dilated.dynamics.exact import largest_error, start_rows
-from ..._dilated.model.model import Model
-from ..._dilated.projection.replay import Sizes, replay
+from ..._dilated.dynamics.exact import largest_error
 from ..._dilated.projection.run import Run, SaveSpec, saved_values
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import Solution, concluded
 
 
-def keep_for(recording: Recording) -> SaveSpec:
+def save_for(recording: Recording) -> SaveSpec:
     """Without states, the real and then any imaginary parts of the observables' coordinates."""
     if recording.store_states:
         return SaveSpec(recording.save_every)
@@ -49,7 +46,7 @@ def solution_of(
     run: Run, recording: Recording, grid: Grid, start: Start, tol: Array, status: Int[Array, ""]
 ) -> Solution:
     """The saved steps of a run. Its memory and plan are left to the caller."""
-    values = saved_values(run, keep_for(recording), recording.steps)
+    values = saved_values(run, save_for(recording), recording.steps)
     count, d = recording.observables.shape[:2]
     dtype, states = recording.observables.dtype, None
     if recording.store_states:
@@ -66,20 +63,3 @@ def solution_of(
     error = jnp.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
     solution = Solution(grid.time(recording.save_every * saved), states, expect.T, status, 0, error)
     return concluded(solution, status)
-
-
-@compiled
-def solve_with_plan(
-    model: Model,
-    start: Start,
-    grid: Grid,
-    scheme: Scheme,
-    recording: Recording,
-    status: Int[Array, ""],
-    sizes: Sizes,
-    tol: Float[Array, ""],
-) -> Solution:
-    process = build_process(model, grid, scheme)
-    left = jnp.maximum(tol - jax.lax.stop_gradient(start.error), tol / 16)
-    run = replay(process, start_rows(process, start), sizes, left, keep_for(recording))
-    return solution_of(run, recording, grid, start, tol, status)

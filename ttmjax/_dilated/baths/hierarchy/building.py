@@ -6,7 +6,7 @@ from jaxtyping import Float
 from ...._core.checks.capacity import capacity, require_memory
 from ...._core.checks.tracing import at_once
 from ...._core.errors import TTMError
-from ...._core.hierarchy_plan import BathPlan, FittedRates, Rung
+from ...._core.hierarchy_plan import BathPlan, BathSize, FittedRates
 from ...model.bath import Bath, Explicit
 from ...model.model import Model
 from ...spectral.exponents import Exponents
@@ -30,7 +30,7 @@ from .indices import (
 _STEP_COPIES, _PROJECTOR_COPIES = 24, 64
 
 
-def require_same_baths(model: Model, rung: Rung) -> None:
+def require_same_baths(model: Model, rung: BathSize) -> None:
     """Refuse a plan that was made for baths of another kind."""
     form = lambda bath: len(bath.density.modes) if isinstance(bath.density, Explicit) else None
     planned = [len(bath.weights) if bath.fit is None else None for bath in rung.baths]
@@ -42,7 +42,7 @@ def require_same_baths(model: Model, rung: Rung) -> None:
         )
 
 
-def sharing(rung: Rung) -> dict[FittedRates, list[int]]:
+def sharing(rung: BathSize) -> dict[FittedRates, list[int]]:
     """The baths that have each fit."""
     groups: dict[FittedRates, list[int]] = {}
     for k, bath in enumerate(rung.baths):
@@ -81,7 +81,7 @@ def modes_of(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
     return modes
 
 
-def truncation_of(model: Model, rung: Rung) -> Truncation:
+def truncation_of(model: Model, rung: BathSize) -> Truncation:
     pairs = enumerate(zip(model.baths, rung.baths, strict=True))
     modes = tuple(mode for k, pair in pairs for mode in modes_of(k, *pair))
     return Truncation(modes, rung.least, MOST_QUANTA if rung.depth is None else rung.depth)
@@ -97,7 +97,7 @@ def bytes_of_an_operator(model: Model, truncation: Truncation, rows: int) -> int
     return 8 * numbers * copies + 200 * len(truncation.modes)
 
 
-def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
+def require_room(model: Model, truncation: Truncation, rows: int) -> int:
     """The number of operators, counted before any is stored."""
     each = bytes_of_an_operator(model, truncation, rows)
     if truncation.least == 0:
@@ -116,11 +116,11 @@ def _require_room(model: Model, truncation: Truncation, rows: int) -> int:
     return count
 
 
-def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
+def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
     require_same_baths(model, rung)
     truncation = truncation_of(model, rung)
-    tables = tables_of(truncation, _require_room(model, truncation, rows))
+    tables = tables_of(truncation, require_room(model, truncation, rows))
     exponents: dict[int, tuple[Exponents, int]] = {
         k: (bath.density.exponents, 0)
         for k, bath in enumerate(model.baths)
@@ -140,7 +140,7 @@ def ingredients(model: Model, rung: Rung, rows: int) -> tuple[Tables, Terms]:
     )
 
 
-def build_hierarchy(model: Model, rung: Rung, rows: int = 1) -> Hierarchy:
+def build_hierarchy(model: Model, rung: BathSize, rows: int = 1) -> Hierarchy:
     (tables, terms), levels = ingredients(model, rung, rows), model.dims[0] * model.dims[1]
     structure = structure_of([bath.coupling for bath in model.baths], model.dims)
     return assemble(padded(tables, levels**2), terms, structure)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ...._core.checks.tracing import to_host
 from ...._core.grid import Grid
-from ...._core.hierarchy_plan import Rung
+from ...._core.hierarchy_plan import BathSize
 from ...._core.precision import compiled
 from ...lindblad.generators import MatrixGenerator
 from ...lindblad.real_forms import reduction
@@ -151,7 +151,7 @@ class HostHierarchy:
         return GAIN * math.sqrt(self.dims[0] * self.dims[1]) * np.linalg.norm(rows, axis=-1)
 
 
-def host_hierarchy(model: Model, grid: Grid, rung: Rung, parts: int) -> HostHierarchy | None:
+def host_hierarchy(model: Model, grid: Grid, rung: BathSize, parts: int) -> HostHierarchy | None:
     """The process on the host, or None if compiled code would be done sooner."""
     levels = model.dims[0] * model.dims[1]
     if levels > FEW_LEVELS:

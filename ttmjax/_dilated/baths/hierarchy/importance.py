@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...._core.checks.tracing import at_once, to_host
-from ...._core.hierarchy_plan import BathPlan, HierarchyPlan, Rung
+from ...._core.hierarchy_plan import BathPlan, BathSize, HierarchyPlan
 from ...._core.precision import compiled
 from ...._core.types import AnyArray
 from ...model.bath import Bath
@@ -102,7 +102,7 @@ def _present(
 
 
 def _lacking(
-    importance: Float[np.ndarray, "... levels"], rung: Rung, shallower: Rung, fewest: int
+    importance: Float[np.ndarray, "... levels"], rung: BathSize, shallower: BathSize, fewest: int
 ) -> tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]:
     """The levels that are kept, and the next one's importance, which is 0 if the two differ."""
     levels, fewer = (
@@ -120,7 +120,7 @@ def _products(
     return np.cumprod(gains_of(weights, speeds), axis=1), speeds[:, None]
 
 
-def missing_level_error(model: Model, rung: Rung, shallower: Rung) -> float:
+def missing_level_error(model: Model, rung: BathSize, shallower: BathSize) -> float:
     """The error from the first level that both hierarchies omit. Host."""
     if rung.depth is not None:  # every mode then loses a level
         return 0.0

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from ...._core.grid import Grid
 from ...evolution.continuous import ContinuousProcess
 from ...evolution.integrator import integrate
+from ...lindblad.generators import Generator
 from ...lindblad.real_forms import act_on_system, embedding, reduction
-from .equations import HierarchyField
+from .equations import Hierarchy, HierarchyField
 
 # With its operators scaled, a hierarchy nearly contracts the 2-norm. This is the allowance.
 GAIN = 2.0
@@ -63,3 +65,10 @@ class HierarchyProcess(ContinuousProcess):
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
         """An estimate, as a hierarchy contracts no simple norm."""
         return GAIN * jnp.sqrt(self.dims[0] * self.dims[1] * (rows**2).sum(axis=-1))
+
+
+def hierarchy_process(
+    hierarchy: Hierarchy, grid: Grid, generator: Generator, accuracy: Float[Array, ""]
+) -> HierarchyProcess:
+    field = HierarchyField(generator, hierarchy)
+    return HierarchyProcess(grid, generator.model.dims, field, accuracy)

@@ -1,4 +1,4 @@
-"""Runs on different hierarchies, compared at a few steps that span them. Traced code."""
+"""Runs at different sizes, compared at a few steps that span them. Traced code."""
 
 import functools
 from typing import NamedTuple
@@ -17,11 +17,11 @@ _PROBES = 768
 
 
 class Probed(NamedTuple):
-    """A run that kept every step, its states at the probes, and its error within its hierarchy."""
+    """A run, any states at the probes, and the error that it has at its size."""
 
     run: Run
     start: Start
-    states: Float[Array, "probes parts n"]
+    states: Float[Array, "probes parts n"] | None
     error: Float[Array, ""]
 
 
@@ -50,7 +50,7 @@ def _coordinates(reduced: Reduced, strides: Int[np.ndarray, " k"]) -> Float[Arra
 
 @compiled
 def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[Array, ""]]:
-    """The states at the probes, and the run's error with the gain that its hierarchy showed."""
+    """The states at the probes, and the run's error with the gain that its process showed."""
     wanted, head = probe_steps(steps), jax.lax.stop_gradient(jnp.asarray(run.head))
     states, gain = head[np.minimum(wanted, run.lead)], jnp.ones(())
     if run.reduced is not None:
@@ -60,7 +60,7 @@ def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[A
         coordinates = _coordinates(reduced, strides)
         later = jnp.einsum("kcr,rkgn->kcgn", coordinates[places], reduced.readout[:, phases])
         states = jnp.where((wanted > run.lead)[:, None, None], later.reshape(states.shape), states)
-        # The basis is orthonormal, so these tell how much the hierarchy enlarges a row.
+        # The basis is orthonormal, so these tell how much the process enlarges a row.
         gains = (
             jnp.linalg.norm(reduced.readout[1:], axis=-1),
             jnp.linalg.norm(coordinates[..., 1:], axis=-1),

@@ -1,4 +1,4 @@
-"""How far apart the kernels of two hierarchies are."""
+"""How far apart the kernels of two sizes are."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
@@ -8,14 +8,8 @@ from ..._core.errors import warn
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..._operational.kernels.kernel import Kernel
-from ..dynamics.on_hierarchy import Options
 from ..model.model import Model
 from ..spectral.densities import Density
-
-
-def for_kernels(options: Options) -> Options:
-    """A kernel holds C(t) itself, which a fit gets less exactly than it does the states."""
-    return options._replace(slack=10.0)
 
 
 @compiled

@@ -1,7 +1,8 @@
 """The host's search for the smallest projector that meets a tolerance.
 
-Each rung adds joint runs until the bound is met. Its `K` runs give the exact states of `K` strides,
-so a rung that fails is not lost: the next starts where it ends, with a longer stride.
+Each attempt adds joint runs to a Krylov basis until the bound is met. Its `K` runs give the exact
+states of `K` strides, so an attempt that fails is not lost: the next starts where it ends, with
+a longer stride.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from ..._core.checks.capacity import capacity
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
+from ..._core.watch import OutOfTime, current_watch
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, truncated
 from .bound import leak_bound, lifetime
@@ -27,7 +29,7 @@ from .runners import CHUNK, Runner
 
 # The first stride lasts this many of the fastest time scale.
 _SWEEP = 30
-# The first rung's rank; each later one has twice the rank and this many times the stride.
+# The first attempt's rank; each later one has twice the rank and this many times the stride.
 _RANK, _GROWTH = 128, 4
 # Until a projector tells, errors are taken to add up over this many steps.
 _USUAL_LIFETIME = 10**4
@@ -46,14 +48,12 @@ class Effort(NamedTuple):
     coarsest: float
     dense: bool = False
     max_rank: int = 512
-    patience: float = (
-        120.0  # no third or later rung may end after this, unless the run's end is near
-    )
+    patience: float = 120.0  # no third attempt may end after this, unless the run's end is near
     affordable: float = 600.0  # direct integration is begun only if it takes less than this
     budget: float = math.inf  # the search stops here, wherever it is
     may_grow: bool = False  # a growing mode is possible, and ends the search as a failure
     roughest: float = math.inf  # a basis vector's run costs at most this much more than a state's
-    settles: bool = False  # the start's fast parts are left to die before the first rung
+    settles: bool = False  # the start's fast parts are left to die before the first attempt
 
 
 class Outcome(NamedTuple):
@@ -65,8 +65,6 @@ class Outcome(NamedTuple):
     exhausted: bool = False  # stopped for its cost, so that more effort could succeed
 
 
-# Is told the joint steps taken since its last call, and the present error.
-Report = Callable[[int, float], None]
 # Takes the integrator's accuracy.
 Build = Callable[[float], Runner]
 
@@ -85,7 +83,7 @@ def _with_headroom(accuracy: float, remembered: float, lead: int, steps: int) ->
     return accuracy / max(1, min(steps, lead + _LIFETIME_HEADROOM * (remembered - lead)))
 
 
-def certify_whole(
+def keep_whole_space(
     build: Callable[[float], JointProcess],
     rows: np.ndarray,
     sizes: Sizes,
@@ -127,8 +125,8 @@ def _grows(krylov: Krylov, rank: int, strides: float) -> bool:
     return bool((resolved & (np.abs(values) > 1e6 ** (1 / strides))).any())
 
 
-class _Climb:
-    """The part of the run that is known exactly, and the rungs that start from its end."""
+class ProjectorSearch:
+    """The part of the run that is known exactly, and the attempts that start from its end."""
 
     def __init__(
         self, build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: SaveSpec
@@ -136,9 +134,9 @@ class _Climb:
         self.rows: AnyArray = rows
         self.build, self.steps, self.tol = build, steps, tol
         self.effort, self.keep = effort, keep
-        self.report: Report = lambda steps, error: None
+        self.watch = current_watch()
         self.scale = max(1, float(np.linalg.norm(rows)))
-        self.lead, self.drift, self.spent, self.error = 0, 0.0, 0.0, math.inf
+        self.lead, self.drift, self.spent, self.watch.run_error = 0, 0.0, 0.0, math.inf
         self.head: list[np.ndarray] = []
         self.accuracy = math.inf
         self.allowance = _FREE_SECONDS + _WASTE * steps * effort.step_seconds
@@ -163,11 +161,20 @@ class _Climb:
         """The rows after each chunk of about a second, and the system before each of its steps."""
         chunk = int(np.clip(1 / self.effort.step_seconds, 1, CHUNK))
         for done in range(0, count, chunk):
+            if self.watch.runs_out():
+                raise OutOfTime
             taken = min(chunk, count - done)
             rows, seen = self.runner.advance(rows, first + done, taken)
             yield rows, seen
             self.spent += taken * self.effort.step_seconds
-            self.report(taken, self.error)
+            self.watch.advance(taken)
+
+    def run_stride(self, rows: AnyArray, stride: int) -> tuple[AnyArray, np.ndarray]:
+        """The rows one stride after the lead, and the system before each step."""
+        seen = []
+        for image, states in self.advance(rows, self.lead, stride):  # noqa: B007
+            seen.append(states)
+        return image, np.concatenate(seen)
 
     def pay(self, seconds: float) -> None:
         """Count work that takes the run no further."""
@@ -185,6 +192,7 @@ class _Climb:
 
     def integrate(self, count: int) -> bool:
         """Go on directly, and say whether the integrator succeeded."""
+        self.watch.foresee(count * self.effort.step_seconds)
         for rows, states in self.advance(self.rows, self.lead, count):
             self.take(rows, states)
             if not np.isfinite(rows).all():
@@ -197,16 +205,16 @@ class _Climb:
         Otherwise each basis vector holds the start's fast parts, and its run needs short steps.
         """
         krylov = self.runner.begin(self.rows, 1, stride)
-        images, seen = zip(*self.advance(self.rows, self.lead, stride), strict=True)
-        self.take(images[-1], np.concatenate(seen))
-        return self.runner.extend(krylov, 0, images[-1], np.concatenate(seen))[2]
+        image, seen = self.run_stride(self.rows, stride)
+        self.take(image, seen)
+        return self.runner.extend(krylov, 0, image, seen)[2]
 
     def is_too_coarse(self, found: _Candidate) -> bool:
         """Whether the integrator alone misses the tolerance, so that more runs cannot help."""
         drift = self.drift + self.step_error * found.remembered
         return found.bound < min(drift / 4, self.scale) and drift > self.tol
 
-    def rung(self, stride: int, most: int) -> tuple[Krylov, _Candidate, bool]:
+    def attempt(self, stride: int, most: int) -> tuple[Krylov, _Candidate, bool]:
         """Add runs until the bound is met. Gives the best projector, and whether it is confined."""
         growth = 4 if self.rows.size < 2**16 else 2
         room = min(most, 8 * growth)
@@ -224,10 +232,14 @@ class _Climb:
             if rank > room:
                 room = min(most, growth * room)
                 krylov = self.runner.widened(krylov, room)
-            seen = []
-            for image, states in self.advance(vector, self.lead, stride):  # noqa: B007
-                seen.append(states)
-            krylov, vector, flag = self.runner.extend(krylov, rank - 1, image, np.concatenate(seen))
+            try:
+                image, seen = self.run_stride(vector, stride)
+            except OutOfTime:
+                if total(best) < math.inf:
+                    break
+                self.absorb(krylov)
+                raise
+            krylov, vector, flag = self.runner.extend(krylov, rank - 1, image, seen)
             confined |= rank == 1 and flag
             length = float(np.asarray(krylov.matrix)[rank - 1, rank])
             watched = self.effort.may_grow and (rank % 16 == 0 or rank == most)
@@ -244,7 +256,7 @@ class _Climb:
                 if self.is_too_coarse(found):
                     return krylov, found, confined
                 if total(found) < total(best) and found.bound < self.scale:
-                    best, self.error = found, total(found)
+                    best, self.watch.run_error = found, total(found)
                 # The bound costs the cube of the room, and should take a small part of the time.
                 cost = 5e-10 * room**3 * math.log2(2 + strides)
                 self.pay(cost)
@@ -254,7 +266,7 @@ class _Climb:
         return krylov, best, confined
 
     def absorb(self, krylov: Krylov) -> None:
-        """Move the lead to the end of a rung, whose states are exact."""
+        """Move the lead to the end of an attempt, whose states are exact."""
         matrix, readout = np.asarray(krylov.matrix), np.asarray(krylov.readout)
         state = np.eye(1, len(matrix) + 1, dtype=matrix.dtype)[0]
         for _ in range(np.count_nonzero(np.asarray(krylov.leaks))):
@@ -279,6 +291,14 @@ class _Climb:
         plan = Plan(self.tol, self.lead, stride, rank, accuracy, self.effort.dense)
         return Outcome(run, plan, found.rank)
 
+    def held(self) -> Outcome:
+        """For want of time, the last state that is known stands for all later ones."""
+        period, rows = self.runner.grid.period, np.asarray(self.rows)
+        one, last = np.ones((1, 1), rows.dtype), self.runner.reduce(rows)
+        span = Span(rows[None], np.inf * one[0]) if self.keep.span else None  # type: ignore[arg-type]
+        reduced = Reduced(one, one, np.tile(last, (1, period, 1, 1)), span)  # type: ignore[arg-type]
+        return self.outcome(reduced, _Candidate(1, one, math.inf, 0), period)
+
 
 def _reduced(krylov: Krylov, found: _Candidate, keep: SaveSpec) -> Reduced:
     """Cut to one of a few sizes, so that a scan over parameters seldom compiles."""
@@ -292,54 +312,68 @@ def _reduced(krylov: Krylov, found: _Candidate, keep: SaveSpec) -> Reduced:
     return reduced._replace(span=Span(*jax.device_get((np.asarray(krylov.basis)[:size], leaks))))
 
 
-def certify(
-    build: Build,
-    rows: np.ndarray,
-    steps: int,
-    tol: float,
-    effort: Effort,
-    keep: SaveSpec,
-    report: Report | None = None,
+def find_projector(
+    build: Build, rows: np.ndarray, steps: int, tol: float, effort: Effort, keep: SaveSpec
 ) -> Outcome:
-    """Follow `rows` from step 0 to `steps` within `tol`."""
-    climb = _Climb(build, rows, steps, tol, effort, keep)
-    climb.report = report or climb.report
-    grid = climb.runner.grid
+    """Follow `rows` from step 0 to `steps` within `tol`, or as well as there is time for."""
+    search = ProjectorSearch(build, rows, steps, tol, effort, keep)
+    failed: list[Outcome] = []
+    try:
+        return _attempts(search, failed)
+    except OutOfTime:
+        best = min([search.held(), *failed], key=lambda outcome: float(outcome.run.error))
+        return best._replace(exhausted=True)
+
+
+def _attempts(search: ProjectorSearch, failed: list[Outcome]) -> Outcome:
+    """The first attempt that succeeds, or else direct integration. Adds the others to `failed`."""
+    rows, steps, tol, effort, keep = (
+        search.rows,
+        search.steps,
+        search.tol,
+        search.effort,
+        search.keep,
+    )
+    grid = search.runner.grid
     direct = _Candidate(0, np.zeros((0, 0)), 0.0, 0)
-    climb.refine(tol / 8, min(steps, grid.transient))
-    if not climb.integrate(min(steps, grid.transient)):
-        return climb.outcome(None, direct._replace(bound=math.nan), grid.period)
+    search.refine(tol / 8, min(steps, grid.transient))
+    if not search.integrate(min(steps, grid.transient)):
+        return search.outcome(None, direct._replace(bound=math.nan), grid.period)
     periods = _SWEEP / max(effort.sweep * grid.period, 1e-300)
     stride = grid.period * math.ceil(min(max(periods, 1), 1 + steps / (64 * grid.period)))
     settled, probed = -1, False
-    if effort.settles and steps - climb.lead >= 16 * stride:
-        probed, settled = climb.settle(stride), climb.lead
+    if effort.settles and steps - search.lead >= 16 * stride:
+        probed, settled = search.settle(stride), search.lead
     # Two copies of the basis live at once.
     limit, rank = max(1, min(effort.max_rank, int(capacity() / (6 * rows.nbytes)))), _RANK
-    while (room := (steps - climb.lead) // (2 * stride)) >= 4 and climb.allowance > 0:
+    while (room := (steps - search.lead) // (2 * stride)) >= 4 and search.allowance > 0:
         most = min(rank, limit, room)
-        climb.refine(tol / 32, most * stride)
-        krylov, found, confined = climb.rung(stride, most)
-        outcome = climb.outcome(_reduced(krylov, found, keep), found, stride)
+        search.refine(tol / 32, most * stride)
+        krylov, found, confined = search.attempt(stride, most)
+        outcome = search.outcome(_reduced(krylov, found, keep), found, stride)
         plan = dataclasses.replace(outcome.plan, probed=confined)
         if plan.lead == settled:  # one more run spans as much, and a lead would have to compile
             plan = dataclasses.replace(plan, lead=grid.transient, rank=plan.rank + 1, probed=probed)
         outcome = outcome._replace(plan=plan)
         if not outcome.run.error > tol:
             return outcome
-        if climb.is_too_coarse(found):
-            before = climb.step_error
-            if climb.refine(tol / 8, found.remembered) and climb.step_error < before:
+        failed.append(outcome)
+        if search.watch.ran_out:
+            raise OutOfTime
+        if search.is_too_coarse(found):
+            before = search.step_error
+            if search.refine(tol / 8, found.remembered) and search.step_error < before:
                 continue
             return outcome
-        seconds = (steps - climb.lead) * effort.step_seconds
-        hopeless = seconds > max(effort.affordable, 10 * climb.spent) and rank > _RANK
-        if climb.spent > effort.budget or (hopeless and _GROWTH * climb.spent > effort.patience):
+        seconds = (steps - search.lead) * effort.step_seconds
+        hopeless = seconds > max(effort.affordable, 10 * search.spent) and rank > _RANK
+        if search.spent > effort.budget or (hopeless and _GROWTH * search.spent > effort.patience):
             return outcome._replace(exhausted=True)
-        climb.absorb(krylov)
+        search.watch.foresee(min(seconds, _GROWTH * search.spent))
+        search.absorb(krylov)
         stride, rank = _GROWTH * stride, 2 * rank
     if not effort.dense:
-        climb.accuracy = math.inf  # the rungs may have needed a finer one
-    climb.refine(0.9 * (tol - climb.drift), steps - climb.lead)
-    finite = climb.integrate(steps - climb.lead)
-    return climb.outcome(None, direct if finite else direct._replace(bound=math.nan), stride)
+        search.accuracy = math.inf  # the attempts may have needed a finer one
+    search.refine(0.9 * (tol - search.drift), steps - search.lead)
+    finite = search.integrate(steps - search.lead)
+    return search.outcome(None, direct if finite else direct._replace(bound=math.nan), stride)

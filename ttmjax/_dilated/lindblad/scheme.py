@@ -1,5 +1,6 @@
-"""The choice of a joint process for a model, and its construction."""
+"""The choice of a joint process for a Lindblad equation, and the construction of any."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,41 +10,37 @@ from jaxtyping import Array, Float
 
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
-from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import Rung
 from ..._core.precision import compiled, epsilon, real_dtype
 from ..._core.types import AnyArray, RealLike
-from ..baths.hierarchy.building import build_hierarchy
-from ..baths.hierarchy.equations import Hierarchy, HierarchyField
-from ..baths.hierarchy.process import HierarchyProcess
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.integrator import as_accuracy, exponential, integrate
 from ..evolution.process import JointProcess
-from ..lindblad.generators import (
+from ..model.model import Model, refuse_baths
+from .generators import (
     Generator,
     MatrixGenerator,
     Structure,
     build_generator,
     find_structure,
 )
-from ..lindblad.processes import MatrixFreeProcess, StoredProcess
-from ..model.model import Model, refuse_baths
+from .processes import MatrixFreeProcess, StoredProcess
 
 # Up to this many real numbers in a joint state, the Liouvillian is applied as a matrix.
 SMALL = 144
 # Working copies of the state inside one Runge-Kutta step.
 _COPIES = 32
-_METHODS = ("auto", "dense", "matrix_free")
+METHODS = ("auto", "dense", "matrix_free")
 
 
 class Scheme(NamedTuple):
-    """How a model is to be evolved. Only `accuracy` and `hierarchy` are traced."""
+    """How a model is to be evolved. Only `accuracy` and `baths` are traced."""
 
     dense: bool
     structure: Structure | None
     accuracy: Float[Array, ""]
-    hierarchy: Hierarchy | None = None
+    # A pytree that makes the process of the baths and the rest, given its generator and accuracy.
+    baths: Callable[[Grid, Generator, Float[Array, ""]], ContinuousProcess] | None = None
     reused: bool = False  # many runs will share the code, so a longer compilation pays
 
 
@@ -58,42 +55,22 @@ def dense_fits(model: Model, starts: int) -> bool:
     return _dense_bytes(model, starts) < capacity() / 4
 
 
-def require_hierarchy_method(method: str) -> None:
-    require_choice(method, "method", _METHODS)
-    if method == "dense":
-        raise TTMError(
-            'method="dense" cannot take a model with baths, whose hierarchy is never stored as a '
-            'matrix. Use "auto".'
-        )
-
-
-def _hierarchy_scheme(
-    model: Model, method: str, accuracy: RealLike | None, rung: Rung, rows: int
-) -> Scheme:
-    require_hierarchy_method(method)
-    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
-    structure = None if small else find_structure(model)
-    accuracy = as_accuracy(accuracy, model.dtype)
-    return Scheme(False, structure, accuracy, build_hierarchy(model, rung, rows))
-
-
 def choose_scheme(
     model: Model,
     starts: int,
-    uses: float,
+    uses: float | None,
     method: str = "auto",
     accuracy: RealLike | None = None,
-    hierarchy: Rung | None = None,
-    rows: int = 1,
 ) -> Scheme:
     """Choose a path for evolving `uses` states through each of `starts` distinct steps.
 
-    A model with baths needs a `hierarchy`, and room for so many `rows` of it at once.
+    With `uses` None it is for `build_continuous`: a few states are evolved, and nothing is stored.
     """
-    if hierarchy is not None:
-        return _hierarchy_scheme(model, method, accuracy, hierarchy, rows)
-    require_choice(method, "method", _METHODS)
+    require_choice(method, "method", METHODS)
     refuse_baths(model, "This function", "ttmjax.solve and ttmjax.dynamical_maps can.")
+    if uses is None:
+        small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
+        starts, uses, method = 1, 1, "dense" if small else "matrix_free"
     d, e = model.dims
     size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize
     # A driven propagator costs as much as `size` states; an exponential, some matrix products.
@@ -133,22 +110,11 @@ def propagators_between(
     return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
 
 
-def choose_continuous_scheme(
-    model: Model, accuracy: RealLike | None, hierarchy: Rung | None = None
-) -> Scheme:
-    """The scheme for `build_continuous`, when a few states are evolved and nothing is stored."""
-    if hierarchy is not None:
-        return _hierarchy_scheme(model, "auto", accuracy, hierarchy, model.dims[0] ** 2)
-    small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
-    return choose_scheme(model, 1, 1, "dense" if small else "matrix_free", accuracy)
-
-
 def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProcess:
     """The process as a differential equation, whether or not the scheme stores propagators."""
     generator = build_generator(model, scheme.structure)
-    if scheme.hierarchy is not None:
-        field = HierarchyField(generator, scheme.hierarchy)
-        return HierarchyProcess(grid, model.dims, field, scheme.accuracy)
+    if scheme.baths is not None:
+        return scheme.baths(grid, generator, scheme.accuracy)
     return MatrixFreeProcess(grid, model.dims, generator, scheme.accuracy)
 
 

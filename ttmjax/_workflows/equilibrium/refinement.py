@@ -1,8 +1,7 @@
 """A correlation function or a spectrum of a model: from a plan, or refined to a tolerance."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +9,30 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.checks.capacity import require_memory
-from ..._core.checks.tracing import frozen
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import Rung
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled, epsilon
 from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray
-from ..._dilated.baths.hierarchy.ladder import Converged
+from ..._core.watch import current_watch
+from ..._dilated.convergence.choice import bath_treatment_of, budget_of
 from ..._dilated.convergence.joint_state import JointState, start_on
-from ..._dilated.dynamics.on_hierarchy import duration_of
+from ..._dilated.convergence.loop import Computation, Converged, converge, duration_of
+from ..._dilated.convergence.treatment import Size
+from ..._dilated.lindblad.costs import sweep_of
 from ..._dilated.model.model import Model, without_baths
 from ..._dilated.projection.run import Run, SaveSpec
-from ..baths.solve import PROJECTOR_SHARE
-from .baths import converged, hierarchy_sweep, planned, with_hierarchy
 from .kick import Kicked, Operators, kick
 from .runs import (
-    AIM,
     FINEST_AIM,
     Options,
     aim_for,
     horizon_for,
-    replayed,
-    scheme_for,
-    searched,
+    projected,
+    stepwise_scheme,
     subdivided,
-    sweep_of,
     weights_at,
     without_basis,
 )
@@ -52,6 +47,8 @@ _DECAYS = 16
 _MOST_PHASES, _MOST_STARTS, _MOST_ATTEMPTS = 256, 2**14, 8
 # The sampling gets this share of the tolerance, which leaves a plan room for faster dynamics.
 _SAMPLING_SHARE = 1 / 16
+# What is below this share of it is neglected.
+_SMALL_PART = 1e-2
 
 
 class Times(NamedTuple):
@@ -81,9 +78,6 @@ class Answer(NamedTuple):
     plan: Plan
 
 
-_Runner = Callable[[Start, Grid, SaveSpec, Sampling], tuple[Run, Plan]]
-
-
 @compiled
 def _judged(
     signal: Signal, kicked: Kicked, valid: AnyArray, tol: AnyArray, turn: AnyArray
@@ -93,12 +87,12 @@ def _judged(
     noise = signal.shares.start + signal.shares.run
     coarse = signal.shares.phases + signal.shares.sampling > tol * signal.peak + 4 * noise
     inexact = ~(jnp.maximum(signal.run_error, kicked.error) <= tol)
-    undamped = (signal.restless > jnp.maximum(AIM * tol, 1e-11)) & (signal.run_error <= tol)
+    endless = (signal.undamped > jnp.maximum(_SMALL_PART * tol, 1e-11)) & (signal.run_error <= tol)
     status = first_fault(
         valid,
         flag(kicked.mismatch > tol + 3 * (kicked.error - kicked.mismatch), Status.INVALID_INPUT),
         flag(jnp.isnan(signal.run_error + kicked.error), Status.INACCURATE),
-        flag(undamped, Status.NO_LIMIT),
+        flag(endless, Status.NO_LIMIT),
         flag(inexact | coarse.any() | (turn > 1.25 * LARGEST_TURN), Status.TOLERANCE_NOT_MET),
     )
     return error, status
@@ -112,12 +106,14 @@ def _no_signal(run: Run, points: Frequencies) -> Signal:
 
 
 def _evaluate(
-    problem: Problem, sampling: Sampling, hierarchy: Rung | None, runner: _Runner
+    problem: Problem, sampling: Sampling, size: Size, options: Options
 ) -> tuple[Answer, Kicked]:
     model, points, phases = problem.model, problem.points, sampling.phases
     grid = subdivided(model, problem.grid, sampling.substeps)
-    start = start_on(problem.start, hierarchy)
-    scheme = scheme_for(model, grid, False, AIM * sampling.aim / grid.period, hierarchy, 2 * phases)
+    start = start_on(problem.start, size)
+    scheme = stepwise_scheme(
+        model, size, grid, _SMALL_PART * sampling.aim / grid.period, 2 * phases
+    )
     kicked = kick(without_baths(model), grid, scheme, start, problem.operators, phases)
     begin = start._replace(rows=kicked.rows, operation=None)
     kicked = kicked._replace(rows=np.zeros(0))  # type: ignore[arg-type]
@@ -129,10 +125,13 @@ def _evaluate(
         )
         remedy = "Take fewer steps, or raise `save_every`."
         require_memory(128 * phases * (steps // keep.every), "The correlation function", remedy)
-        run, plan = runner(begin, grid, keep, sampling._replace(horizon=steps))
+        run, plan = projected(
+            model, size, begin, grid, keep, sampling._replace(horizon=steps), options
+        )
         signal, turn = correlation_of(kicked, run, keep, steps, every, phases), np.zeros(())
     else:
-        run, plan = runner(begin, grid, SaveSpec(1, kicked.features, span=True), sampling)
+        keep = SaveSpec(1, kicked.features, span=True)
+        run, plan = projected(model, size, begin, grid, keep, sampling, options)
         angles, damping = points.omega * grid.dt, points.broadening * grid.dt
         turn, signal = abs(angles).max(initial=0) + damping, _no_signal(run, points)
         if run.reduced is not None:
@@ -144,8 +143,7 @@ def _evaluate(
     return Answer(signal, error, status, plan), kicked
 
 
-def from_plan(problem: Problem, plan: Plan, hierarchy: Rung | None, method: str) -> Answer:
-    """Traced."""
+def _planned_sampling(problem: Problem, plan: Plan) -> Sampling:
     assert plan.sampling is not None
     period, phases = problem.grid.period * math.ceil(plan.sampling.substeps), plan.sampling.phases
     if (phases > 1) != problem.average or period % phases:
@@ -153,14 +151,7 @@ def from_plan(problem: Problem, plan: Plan, hierarchy: Rung | None, method: str)
             "This `plan` was made with another `average`, or for a grid with another period. "
             "Make it with the same ones."
         )
-
-    def runner(start: Start, grid: Grid, keep: SaveSpec, sampling: Sampling) -> tuple[Run, Plan]:
-        assert start.rows is not None
-        return replayed(
-            problem.model, start.rows, grid, keep, sampling, plan, hierarchy, method
-        ), plan
-
-    return _evaluate(problem, plan.sampling, hierarchy, runner)[0]
+    return plan.sampling
 
 
 def _first_phases(model: Model, grid: Grid) -> int:
@@ -213,11 +204,12 @@ def _first_sampling(problem: Problem, tol: float) -> Sampling:
     return sampling._replace(horizon=_horizon(problem, sampling))
 
 
-def _for_hierarchy(problem: Problem, sampling: Sampling, hierarchy: Rung | None) -> Sampling:
+def _for_size(problem: Problem, sampling: Sampling, size: Size) -> Sampling:
     """Baths may ring faster than the system. Few ratios of step to rate mean few compilations."""
-    if hierarchy is None or isinstance(problem.points, Times):
+    if size is None or isinstance(problem.points, Times):
         return sampling
-    fewest = hierarchy_sweep(problem.model, problem.grid, hierarchy) / math.e or 1.0
+    fewest = bath_treatment_of(size).process_of(problem.model, size, problem.grid)[1]
+    fewest = fewest / math.e or 1.0
     if problem.model.driven:
         sampling = sampling._replace(substeps=max(sampling.substeps, math.ceil(fewest)))
         return _with_phases(sampling, problem.grid.period, sampling.phases)
@@ -244,21 +236,20 @@ def _refined(problem: Problem, sampling: Sampling, excess: Shares, lifetime: flo
     return sampling._replace(horizon=max(_horizon(problem, sampling), lasting))
 
 
-def to_tolerance(
-    problem: Problem, hierarchy: Rung | None, options: Options, first: Sampling | None = None
+def _to_tolerance(
+    problem: Problem, size: Size, options: Options, first: Sampling | None = None
 ) -> Answer:
-    """The best answer in one hierarchy, with a sampling no coarser than `first`. Host."""
-
+    """The best answer at one size, with a sampling no coarser than `first`. Host."""
     options = options._replace(broadened=bool(getattr(problem.points, "broadening", 0)))
-
-    def runner(start: Start, grid: Grid, keep: SaveSpec, sampling: Sampling) -> tuple[Run, Plan]:
-        return searched(problem.model, start, grid, keep, sampling, hierarchy, options)
-
     sampling, previous = first or _first_sampling(problem, options.tol), math.inf
-    share = PROJECTOR_SHARE * 2 if problem.model.baths else 1
+    share = min(1, 2 * budget_of(problem.model).projector)
+    answer: Answer | None = None
     for _ in range(_MOST_ATTEMPTS):
-        sampling = _for_hierarchy(problem, sampling, hierarchy)
-        answer, kicked = jax.device_get(_evaluate(problem, sampling, hierarchy, runner))
+        sampling = _for_size(problem, sampling, size)
+        coarser = answer
+        answer, kicked = jax.device_get(_evaluate(problem, sampling, size, options))
+        if current_watch().ran_out:
+            return coarser or answer
         if answer.status == Status.INVALID_INPUT:
             raise TTMError(
                 "The average over the drive's phase needs a start on this model's limit cycle, but "
@@ -279,13 +270,13 @@ def to_tolerance(
         if excess.start > 1 and problem.state is not None:
             wanted = float(kicked.error / excess.start)
             state = problem.state.found_again(
-                hierarchy if problem.state.hierarchy else None, max(FINEST_AIM, wanted)
+                size if problem.state.size else None, max(FINEST_AIM, wanted)
             )
             problem = problem._replace(start=state.as_start(problem.model, True), state=state)
         elif finer == sampling:
             break
         sampling = finer
-    return answer
+    return cast(Answer, answer)
 
 
 @compiled
@@ -297,55 +288,37 @@ def _distance(one: Signal, other: Signal, error: Array) -> Float[Array, ""]:
     return jnp.where(faint, 0, gap / jnp.maximum(peak, 1e-300))
 
 
-@compiled
-def _with_baths(
-    peak: AnyArray, error: AnyArray, own: AnyArray, share: AnyArray, tol: AnyArray, valid: AnyArray
-) -> tuple[Array, Array]:
-    # An unstable hierarchy is the cause of whatever else went wrong.
-    own = jnp.where((own == Status.INACCURATE) & ~(share < 2), Status.TOLERANCE_NOT_MET, own)
-    status = first_fault(valid, own, flag(~(share <= tol), Status.TOLERANCE_NOT_MET))
-    return jnp.asarray(error + share * peak), status
+def _longest(problem: Problem) -> float:
+    """The longest time that matters to the signal."""
+    if isinstance(problem.points, Times):
+        return float(duration_of(problem.grid, problem.points.steps))
+    return 8 / float(problem.points.broadening) if problem.points.broadening else math.inf
 
 
-def answer_to(
-    problem: Problem, plan: Plan | None, options: Options
-) -> tuple[Answer, Converged[Answer] | None]:
-    """The answer, and with baths how their hierarchy converged."""
-    answers: dict[Rung | None, Answer] = {}
+def answer_to(problem: Problem, options: Options) -> tuple[Answer, Converged[Answer]]:
+    """The answer with all its error, and how its size converged."""
+    plan = options.plan
+    sound: list[Sampling | None] = []
+    sampling = plan and _planned_sampling(problem, plan)
 
-    def compute(model: Model, hierarchy: Rung | None) -> Answer:
-        if plan is not None:  # its checks get a model with no derivative
-            own = problem if model is problem.model else frozen(problem)
-            return from_plan(own, plan, hierarchy, options.method)
-        if hierarchy not in answers:
-            sound = [a.plan.sampling for a in answers.values() if a.status == Status.OK]
-            answers[hierarchy] = to_tolerance(problem, hierarchy, options, (sound or [None])[-1])
-        return answers[hierarchy]
+    def compute(problem: Problem, size: Size) -> Answer:
+        if sampling:
+            return _evaluate(problem, sampling, size, options)[0]
+        answer = _to_tolerance(problem, size, options, sound[-1] if sound else None)
+        if answer.status == Status.OK:
+            sound.append(answer.plan.sampling)
+        return answer
 
-    model, points = problem.model, problem.points
-    valid: AnyArray = np.zeros((), np.int32)
-    if not model.baths:
-        return compute(model, None), None
-    apart = lambda one, other: _distance(one.signal, other.signal, other.error)
-    if plan is not None:
-        found, valid = planned(model, problem.grid, plan, compute, apart)
-    else:
-        settling = lambda answer: answer.signal.settling
-        if isinstance(points, Times):
-            longest = float(duration_of(problem.grid, points.steps))
-        else:
-            longest = 8 / float(points.broadening) if points.broadening else math.inf
-        found, duration = converged(
-            model,
-            problem.grid,
-            problem.start.source,
-            options.tol,
-            compute,
-            apart,
-            settling,
-            longest,
-        )
-        plan = with_hierarchy({rung: a.plan for rung, a in answers.items()}, found, duration)
+    answers = Computation(
+        problem,
+        compute,
+        lambda one, other: _distance(one.signal, other.signal, other.error),
+        sampling.duration if sampling else _longest(problem),
+        source=problem.start.source,
+        settling=lambda answer: answer.signal.settling,
+    )
+    found = converge(problem.model, problem.grid, answers, options.tol, plan)
     signal, error, status, _ = found.result
-    share, tol = found.error + np.zeros(()), np.array(options.tol)
-    return Answer(signal, *_with_baths(signal.peak, error, status, share, tol, valid), plan), found
+    error = error + (found.error * signal.peak).astype(error.dtype)
+    plan = plan or found.plan([answer.plan for answer in found.results])
+    return Answer(signal, error, jnp.asarray(found.status(status, options.tol)), plan), found

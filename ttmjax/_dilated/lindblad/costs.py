@@ -8,11 +8,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._core.grid import Grid
 from ..._core.precision import compiled
-from ..._dilated.lindblad.generators import fastest_rate, find_structure
-from ..._dilated.model.model import Model
+from ..._core.types import AnyArray
+from ..model.model import Model, without_baths
+from .generators import fastest_rate, find_structure
 
 # Seconds for a multiply-add in a product of matrices, and in one of a matrix and a vector.
 _PRODUCT, _SWEEP = 3e-11, 2e-10
@@ -20,6 +22,18 @@ _PRODUCT, _SWEEP = 3e-11, 2e-10
 _LAUNCH, _STAGE = 4e-7, 2e-9
 
 _fastest_rate = compiled(fastest_rate)
+
+
+def rate_at(model: Model, times: Float[AnyArray, " k"]) -> float:
+    """The fastest rate of the Lindblad equation at these times. Host."""
+    rate = float(_fastest_rate(without_baths(model), times))
+    return rate if math.isfinite(rate) else 0.0  # the integrator will name that fault
+
+
+def sweep_of(model: Model, grid: Grid) -> float:
+    """The fastest rate over an even grid's starts, times dt. Host."""
+    times = grid.t0 + grid.dt * grid.starts * (np.arange(32) * (5**0.5 - 1) / 2 % 1)
+    return rate_at(model, times) * float(grid.dt)
 
 
 class Costs(NamedTuple):
@@ -36,8 +50,7 @@ def estimate_costs(model: Model, grid: Grid, steps: int, parts: int) -> Costs:
     times = np.asarray(grid.t0) + samples * np.asarray(grid.dt)
     if grid.points is not None:
         times = np.interp(samples, np.arange(grid.starts + 1), grid.points)
-    sweep = float(_fastest_rate(model, times)) * float(times[-1] - times[0]) / grid.starts
-    sweep = sweep if math.isfinite(sweep) else 0.0  # the integrator will name that fault
+    sweep = rate_at(model, times) * float(times[-1] - times[0]) / grid.starts
     stages = 12 * (1 + sweep / 4)
     products = sum(layout.work for pair in find_structure(model) for layout in pair)
     row = size * (_STAGE + 2 * _SWEEP * products)

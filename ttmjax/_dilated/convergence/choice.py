@@ -1,0 +1,94 @@
+"""Which treatment a model, a size or a plan calls for, and how it shares out a tolerance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.checks.arguments import as_positive
+from ..._core.checks.tracing import is_concrete
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import BathSize
+from ..._core.plan import Plan, require_plan
+from ..._core.types import RealLike
+from ..lindblad.scheme import Scheme
+from ..model.model import Model
+from .hierarchy import HierarchyTreatment
+from .lindblad import LindbladTreatment
+from .treatment import BathTreatment, Size, SizePlan, Treatment
+
+_LINDBLAD = LindbladTreatment()
+# Each treatment of baths, by the type of its sizes.
+_OF_BATHS: dict[type, BathTreatment] = {BathSize: HierarchyTreatment()}
+
+
+class Budget(NamedTuple):
+    """The default tolerance, and the parts of a tolerance that each approximation may spend."""
+
+    tol: float
+    size: float  # 0 where there is one size, so that no results are compared
+    projector: float
+    endless: float  # for a projector that stands for an infinite time
+    doublings: int  # 2 to this power of steps then stands for that time
+
+
+def budget_of(model: Model) -> Budget:
+    """Baths have errors of their own, and their projector is dear."""
+    if model.baths:
+        return Budget(1e-4, 0.8, 1 / 6, 0.04, 22)
+    return Budget(1e-6 if model.dtype == np.complex128 else 1e-3, 0.0, 1.0, 0.01, 26)
+
+
+def as_tolerance(
+    model: Model, tol: RealLike | None, plan: Plan | None, slack: float = 1.0
+) -> float:
+    """The given tolerance, or else `slack` times that of the plan or the default."""
+    if plan is not None:
+        require_plan(plan)
+        if tol is not None:
+            raise TTMError("Both `tol` and `plan` were given. Give one: a plan holds its tol.")
+    if tol is None:
+        return slack * (plan.tol if plan else budget_of(model).tol)
+    if not is_concrete(tol):
+        raise TTMError("`tol` chooses sizes, so it cannot be traced. Pass a `plan` in its place.")
+    return float(as_positive(tol, "tol"))
+
+
+def treatments_for(model: Model, grid: Grid, duration: float, tol: float) -> list[BathTreatment]:
+    """The treatments to try in turn for the model's baths. Host."""
+    return list(_OF_BATHS.values())
+
+
+def bath_treatment_of(size: Size) -> BathTreatment:
+    return _OF_BATHS[type(size)]
+
+
+def treatment_of(size: Size) -> Treatment:
+    return _LINDBLAD if size is None else bath_treatment_of(size)
+
+
+def sizes_in(plan: Plan, model: Model) -> SizePlan:
+    """The part of a user's plan that a model with baths needs."""
+    require_plan(plan)
+    for treatment in _OF_BATHS.values():
+        if (sizes := treatment.sizes_in(plan, model)) is not None:
+            return sizes
+    raise TTMError(
+        "`plan` was made for a model without baths. Take it from a run of a model with baths."
+    )
+
+
+def scheme_for(
+    model: Model,
+    size: Size,
+    starts: int,
+    uses: float | None,
+    method: str = "auto",
+    accuracy: RealLike | None = None,
+    rows: int = 1,
+) -> Scheme:
+    """How to evolve `uses` states through each of `starts` distinct steps, `rows` at once.
+
+    With `uses` None the process is needed between the steps too.
+    """
+    return treatment_of(size).scheme(model, size, starts, uses, method, accuracy, rows)

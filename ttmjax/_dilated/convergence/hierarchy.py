@@ -1,0 +1,134 @@
+"""The treatment of baths by the hierarchical equations of motion."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Int
+
+from ..._core.checks.arguments import require_choice
+from ..._core.errors import TTMError
+from ..._core.grid import Grid
+from ..._core.hierarchy_plan import BathSize, HierarchyPlan
+from ..._core.plan import Plan
+from ..._core.types import AnyArray, RealLike
+from ..baths.hierarchy.building import build_hierarchy, require_same_baths
+from ..baths.hierarchy.host_process import host_hierarchy
+from ..baths.hierarchy.process import hierarchy_process
+from ..baths.hierarchy.replay import shares_on_plan
+from ..evolution.integrator import as_accuracy
+from ..lindblad.costs import rate_at
+from ..lindblad.generators import find_structure
+from ..lindblad.scheme import METHODS, SMALL, Scheme
+from ..model.model import Model
+from ..projection.host_runner import HostRunner
+from .depth_search import DepthSearch
+from .treatment import (
+    Apart,
+    BathTreatment,
+    Estimate,
+    Request,
+    Route,
+    Size,
+    SizePlan,
+    SizeSearch,
+    sample_times,
+)
+
+
+def _require_method(method: str) -> None:
+    require_choice(method, "method", METHODS)
+    if method == "dense":
+        raise TTMError(
+            'method="dense" cannot take a model with baths, whose hierarchy is never stored as a '
+            'matrix. Use "auto".'
+        )
+
+
+class HierarchyTreatment(BathTreatment):
+    """A size is a fit of each bath, and the auxiliary density operators that are kept."""
+
+    def scheme(
+        self,
+        model: Model,
+        size: Size,
+        starts: int,
+        uses: float | None,
+        method: str,
+        accuracy: RealLike | None,
+        rows: int,
+    ) -> Scheme:
+        _require_method(method)
+        structure = None if (model.dims[0] * model.dims[1]) ** 2 <= SMALL else find_structure(model)
+        baths = Partial(hierarchy_process, build_hierarchy(model, cast(BathSize, size), rows))
+        return Scheme(False, structure, as_accuracy(accuracy, model.dtype), baths)
+
+    def routes(
+        self, model: Model, size: Size, grid: Grid, request: Request, parts: int
+    ) -> Iterator[Route]:
+        _require_method(request.method)
+        small = host_hierarchy(model, grid, cast(BathSize, size), parts)
+        if small is None:
+            yield from super().routes(model, size, grid, request, parts)
+            return
+        times, dt = sample_times(grid)
+        sweep = float(np.nan_to_num(dt * small.integrator.rate(rate_at(model, times)), posinf=0))
+        build = lambda accuracy: HostRunner(small.with_accuracy(accuracy))
+        route = self.stiff_route(build, small.size, sweep, size, grid, request, parts)
+        yield route._replace(effort=route.effort._replace(settles=not request.endless))
+
+    def decay_rate(self, size: Size) -> float:
+        return min(bath.rate for bath in cast(BathSize, size).baths)
+
+    def search(self, problem: SizeSearch) -> Iterator[Estimate]:
+        return DepthSearch(problem).estimates()
+
+    def error_on_plan(
+        self, model: Model, sizes: SizePlan, grid: Grid, duration: RealLike, apart: Apart
+    ) -> tuple[Estimate, Int[AnyArray, ""]]:
+        plan = cast(HierarchyPlan, sizes)
+        gaps = [apart(plan.rung, plan.shallower), np.zeros(())]
+        if plan.refitted is not None:
+            gaps[1] = apart(plan.shallower, plan.refitted)
+        fit, truncation, valid = shares_on_plan(model, plan, grid, duration, gaps)
+        return Estimate(plan, fit, truncation), valid
+
+    def sizes_in(self, plan: Plan, model: Model) -> SizePlan | None:
+        if plan.hierarchy is not None:
+            require_same_baths(model, plan.hierarchy.rung)
+        return plan.hierarchy
+
+    def recorded(self, plan: Plan, sizes: SizePlan) -> Plan:
+        return dataclasses.replace(plan, hierarchy=cast(HierarchyPlan, sizes))
+
+    def why_not(self, model: Model, estimate: Estimate) -> str:
+        plan = cast(HierarchyPlan, estimate.sizes)
+        size = f"{plan.operators:,} operators" if plan.operators else "its size"
+        if not estimate.truncation < 2:
+            remedy = (
+                "Try a larger `depth`, or leave it out"
+                if model.depth
+                else "No hierarchy within reach is stable"
+            )
+            return (
+                f"The baths' hierarchy is unstable or far from converged at {size}. {remedy}. That "
+                "happens for a strong, slow or cold bath; put its slowest or narrowest modes into "
+                "the environment with `dims` and `jumps`, or use a path-integral method."
+            )
+        if estimate.fit > estimate.truncation:
+            fixed = any(bath.terms for bath in model.baths)
+            return (
+                f"The fit of the baths' correlation functions, with {plan.terms} terms, leaves an "
+                f"error of {float(estimate.fit):.1e}. "
+                + ("Give more `terms`, or leave them out. " if fixed else "")
+                + "A spectral density with noise, steps or many peaks needs many terms: smooth it, "
+                "shorten the run, or use a larger tol."
+            )
+        limit = f"depth={model.depth}" if model.depth else "the largest size within reach"
+        return (
+            f"The baths' hierarchy has an error of {float(estimate.truncation):.1e} with {size}, "
+            f"at {limit}. Use a larger tol{' or `depth`' * bool(model.depth)}, or throw=False for "
+            "this result."
+        )

@@ -1,1 +1,0 @@
-"""Long runs of models with baths, in which one tolerance chooses every size."""

@@ -1,0 +1,124 @@
+"""`solve(tol=)` and `solve(plan=)`: a projector at each size that the loop asks for."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._core.grid import Grid
+from ..._core.plan import Plan
+from ..._core.precision import compiled
+from ..._core.state_checks import Start
+from ..._core.status import first_fault
+from ..._core.types import AnyArray
+from ..._dilated.convergence.choice import budget_of
+from ..._dilated.convergence.joint_state import start_on
+from ..._dilated.convergence.loop import Computation, Converged, converge, duration_of
+from ..._dilated.convergence.projector import FoundRun, find_run, replay_run, why_not
+from ..._dilated.convergence.treatment import Request, Size
+from ..._dilated.dynamics.exact import largest_error
+from ..._dilated.model.model import Model
+from ..._dilated.projection.run import Run, SaveSpec
+from ..._operational.propagation.recording import Recording
+from ..._operational.propagation.solution import ErrorShares, Solution
+from .memory import Rank
+from .on_host import save_on_host, solution_on_host
+from .planned import save_for, solution_of
+from .probes import Probed, distance, probe, thinned
+
+_save_for = compiled(save_for)
+
+
+def _probed(model: Model, run: Run, start: Start, steps: int) -> Probed:
+    """Where sizes are compared, a run keeps every step until one is chosen."""
+    if budget_of(model).size:
+        return Probed(run, start, *probe(run, steps))
+    return Probed(run, start, None, run.error)
+
+
+@compiled
+def _with_shares(
+    probed: Probed, fit: AnyArray, truncation: AnyArray, save: SaveSpec
+) -> tuple[Run, ErrorShares]:
+    own = jnp.where(jnp.isinf(fit + truncation) & jnp.isnan(probed.error), 0, probed.error)
+    run = thinned(probed.run, save)._replace(bound=own, drift=jnp.add(fit, truncation))
+    shown = (jnp.minimum(share, largest_error(probed.start)) for share in (fit, truncation, own))
+    return run, ErrorShares(*shown)
+
+
+def _chosen(probed: Probed, found: Converged, save: SaveSpec) -> tuple[Run, ErrorShares | None]:
+    """The run with what is to be saved and all its error, and any shares of that error."""
+    if found.estimate is None:
+        return probed.run, None
+    return _with_shares(probed, *(share + np.zeros(()) for share in found.estimate[1:]), save)
+
+
+def to_tolerance(
+    model: Model, start: Start, grid: Grid, recording: Recording, request: Request, throw: bool
+) -> Solution:
+    tol, budget, spent = request.tol, budget_of(model), float(start.error)
+    # A start's small error comes out of the projector's share, so that its size still serves.
+    shared = tol - spent if tol / 10 < spent < tol else tol
+    save = SaveSpec() if budget.size else save_on_host(recording)
+    searches: list[FoundRun] = []
+
+    def compute(model: Model, size: Size) -> tuple[Probed, FoundRun]:
+        placed = start_on(start, size)
+        left = max(tol - budget.size * shared - float(placed.error), shared / 20)
+        wanted = min(budget.projector * tol, left)
+        for _ in range(2):
+            similar = searches[-1].outcome if searches else None
+            found = find_run(model, size, placed, grid, request._replace(tol=wanted), save, similar)
+            searches.append(found)
+            run = found.outcome.run
+            probed = _probed(model, run, placed, request.steps)
+            gain = float(probed.error) / max(float(run.error), 1e-300)
+            if not (run.error <= wanted and gain < 1e3 and probed.error > left):
+                break
+            wanted /= 1.5 * gain
+        return probed, found
+
+    apart = lambda one, other: distance(one[0], other[0])
+    runs = Computation(model, compute, apart, duration_of(grid, request.steps), 1, start.source)
+    found = converge(model, grid, runs, shared, None)
+    probed, search = found.result
+    own = float(probed.error + probed.start.error)
+    if throw and not found.error + own <= tol:
+        blame = f"`rho0` itself has an error of {spent:.1e}. " * (spent > tol / 10)
+        stalled = search.outcome.exhausted
+        raise found.refusal(model, tol, own, blame + why_not(search, request), stalled)
+    run, shares = _chosen(probed, found, save_on_host(recording))
+    solution = solution_on_host(run, recording, grid, probed.start, tol)
+    plan = dataclasses.replace(found.plan([r[1].outcome.plan for r in found.results]), tol=tol)
+    rank = Rank(search.outcome.rank)
+    return dataclasses.replace(solution, memory=rank, fitted=True, plan=plan, shares=shares)
+
+
+def with_plan(
+    model: Model,
+    start: Start,
+    grid: Grid,
+    recording: Recording,
+    request: Request,
+    plan: Plan,
+    status: Int[Array, ""],
+) -> Solution:
+    budget, sizes, wanted = budget_of(model), plan, _save_for(recording)
+    if request.method == "dense" and plan.rank:
+        whole = (model.dims[0] * model.dims[1]) ** 2
+        sizes = dataclasses.replace(plan, lead=0, rank=max(whole, plan.rank))
+    save, share = SaveSpec() if budget.size else wanted, budget.projector
+
+    def compute(model: Model, size: Size) -> Probed:
+        placed, aim = start_on(start, size), request._replace(tol=share * plan.tol)
+        run = replay_run(model, size, placed, grid, aim, save, sizes, share)
+        return _probed(model, run, placed, request.steps)
+
+    runs = Computation(model, compute, distance, duration_of(grid, request.steps))
+    found = converge(model, grid, runs, plan.tol, plan)
+    (run, shares), placed = _chosen(found.result, found, wanted), found.result.start
+    status = first_fault(status, found.valid, placed.status)
+    solution = solution_of(run, recording, grid, placed, np.array(plan.tol), status)
+    rank = Rank(plan.rank)
+    return dataclasses.replace(solution, memory=rank, fitted=True, plan=plan, shares=shares)
