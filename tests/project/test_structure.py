@@ -74,3 +74,13 @@ def test_only_the_checks_choose_between_numpy_and_jax():
 
     others = [path for path in FILES if "checks" not in path.as_posix()]
     assert [path for path in others if any(map(chooses, nodes(path)))] == []
+
+
+def test_few_places_read_a_models_baths():
+    def reads(node):
+        return isinstance(node, ast.Attribute) and ast.unparse(node).endswith("model.baths")
+
+    # The checks on input, the file format, plots, the choice, and the treatments of baths.
+    allowed = ("checks", "_dilated/model/", "_io/", "plot", "/convergence/", "_dilated/baths/")
+    others = [path for path in FILES if not any(part in path.as_posix() for part in allowed)]
+    assert [path for path in others if any(map(reads, nodes(path)))] == []

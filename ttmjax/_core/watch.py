@@ -39,6 +39,8 @@ class Watch:
         self.began, self.ran_out, self.noticed = time.monotonic(), False, False
         # The last error of a projector, and the least error that a size of the baths has left.
         self.run_error, self.size_error = math.inf, 0.0
+        # A search in a hurry works to this looser tolerance first, and its runs need be no finer.
+        self.rough_tol = 0.0
         self.bar: tqdm | None = None
 
     @property

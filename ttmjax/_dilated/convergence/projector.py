@@ -22,7 +22,7 @@ from ..projection.replay import Sizes, fitted_sizes, replay
 from ..projection.run import Run, SaveSpec
 from ..projection.runners import CompiledRunner
 from ..projection.search import Outcome, find_projector, keep_whole_space
-from .choice import scheme_for, treatment_of
+from .choice import budget_of, scheme_for, treatment_of
 from .joint_state import start_rows
 from .lindblad import needed_accuracy
 from .treatment import Request, Route, Size
@@ -101,6 +101,8 @@ def find_run(
     The same run at a `similar` size tells how fine the integrator must be.
     """
     rows, save = _host_rows(start, model.dims), jax.device_get(save)
+    rough = budget_of(model).projector * current_watch().rough_tol
+    request = request._replace(tol=max(request.tol, rough))
     for route in treatment_of(size).routes(model, size, grid, request, len(rows)):
         outcome = _follow(route, rows, grid, request, save, similar)
         if not outcome.run.error > request.tol or current_watch().ran_out:

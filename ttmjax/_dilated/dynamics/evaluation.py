@@ -17,15 +17,9 @@ from ..._core.watch import current_watch, out_of_time
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution, concluded
 from ..convergence.choice import as_tolerance, budget_of, scheme_for
+from ..convergence.computation import Computation, Result
 from ..convergence.joint_state import JointState, start_on
-from ..convergence.loop import (
-    Computation,
-    Result,
-    converge,
-    duration_of,
-    largest_gap,
-    require_search,
-)
+from ..convergence.loop import converge, duration_of, largest_gap, require_search
 from ..convergence.treatment import Estimate, Size
 from ..lindblad.scheme import Scheme
 from ..model.model import Model, without_baths

@@ -11,7 +11,8 @@ from ..._core.grid import Grid
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..convergence.choice import scheme_for, sizes_in
-from ..convergence.loop import Computation, Converged, converge, duration_of
+from ..convergence.computation import Computation, Converged
+from ..convergence.loop import converge, duration_of
 from ..convergence.treatment import Size
 from ..lindblad.scheme import Scheme, build_process
 from ..model.model import Model, without_baths

@@ -19,6 +19,7 @@ from ..._core.state_checks import Start
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
 from ..._core.watch import watched
+from ..._dilated.convergence.computation import Computation
 from ..._dilated.convergence.joint_state import (
     Background,
     JointState,
@@ -26,7 +27,7 @@ from ..._dilated.convergence.joint_state import (
     start_on,
     start_rows,
 )
-from ..._dilated.convergence.loop import Computation, can_search, converge, largest_gap
+from ..._dilated.convergence.loop import can_search, converge, largest_gap
 from ..._dilated.convergence.treatment import Size
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.dynamics.initial_correlations import as_joint_state

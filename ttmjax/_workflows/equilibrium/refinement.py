@@ -18,8 +18,9 @@ from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray
 from ..._core.watch import current_watch
 from ..._dilated.convergence.choice import bath_treatment_of, budget_of
+from ..._dilated.convergence.computation import Computation, Converged
 from ..._dilated.convergence.joint_state import JointState, start_on
-from ..._dilated.convergence.loop import Computation, Converged, converge, duration_of
+from ..._dilated.convergence.loop import converge, duration_of
 from ..._dilated.convergence.treatment import Size
 from ..._dilated.lindblad.costs import sweep_of
 from ..._dilated.model.model import Model, without_baths
@@ -319,6 +320,6 @@ def answer_to(problem: Problem, options: Options) -> tuple[Answer, Converged[Ans
     )
     found = converge(problem.model, problem.grid, answers, options.tol, plan)
     signal, error, status, _ = found.result
-    error = error + (found.error * signal.peak).astype(error.dtype)
+    error = error + (found.error * (signal.peak + 1e-300)).astype(error.dtype)
     plan = plan or found.plan([answer.plan for answer in found.results])
     return Answer(signal, error, jnp.asarray(found.status(status, options.tol)), plan), found

@@ -20,8 +20,8 @@ from ..._core.precision import compiled
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike, StateLike
 from ..._core.watch import current_watch, missed, watched
+from ..._dilated.convergence.computation import Converged
 from ..._dilated.convergence.joint_state import JointState, accurate_for
-from ..._dilated.convergence.loop import Converged
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, require_model

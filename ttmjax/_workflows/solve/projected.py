@@ -13,8 +13,9 @@ from ..._core.state_checks import Start
 from ..._core.status import first_fault
 from ..._core.types import AnyArray
 from ..._dilated.convergence.choice import budget_of
+from ..._dilated.convergence.computation import Computation, Converged
 from ..._dilated.convergence.joint_state import start_on
-from ..._dilated.convergence.loop import Computation, Converged, converge, duration_of
+from ..._dilated.convergence.loop import converge, duration_of
 from ..._dilated.convergence.projector import FoundRun, find_run, replay_run, why_not
 from ..._dilated.convergence.treatment import Request, Size
 from ..._dilated.dynamics.exact import largest_error
