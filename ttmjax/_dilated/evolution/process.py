@@ -15,8 +15,10 @@ from ..._core.operations import Sandwich
 class JointProcess(eqx.Module):
     """Linear dynamics on a grid, in a real vector space whose vectors are held as rows.
 
-    The system's states are real coordinates in the Hermitian basis. All methods are traced code,
-    and an evolution that misses its accuracy gives NaN.
+    A row begins with the real form of a matrix on system ⊗ environment. Any further numbers hold
+    its correlations with baths, and are zero for baths in equilibrium that have none. The system's
+    states are real coordinates in the Hermitian basis. All methods are traced code, and an
+    evolution that misses its accuracy gives NaN.
     """
 
     grid: Grid
@@ -35,10 +37,6 @@ class JointProcess(eqx.Module):
     @abc.abstractmethod
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         """Take `rows` from `step` to the next step."""
-
-    @abc.abstractmethod
-    def lift(self, forms: Float[Array, "... DD"]) -> Float[Array, "... size"]:
-        """The rows for real forms of matrices on system ⊗ environment."""
 
     @abc.abstractmethod
     def embed(self, references: Complex[Array, "... e e"]) -> Float[Array, "... n size"]:
@@ -72,10 +70,13 @@ class JointProcess(eqx.Module):
             return jnp.concatenate([real, imaginary])
         return jnp.stack([real[0] - imaginary[1], real[1] + imaginary[0]])
 
+    def lift(self, forms: Float[Array, "... DD"]) -> Float[Array, "... size"]:
+        """The rows for real forms of matrices on system ⊗ environment."""
+        return jnp.pad(forms, [(0, 0)] * (forms.ndim - 1) + [(0, self.size - forms.shape[-1])])
+
     def restrict(self, rows: Float[Array, "... size"]) -> Float[Array, "... DD"]:
-        """The real forms on system ⊗ environment. This undoes `lift`, whose transpose it is."""
-        forms = jnp.zeros((*rows.shape[:-1], (self.dims[0] * self.dims[1]) ** 2), rows.dtype)
-        return jax.vjp(self.lift, forms)[1](rows)[0]
+        """The real forms on system ⊗ environment. This undoes `lift`."""
+        return jnp.asarray(rows)[..., : (self.dims[0] * self.dims[1]) ** 2]
 
     def retreat(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         """The transpose of `advance`: it takes observables from the next step back to `step`."""

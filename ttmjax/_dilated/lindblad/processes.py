@@ -12,8 +12,8 @@ from ..evolution.process import JointProcess
 from .real_forms import act_on_system, embedding, from_joint, reduce_forms
 
 
-class LindbladProcess(JointProcess):
-    """All that does not depend on how a step is taken."""
+class OperatorProcess(JointProcess):
+    """A row holds real forms of operators on system ⊗ environment. The first is the state."""
 
     accuracy: eqx.AbstractVar[Float[Array, ""]]
 
@@ -21,21 +21,28 @@ class LindbladProcess(JointProcess):
     def step_error(self) -> Float[Array, ""]:
         return self.accuracy
 
+    def operators(self, rows: Float[Array, "... size"]) -> Float[Array, "... N DD"]:
+        entries = (self.dims[0] * self.dims[1]) ** 2
+        return jnp.asarray(rows).reshape(*rows.shape[:-1], rows.shape[-1] // entries, entries)
+
+    def embed(self, references: Complex[Array, "... e e"]) -> Float[Array, "... n size"]:
+        return self.lift(embedding(jnp.asarray(references), self.dims[0]))
+
+    def reduce(self, rows: Float[Array, "... size"]) -> Float[Array, "... n"]:
+        return reduce_forms(self.restrict(rows), self.dims)
+
+    def apply(
+        self, operation: Operation, rows: Float[Array, "... size"]
+    ) -> Float[Array, "... size"]:
+        return act_on_system(operation, self.operators(rows), self.dims).reshape(rows.shape)
+
+
+class LindbladProcess(OperatorProcess):
+    """The state is the only operator."""
+
     @property
     def size(self) -> int:
         return (self.dims[0] * self.dims[1]) ** 2
-
-    def lift(self, forms: Float[Array, "... DD"]) -> Float[Array, "... DD"]:
-        return jnp.asarray(forms)
-
-    def embed(self, references: Complex[Array, "... e e"]) -> Float[Array, "... n DD"]:
-        return embedding(jnp.asarray(references), self.dims[0])
-
-    def reduce(self, rows: Float[Array, "... DD"]) -> Float[Array, "... n"]:
-        return reduce_forms(jnp.asarray(rows), self.dims)
-
-    def apply(self, operation: Operation, rows: Float[Array, "... DD"]) -> Float[Array, "... DD"]:
-        return act_on_system(operation, rows, self.dims)
 
     def norm(self, rows: Float[Array, "... DD"]) -> Float[Array, "..."]:
         # A Lindblad evolution contracts the trace norm. LAPACK may not return on NaN.
