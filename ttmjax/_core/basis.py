@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int, Shaped
 
-from .checks.capacity import require_memory
+from .checks.capacity import require_few_levels
 from .types import AnyArray, ArrayT
 
 # Up to this many levels, one product with a matrix beats the index operations.
@@ -82,9 +82,7 @@ def hermitian_basis(d: int) -> Complex[np.ndarray, "n d d"]:
 
     This has d⁴ numbers. A change of basis needs none of them.
     """
-    require_memory(
-        64 * d**4, f"A basis of the operators on {d} levels", "Count fewer levels as the system."
-    )
+    require_few_levels(d)
     return from_coordinates(np.eye(d * d))
 
 

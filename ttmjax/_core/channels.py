@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Shaped
 
 from .basis import unvectorise, vectorise
+from .checks.capacity import require_few_levels, require_memory
 from .checks.tracing import at_once, is_concrete
 from .errors import TTMError
 from .linalg import dagger
@@ -40,6 +41,13 @@ def trace_input(choi: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... d d"]:
 
 def from_kraus(operators: Complex[ArrayT, "... rank d d"]) -> Complex[ArrayT, "... n n"]:
     """The superoperator of `ρ → Σ K ρ K†`."""
+    d, count, itemsize = (
+        operators.shape[-1],
+        math.prod(operators.shape[:-3]),
+        operators.dtype.itemsize,
+    )
+    require_few_levels(d, itemsize)
+    require_memory(4 * count * d**4 * itemsize, f"{count:,} maps on {d} levels", "Give fewer.")
     vectors = vectorise(operators)
     return reshuffle(vectors.swapaxes(-1, -2) @ vectors.conj())
 

@@ -2,13 +2,13 @@
 
 # mypy: disable-error-code="return-value"
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxtyping import Complex, Float
 
-from .basis import from_real, to_real, vectorise
+from .basis import from_coordinates, from_real, to_real, vectorise
 from .channels import reshuffle
-from .types import AnyArray, ArrayT, ScalarLike
+from .types import AnyArray, ArrayT
 
 
 class Sandwich(NamedTuple):
@@ -16,9 +16,6 @@ class Sandwich(NamedTuple):
 
     left: Complex[AnyArray, "k d d"]
     right: Complex[AnyArray, "k d d"]
-
-    def scaled(self, factor: ScalarLike) -> "Sandwich":
-        return Sandwich(factor * self.left, self.right)
 
 
 # A matrix is a superoperator in the real basis.
@@ -35,6 +32,21 @@ def superoperator_of(operation: Operation) -> Complex[AnyArray, "n n"]:
 def real_matrix_of(operation: Operation) -> Float[AnyArray, "n n"]:
     """The matrix in the real basis, less any part that breaks Hermiticity."""
     return to_real(superoperator_of(operation)) if isinstance(operation, Sandwich) else operation
+
+
+def gain_of(operation: Operation) -> Float[AnyArray, ""]:
+    """A bound on the factor by which a completely positive operation enlarges a trace norm."""
+    if isinstance(operation, Sandwich):
+        effect = (operation.right @ operation.left).sum(axis=0)
+    else:
+        effect = len(operation) ** 0.25 * from_coordinates(operation[0])
+    return abs(effect).sum(axis=-1).max()
+
+
+def scaled(operation: Operation, factor: Any) -> Operation:
+    if isinstance(operation, Sandwich):
+        return Sandwich(factor * operation.left, operation.right)
+    return factor * operation
 
 
 def composed(later: Operation, earlier: Operation) -> Operation:

@@ -10,6 +10,7 @@ from .checks.arguments import as_array
 from .checks.tracing import frozen, is_concrete, namespace
 from .errors import TTMError
 from .linalg import dagger, factorise
+from .operations import Operation
 from .precision import epsilon
 from .status import Status, flag
 from .types import DTypeLike, StateLike
@@ -28,7 +29,7 @@ class Start(NamedTuple):
     # rows there, and any operation on the system that is still to be applied to them.
     source: Any = None
     rows: Float[Array, "1 size"] | None = None
-    operation: Float[Array, "n n"] | None = None
+    operation: Operation | None = None
 
 
 def state_tolerance(*dtypes: DTypeLike) -> float:

@@ -81,3 +81,12 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} would need about {size / 2**30:,.2f} GiB of memory, but {limit} "
             f"{available / 2**30:,.2f} GiB. {remedy}"
         )
+
+
+def require_few_levels(d: int, itemsize: int = 16) -> None:
+    """Refuse a system for which even one map, with its working copies, cannot fit."""
+    require_memory(
+        4 * d**4 * itemsize,
+        f"One map on {d} levels, which has {d**4:,} numbers,",
+        "Count fewer levels as the system, or use ttmjax.solve with `tol`, which needs no maps.",
+    )

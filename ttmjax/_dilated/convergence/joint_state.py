@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
-from ..._core.basis import to_real
-from ..._core.channels import reshuffle, trace_output
 from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging
 from ..._core.errors import TTMError
+from ..._core.operations import Operation, acted_on, composed, gain_of, scaled
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.state_checks import Start, as_start
@@ -127,13 +126,8 @@ class JointState(eqx.Module):
 
 
 @compiled
-def _acted_on(operation: Array, matrix: Array, dims: tuple[int, int]) -> tuple[Array, Array]:
-    """`(A ⊗ 1) ρ`, and a bound on the factor by which A can enlarge a trace norm."""
-    d, e = dims
-    split = operation.reshape(d, d, d, d), matrix.reshape(d, e, d, e)
-    effect = trace_output(reshuffle(jax.lax.stop_gradient(operation)))
-    gain = jnp.abs(effect).sum(axis=-1).max()
-    return jnp.einsum("jiqp,paqb->iajb", *split).reshape(matrix.shape), gain
+def _acted_on(operation: Operation, matrix: Array, d: int) -> tuple[Array, Array]:
+    return acted_on(operation, matrix, d), jnp.asarray(gain_of(jax.lax.stop_gradient(operation)))
 
 
 class PreparedState(JointState):
@@ -148,7 +142,7 @@ class PreparedState(JointState):
     matrix: Complex[Array, "D D"]
     status: Int[Array, ""]
     source: JointState
-    operation: Complex[Array, "n n"]  # with the factor that normalises
+    operation: Operation  # with the factor that normalises
     gain: Float[Array, ""]  # of errors
     normalized: bool = eqx.field(static=True)
 
@@ -177,9 +171,9 @@ class PreparedState(JointState):
         start = self.checked_matrix(operator)._replace(error=self.gain * before.error)
         if before.rows is None:
             return start
-        operation = to_real(self.operation)
+        operation = self.operation
         if before.operation is not None:
-            operation = operation @ before.operation
+            operation = composed(operation, before.operation)
         return start._replace(rows=before.rows, operation=operation)
 
     def __repr__(self) -> str:
@@ -188,13 +182,15 @@ class PreparedState(JointState):
         )
 
 
-def _prepared(source: JointState, operation: Array, valid: Array, normalize: bool) -> PreparedState:
-    matrix, gain = at_once(_acted_on, operation, source.matrix, source.dims)
+def _prepared(
+    source: JointState, operation: Operation, valid: Array, normalize: bool
+) -> PreparedState:
+    matrix, gain = at_once(_acted_on, operation, source.matrix, source.dims[0])
     status = first_fault(source.status, valid)
-    finished = finish_states(matrix, valid, normalize, abs(operation).max())
+    finished = finish_states(matrix, valid, normalize, gain)
     if normalize:
         probability = matrix.trace().real
-        operation, gain = operation / probability, 2 * gain / probability
+        operation, gain = scaled(operation, 1 / probability), 2 * gain / probability
     return PreparedState(finished, status, source, operation, gain, normalize)
 
 

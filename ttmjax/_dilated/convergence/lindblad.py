@@ -68,7 +68,7 @@ class LindbladTreatment(Treatment):
         accuracy: RealLike | None,
         rows: int,
     ) -> Scheme:
-        return choose_scheme(model, starts, uses, method, accuracy)
+        return choose_scheme(model, starts, uses, method, accuracy, rows)
 
     def routes(
         self, model: Model, size: Size, grid: Grid, request: Request, parts: int

@@ -7,7 +7,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.basis import from_real
 from ..._core.checks.arguments import as_count
-from ..._core.checks.capacity import require_memory
+from ..._core.checks.capacity import require_few_levels, require_memory
 from ..._core.grid import Grid, require_grid, within_grid
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
@@ -85,6 +85,7 @@ def _from_model(
 
 
 def require_room_for_maps(model: Model, grid: Grid, length: int) -> None:
+    require_few_levels(model.dims[0], model.dtype.itemsize)
     require_memory(
         4 * grid.starts * length * model.dims[0] ** 4 * model.dtype.itemsize,
         f"{length:,} maps or tensors from each of {grid.starts:,} start(s)",

@@ -11,9 +11,10 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import from_real, hermitian_basis, vectorise
 from ..._core.checks.arguments import as_array
-from ..._core.checks.capacity import require_memory
+from ..._core.checks.capacity import require_few_levels, require_memory
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, require_grid
+from ..._core.operations import acted_on, gain_of
 from ..._core.peers import require_joint_space
 from ..._core.plan import Plan
 from ..._core.precision import compiled, complex_dtype, real_dtype
@@ -95,11 +96,8 @@ def prepare(
         return rho0.prepared(preparation, dims, stacking, normalize)
     state, status, d = as_joint_state(rho0, dims)
     operation, valid = as_preparation(preparation, d, state.dtype, stacking)
-    moved = (operation @ _system_first(state, d)).reshape(d, d, dims[1], dims[1])
-    prepared = moved.transpose(1, 2, 0, 3).reshape(state.shape)
-    return finish_states(
-        prepared, first_fault(status, valid), normalize, abs(cast(Array, operation)).max()
-    )
+    prepared = acted_on(operation, state, d)
+    return finish_states(prepared, first_fault(status, valid), normalize, gain_of(operation))
 
 
 def _partners(
@@ -213,6 +211,7 @@ def superchannel(
     require_grid(grid)
     steps = as_steps(steps, grid)
     d, start = model.dims[0], as_state_start(rho0, model)
+    require_few_levels(d, model.dtype.itemsize)
     require_memory(
         (4 * (steps + 1) * d**6 + 16 * d**4 * len(start.matrix) ** 2) * model.dtype.itemsize,
         f"The superchannel over {steps:,} steps",

@@ -1,7 +1,6 @@
 """The one interface between a way of evolving system and environment, and all that uses it."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.grid import Grid
-from ..._core.operations import Sandwich
+from ..._core.operations import Operation, Sandwich, scaled
 
 
 class JointProcess(eqx.Module):
@@ -47,7 +46,9 @@ class JointProcess(eqx.Module):
         """The coordinates of the system's state."""
 
     @abc.abstractmethod
-    def apply(self, operation: Any, rows: Float[Array, "... size"]) -> Float[Array, "... size"]:
+    def apply(
+        self, operation: Operation, rows: Float[Array, "... size"]
+    ) -> Float[Array, "... size"]:
         """Act on the system alone, and keep the Hermitian part of each row's image."""
 
     @abc.abstractmethod
@@ -65,7 +66,7 @@ class JointProcess(eqx.Module):
         real = self.apply(operation, parts)
         if hermitian:
             return real
-        imaginary = self.apply(operation.scaled(-1j), parts)
+        imaginary = self.apply(scaled(operation, -1j), parts)
         if len(parts) == 1:
             return jnp.concatenate([real, imaginary])
         return jnp.stack([real[0] - imaginary[1], real[1] + imaginary[0]])

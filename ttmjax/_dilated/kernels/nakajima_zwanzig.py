@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import from_parts, from_real
 from ..._core.checks.arguments import as_count
-from ..._core.checks.capacity import require_memory
+from ..._core.checks.capacity import require_few_levels, require_memory
 from ..._core.grid import Grid
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
@@ -104,6 +104,7 @@ def exact_kernel(
     require_model(model)
     t, s = as_times(t, s)
     d, e = model.dims
+    require_few_levels(d, model.dtype.itemsize)
     require_memory(
         t.size * (4 * d**4 + 8 * e**2) * model.dtype.itemsize,
         f"The kernel at {t.size:,} pairs of times",

@@ -61,8 +61,9 @@ def choose_scheme(
     uses: float | None,
     method: str = "auto",
     accuracy: RealLike | None = None,
+    rows: int = 1,
 ) -> Scheme:
-    """Choose a path for evolving `uses` states through each of `starts` distinct steps.
+    """Choose a path for evolving `uses` states through each of `starts` steps, `rows` at once.
 
     With `uses` None it is for `build_continuous`: a few states are evolved, and nothing is stored.
     """
@@ -71,7 +72,7 @@ def choose_scheme(
     if uses is None:
         small = (model.dims[0] * model.dims[1]) ** 2 <= SMALL
         starts, uses, method = 1, 1, "dense" if small else "matrix_free"
-    d, e = model.dims
+    (d, e), each = model.dims, max(2, rows // starts)
     size, itemsize = (d * e) ** 2, real_dtype(model.dtype).itemsize
     # A driven propagator costs as much as `size` states; an exponential, some matrix products.
     pays = size <= max(64, 1.5 * uses) if model.driven else size**2 <= 1000 * max(20, uses * starts)
@@ -84,8 +85,8 @@ def choose_scheme(
         )
     else:
         require_memory(
-            size * itemsize * d * d * (4 * starts + _COPIES),
-            f"Evolving dims={model.dims} from {starts} start(s)",
+            size * itemsize * (4 * rows + _COPIES * each),
+            f"Evolving {rows:,} state(s) with dims={model.dims}",
             "Use fewer levels, or a grid with a shorter period and transient.",
         )
     as_matrix = dense and (size <= SMALL or not model.driven)

@@ -23,18 +23,16 @@ class Krylov(NamedTuple):
 
     basis: Float[Array, "room+1 parts size"]  # the start, then V
     matrix: Float[Array, "room room+1"]
-    readout: Float[Array, "room stride parts n"]
+    readout: Float[Array, "room stride parts f"]
     leaks: Float[Array, " room"]  # the norm of what each run left outside the basis so far
 
 
-def begin(
-    process: JointProcess, rows: Float[Array, "parts size"], room: int, stride: int
-) -> Krylov:
+def begin(rows: Float[Array, "parts size"], room: int, stride: int, features: int) -> Krylov:
     zeros = lambda *shape: jnp.zeros(shape, rows.dtype)
     return Krylov(
         zeros(room + 1, *rows.shape).at[0].set(rows),
         zeros(room, room + 1),
-        zeros(room, stride, len(rows), process.dims[0] ** 2),
+        zeros(room, stride, len(rows), features),
         zeros(room),
     )
 
@@ -50,7 +48,7 @@ def extend(
     krylov: Krylov,
     k: Int[Array, ""],
     image: Float[Array, "parts size"],
-    readout: Float[Array, "stride parts n"],
+    readout: Float[Array, "stride parts f"],
 ) -> Krylov:
     """Take in run `k`, which took `basis[k]` to `image`."""
     basis = krylov.basis.reshape(len(krylov.basis), -1)

@@ -49,8 +49,8 @@ class HostRunner(NamedTuple):
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]:
         return self.process.reduce(np.asarray(rows))
 
-    def begin(self, rows: AnyArray, room: int, stride: int) -> Krylov:
-        shapes = (0, 1), (0, stride, *self.reduce(rows).shape), (0,)
+    def begin(self, rows: AnyArray, room: int, stride: int, features: int) -> Krylov:
+        shapes = (0, 1), (0, stride, len(rows), features), (0,)
         fields: list[Any] = [np.asarray(rows)[None], *map(np.zeros, shapes)]
         return self.widened(Krylov(*fields), room)
 
@@ -63,7 +63,7 @@ class HostRunner(NamedTuple):
 
     @np.errstate(all="ignore")  # the search is told of overflow by NaN
     def extend(
-        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray
+        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray, seen: np.ndarray
     ) -> tuple[Krylov, Rows, bool]:
         basis, matrix, readouts, leaks = map(np.asarray, krylov)
         image, known = np.asarray(image), basis[1 : k + 1].reshape(k, basis[0].size)
@@ -77,7 +77,7 @@ class HostRunner(NamedTuple):
         leaks[k] = self.process.norm(rows).sum()
         if not length <= 4 * epsilon(rest.dtype) * np.sqrt(1 + matrix[k] @ matrix[k]):
             basis[k + 1], matrix[k, k + 1] = rows / length, length
-        return krylov, basis[k + 1], self._is_confined(basis[0], image, readout)
+        return krylov, basis[k + 1], self._is_confined(basis[0], image, seen)
 
     def _is_confined(self, rows: Rows, image: Rows, readout: np.ndarray) -> bool:
         empty = not self.process.restrict(np.abs(image) + np.abs(rows)).any(axis=0).all()

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.precision import real_dtype
-from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
+from ..lindblad.real_forms import unit_trace
 
 
 class Span(NamedTuple):
@@ -29,14 +28,13 @@ class Reduced(NamedTuple):
 
     state: Float[Array, "c rank"]
     matrix: Float[Array, "rank rank"]
-    readout: Float[Array, "rank stride g n"]
+    readout: Float[Array, "rank stride g f"]  # the coordinates, or the features that are saved
     span: Span | None = None  # only where `SaveSpec.span` asks for it
 
 
 def without_trace(process: JointProcess, rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
-    e = process.dims[1]
-    mixed = jnp.eye(e, dtype=jnp.result_type(real_dtype(rows.dtype), jnp.complex64)) / e
-    return rows - process.reduce(rows)[:, :1] * process.embed(mixed)[:1]
+    mixed = process.lift(jnp.asarray(unit_trace(process.dims, rows.dtype))[None])
+    return rows - process.reduce(rows)[:, :1] * mixed
 
 
 def run_stride(
@@ -97,17 +95,13 @@ def _cycle(
     return columns, leap
 
 
-def unfold(
-    reduced: Reduced, features: Float[AnyArray, "n f"] | None, first: int, every: int, count: int
-) -> Float[Array, "count parts f"]:
-    """The system's coordinates, times `features`, `first`, `first + every`, … steps on.
+def unfold(reduced: Reduced, first: int, every: int, count: int) -> Float[Array, "count parts f"]:
+    """What is saved of the system `first`, `first + every`, … steps on.
 
     Memory follows the rank and the count, and time grows only with the logarithm of `every`.
     """
     state, matrix, readout = reduced[:3]
     rank, stride, g, _ = readout.shape
-    if features is not None:
-        readout = jnp.tensordot(readout, features, 1)
     exponents, phases, span = cycle_of_saves(stride, first, every, count)
     columns = readout[:, phases].reshape(rank, len(phases), -1)
     table, leap = _cycle(matrix, columns, exponents, span)

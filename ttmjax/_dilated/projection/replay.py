@@ -52,9 +52,7 @@ def _lead_in(
 ) -> tuple[Float[Array, "parts size"], Float[Array, "saved parts f"]]:
     """Integrate directly to step `lead`."""
 
-    def read(rows: Array) -> Array:
-        coordinates = process.reduce(rows)
-        return coordinates if keep.features is None else coordinates @ keep.features
+    read = lambda rows: keep.read(process.reduce(rows))
 
     def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         advance = jax.checkpoint(functools.partial(process.advance, index))
@@ -79,7 +77,12 @@ class _Search(NamedTuple):
 
 
 def _search(
-    process: JointProcess, rows: Array, tol: Array, sizes: Sizes, differentiated: bool = False
+    process: JointProcess,
+    rows: Array,
+    tol: Array,
+    features: Array | None,
+    sizes: Sizes,
+    differentiated: bool = False,
 ) -> tuple[Reduced, Float[Array, ""]]:
     """The best projector within the rank, and its bound.
 
@@ -100,13 +103,14 @@ def _search(
             rows = jnp.concatenate([rows, generic])
         else:
             rows, trace, aim = rows.at[:1].add(aim * generic), aim, _RESOLVED * aim
+    read = SaveSpec(features=features).read
     whole_groups = lambda rank: _GROUP * math.ceil(rank / _GROUP)
     room = whole_groups(longer if differentiated else rank)
     strides = jnp.asarray((sizes.steps - sizes.lead) // sizes.stride, rows.dtype)
 
     def one_run(search: _Search, k: Array) -> tuple[_Search, None]:
         image, readout = run_stride(process, search.krylov.basis[k], sizes.lead, sizes.stride)
-        return search._replace(krylov=extend(process, search.krylov, k, image, readout)), None
+        return search._replace(krylov=extend(process, search.krylov, k, image, read(readout))), None
 
     def more_runs(search: _Search, first: Array) -> _Search:
         search, _ = jax.lax.scan(one_run, search, first + jnp.arange(_GROUP))
@@ -124,7 +128,7 @@ def _search(
 
     # Rank 1 repeats the first stride. Those are true states, so their error has a ceiling.
     ceiling = 2 * process.norm(jax.lax.stop_gradient(rows)).sum()
-    empty = begin(process, rows, room, sizes.stride)
+    empty = begin(rows, room, sizes.stride, read(process.reduce(rows)).shape[1])
     search = _Search(empty, jnp.ones((), int), ceiling)
     search, _ = jax.lax.scan(group, search, jnp.arange(0, room, _GROUP))
     # A value and its derivative have one shape.
@@ -153,9 +157,9 @@ def _differentiated_twice(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 @eqx.filter_custom_jvp
 def _project(
-    process: JointProcess, rows: Array, tol: Array, *, sizes: Sizes
+    process: JointProcess, rows: Array, tol: Array, features: Array | None, *, sizes: Sizes
 ) -> tuple[Reduced, Float[Array, ""]]:
-    return _search(process, rows, tol, sizes)
+    return _search(process, rows, tol, features, sizes)
 
 
 @_project.def_jvp
@@ -164,7 +168,7 @@ def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, sizes: 
     (reduced, bound), (slopes, _) = eqx.filter_jvp(search, primals, tangents)
     if not sizes.probed:
         arrays, rest = eqx.partition(primals, eqx.is_array)
-        process, rows, _ = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        process, rows, *_ = eqx.combine(jax.lax.stop_gradient(arrays), rest)
         first = run_stride(process, rows, sizes.lead, sizes.stride)
         bound = jnp.where(is_confined(process, rows, *first), jnp.inf, bound)
     # A gradient carries no status, so one that may be far off is NaN, as is its value.
@@ -208,9 +212,12 @@ def replay(
         return Run(head, sizes.lead, None, bound, step_error * float(sizes.steps))
     if sizes.rank >= process.size:
         reduced = whole_space(process, rows, sizes.lead)
+        reduced = reduced._replace(readout=keep.read(reduced.readout))
         bound = jnp.where(jnp.isfinite(reduced.matrix).all(), zero, jnp.nan)
     else:
-        reduced, bound = _project(process, rows, jnp.asarray(tol, rows.dtype), sizes=sizes)
+        reduced, bound = _project(
+            process, rows, jnp.asarray(tol, rows.dtype), keep.features, sizes=sizes
+        )
     drift = step_error * remembered_steps(reduced, sizes.steps, sizes.lead)
     reduced = reduced if keep.span else reduced._replace(span=None)
     return Run(head, sizes.lead, reduced, jax.lax.stop_gradient(bound), drift)

@@ -1,11 +1,11 @@
 """A run as its first steps and the projector that carries it on."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._core.types import AnyArray
+from ..._core.types import AnyArray, ArrayT
 from .reduced import Reduced, unfold
 
 
@@ -15,6 +15,9 @@ class SaveSpec(NamedTuple):
     every: int = 1
     features: Float[AnyArray, "n f"] | None = None
     span: bool = False  # the projector's joint states too
+
+    def read(self, coordinates: Float[ArrayT, "... n"]) -> Float[ArrayT, "... f"]:
+        return coordinates if self.features is None else cast(ArrayT, coordinates @ self.features)
 
 
 class Run(NamedTuple):
@@ -37,6 +40,6 @@ def saved_values(run: Run, keep: SaveSpec, steps: int) -> Float[Array, "saves pa
     if run.reduced is None or count <= 0:
         return jnp.asarray(run.head)
     if run.lead == 0:  # which spares a copy
-        return unfold(run.reduced, keep.features, 0, keep.every, count + 1)
+        return unfold(run.reduced, 0, keep.every, count + 1)
     first = len(run.head) * keep.every - run.lead
-    return jnp.concatenate([run.head, unfold(run.reduced, keep.features, first, keep.every, count)])
+    return jnp.concatenate([run.head, unfold(run.reduced, first, keep.every, count)])

@@ -13,8 +13,10 @@ from ..._core.types import AnyArray
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, widened
 
-# A runner takes at most this many steps in one call.
-CHUNK = 256
+
+def chunk_for(coordinates: int) -> int:
+    """The most steps that a runner takes in one call, if each gives so many coordinates."""
+    return max(1, min(256, 2**18 // coordinates))
 
 
 class Runner(Protocol):
@@ -31,14 +33,14 @@ class Runner(Protocol):
 
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]: ...
 
-    def begin(self, rows: AnyArray, room: int, stride: int) -> Krylov: ...
+    def begin(self, rows: AnyArray, room: int, stride: int, features: int) -> Krylov: ...
 
     def widened(self, krylov: Krylov, room: int) -> Krylov: ...
 
     def extend(
-        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray
+        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray, seen: np.ndarray
     ) -> tuple[Krylov, AnyArray, bool]:
-        """Also gives the next row to run, and whether run `k` shows a confined state."""
+        """Also gives the next row to run, and whether the coordinates `seen` are confined."""
 
 
 @compiled
@@ -53,16 +55,16 @@ def _advance(
 
     before = process.reduce(rows)
     return jax.lax.fori_loop(
-        0, count, step, (rows, jnp.broadcast_to(before, (CHUNK, *before.shape)))
+        0, count, step, (rows, jnp.broadcast_to(before, (chunk_for(before.size), *before.shape)))
     )
 
 
 @compiled
 def _extend(
-    process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array
+    process: JointProcess, krylov: Krylov, k: Array, image: Array, readout: Array, seen: Array
 ) -> tuple[Krylov, Array, Bool[Array, ""]]:
     krylov = extend(process, krylov, k, image, readout)
-    return krylov, krylov.basis[k + 1], is_confined(process, krylov.basis[0], image, readout)
+    return krylov, krylov.basis[k + 1], is_confined(process, krylov.basis[0], image, seen)
 
 
 _begin, _widened = compiled(begin), compiled(widened)
@@ -81,19 +83,19 @@ class CompiledRunner(NamedTuple):
 
     def advance(self, rows: AnyArray, first: int, count: int) -> tuple[AnyArray, np.ndarray]:
         rows, seen = _advance(self.process, rows, np.array(first), np.array(count))
-        return rows, np.asarray(seen)[:count]
+        return rows, np.array(np.asarray(seen)[:count])
 
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]:
         return np.asarray(_advance(self.process, rows, np.array(0), np.array(0))[1])[0]
 
-    def begin(self, rows: AnyArray, room: int, stride: int) -> Krylov:
-        return _begin(self.process, rows, room, stride)
+    def begin(self, rows: AnyArray, room: int, stride: int, features: int) -> Krylov:
+        return _begin(rows, room, stride, features)
 
     def widened(self, krylov: Krylov, room: int) -> Krylov:
         return _widened(krylov, room)
 
     def extend(
-        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray
+        self, krylov: Krylov, k: int, image: AnyArray, readout: np.ndarray, seen: np.ndarray
     ) -> tuple[Krylov, AnyArray, bool]:
-        krylov, vector, confined = _extend(self.process, krylov, np.array(k), image, readout)
+        krylov, vector, confined = _extend(self.process, krylov, np.array(k), image, readout, seen)
         return krylov, vector, bool(confined)

@@ -25,7 +25,7 @@ from .bound import leak_bound, lifetime
 from .reduced import Reduced, Span
 from .replay import Sizes, replay
 from .run import Run, SaveSpec
-from .runners import CHUNK, Runner
+from .runners import Runner, chunk_for
 
 # The first stride lasts this many of the fastest time scale.
 _SWEEP = 30
@@ -142,6 +142,8 @@ class ProjectorSearch:
         self.allowance = _FREE_SECONDS + _WASTE * steps * effort.step_seconds
         # Propagators are costly to store again, so they suffice for the whole run from the start.
         self.refine(tol / 8, 4 * steps if effort.dense else min(steps, _USUAL_LIFETIME))
+        first = self.runner.reduce(rows)
+        self.coordinates, self.features = first.size, keep.read(first).shape[1]
 
     def clip(self, accuracy: float) -> float:
         return min(self.effort.coarsest, max(self.effort.finest, accuracy))
@@ -159,7 +161,7 @@ class ProjectorSearch:
         self, rows: AnyArray, first: int, count: int
     ) -> Iterator[tuple[AnyArray, np.ndarray]]:
         """The rows after each chunk of about a second, and the system before each of its steps."""
-        chunk = int(np.clip(1 / self.effort.step_seconds, 1, CHUNK))
+        chunk = int(np.clip(1 / self.effort.step_seconds, 1, chunk_for(self.coordinates)))
         for done in range(0, count, chunk):
             if self.watch.runs_out():
                 raise OutOfTime
@@ -169,21 +171,22 @@ class ProjectorSearch:
             self.spent += taken * self.effort.step_seconds
             self.watch.advance(taken)
 
-    def run_stride(self, rows: AnyArray, stride: int) -> tuple[AnyArray, np.ndarray]:
-        """The rows one stride after the lead, and the system before each step."""
-        seen = []
+    def run_stride(self, rows: AnyArray, stride: int) -> tuple[AnyArray, np.ndarray, np.ndarray]:
+        """The rows one stride after the lead, the features before each step, and the most that
+        each coordinate was."""
+        features, most = [], np.zeros((), self.rows.dtype)
         for image, states in self.advance(rows, self.lead, stride):  # noqa: B007
-            seen.append(states)
-        return image, np.concatenate(seen)
+            features.append(self.keep.read(states))
+            most = np.maximum(most, np.abs(states).max(axis=0, keepdims=True))
+        return image, np.concatenate(features), most
 
     def pay(self, seconds: float) -> None:
         """Count work that takes the run no further."""
         self.spent, self.allowance = self.spent + seconds, self.allowance - seconds
 
     def saved(self, states: np.ndarray) -> np.ndarray:
-        """What is kept of consecutive states from the lead on."""
-        states = states[-self.lead % self.keep.every :: self.keep.every]
-        return states.copy() if self.keep.features is None else states @ self.keep.features
+        """What is kept of the features at consecutive steps from the lead on."""
+        return states[-self.lead % self.keep.every :: self.keep.every].copy()
 
     def take(self, rows: AnyArray, states: np.ndarray) -> None:
         self.head.append(self.saved(states))
@@ -194,7 +197,7 @@ class ProjectorSearch:
         """Go on directly, and say whether the integrator succeeded."""
         self.watch.foresee(count * self.effort.step_seconds)
         for rows, states in self.advance(self.rows, self.lead, count):
-            self.take(rows, states)
+            self.take(rows, self.keep.read(states))
             if not np.isfinite(rows).all():
                 return False
         return True
@@ -204,10 +207,10 @@ class ProjectorSearch:
 
         Otherwise each basis vector holds the start's fast parts, and its run needs short steps.
         """
-        krylov = self.runner.begin(self.rows, 1, stride)
-        image, seen = self.run_stride(self.rows, stride)
-        self.take(image, seen)
-        return self.runner.extend(krylov, 0, image, seen)[2]
+        krylov = self.runner.begin(self.rows, 1, stride, self.features)
+        image, readout, seen = self.run_stride(self.rows, stride)
+        self.take(image, readout)
+        return self.runner.extend(krylov, 0, image, readout, seen)[2]
 
     def is_too_coarse(self, found: _Candidate) -> bool:
         """Whether the integrator alone misses the tolerance, so that more runs cannot help."""
@@ -218,7 +221,7 @@ class ProjectorSearch:
         """Add runs until the bound is met. Gives the best projector, and whether it is confined."""
         growth = 4 if self.rows.size < 2**16 else 2
         room = min(most, 8 * growth)
-        krylov, vector = self.runner.begin(self.rows, room, stride), self.rows
+        krylov, vector = self.runner.begin(self.rows, room, stride, self.features), self.rows
         strides = np.array((self.steps - self.lead) // stride, self.rows.dtype)
         # As in `replay`, rank 1 repeats the first stride.
         best = _Candidate(1, np.ones((1, 1), self.rows.dtype), math.inf, self.steps - self.lead)
@@ -233,13 +236,13 @@ class ProjectorSearch:
                 room = min(most, growth * room)
                 krylov = self.runner.widened(krylov, room)
             try:
-                image, seen = self.run_stride(vector, stride)
+                image, readout, seen = self.run_stride(vector, stride)
             except OutOfTime:
                 if total(best) < math.inf:
                     break
                 self.absorb(krylov)
                 raise
-            krylov, vector, flag = self.runner.extend(krylov, rank - 1, image, seen)
+            krylov, vector, flag = self.runner.extend(krylov, rank - 1, image, readout, seen)
             confined |= rank == 1 and flag
             length = float(np.asarray(krylov.matrix)[rank - 1, rank])
             watched = self.effort.may_grow and (rank % 16 == 0 or rank == most)
@@ -276,7 +279,7 @@ class ProjectorSearch:
 
     def outcome(self, reduced: Reduced | None, found: _Candidate, stride: int) -> Outcome:
         # The chunks give the state before each step, so the last one is still to be read.
-        last = self.runner.reduce(self.rows)[None]
+        last = self.keep.read(self.runner.reduce(self.rows))[None]
         drift = self.drift + self.step_error * found.remembered
         errors = (np.array(error, self.rows.dtype) for error in (found.bound, drift))
         head, bound, total = jax.device_get(
@@ -294,7 +297,7 @@ class ProjectorSearch:
     def held(self) -> Outcome:
         """For want of time, the last state that is known stands for all later ones."""
         period, rows = self.runner.grid.period, np.asarray(self.rows)
-        one, last = np.ones((1, 1), rows.dtype), self.runner.reduce(rows)
+        one, last = np.ones((1, 1), rows.dtype), self.keep.read(self.runner.reduce(rows))
         span = Span(rows[None], np.inf * one[0]) if self.keep.span else None  # type: ignore[arg-type]
         reduced = Reduced(one, one, np.tile(last, (1, period, 1, 1)), span)  # type: ignore[arg-type]
         return self.outcome(reduced, _Candidate(1, one, math.inf, 0), period)
@@ -344,10 +347,11 @@ def _attempts(search: ProjectorSearch, failed: list[Outcome]) -> Outcome:
     settled, probed = -1, False
     if effort.settles and steps - search.lead >= 16 * stride:
         probed, settled = search.settle(stride), search.lead
-    # Two copies of the basis live at once.
-    limit, rank = max(1, min(effort.max_rank, int(capacity() / (6 * rows.nbytes)))), _RANK
+    rank = _RANK
     while (room := (steps - search.lead) // (2 * stride)) >= 4 and search.allowance > 0:
-        most = min(rank, limit, room)
+        # Two copies of the basis live at once, and of what the system did in each of its runs.
+        each = 6 * rows.itemsize * (rows.size + stride * len(rows) * search.features)
+        most = min(rank, max(1, min(effort.max_rank, capacity() // each)), room)
         search.refine(tol / 32, most * stride)
         krylov, found, confined = search.attempt(stride, most)
         outcome = search.outcome(_reduced(krylov, found, keep), found, stride)

@@ -7,13 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..._core.basis import swap_stacking, unvectorise, vectorise
+from ..._core.basis import swap_stacking, to_real, unvectorise, vectorise
 from ..._core.channels import from_kraus, reshuffle
 from ..._core.checks.arguments import as_array, require_choice
 from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, as_steps, grid_status, require_grid
 from ..._core.linalg import dagger
+from ..._core.operations import Operation, Sandwich, gain_of, superoperator_of
 from ..._core.peers import declared_superoperator, declares_form, is_sequence
 from ..._core.precision import complex_dtype, epsilon
 from ..._core.state_checks import state_tolerance
@@ -35,6 +36,19 @@ def _declared(value: ArrayLike, name: str) -> ArrayLike:
     return declared_superoperator(value)
 
 
+def _as_kraus(
+    value: ArrayLike, name: str, d: int, dtype: np.dtype
+) -> tuple[Complex[Array, "... rank d d"], Int[Array, ""]]:
+    array = as_array(value, name).astype(dtype)
+    if array.shape[-2:] != (d, d) or array.size == 0:
+        raise TTMError(
+            f"`{name}` must be one or more ({d}, {d}) Kraus operators on the system, but has "
+            f'shape {array.shape}. For a ({d * d}, {d * d}) superoperator, give stacking="column" '
+            '(QuTiP, dynamiqs, Qiskit) or stacking="row".'
+        )
+    return array[None] if array.ndim == 2 else array, flag(~_is_finite(array), Status.INVALID_INPUT)
+
+
 def as_operation(
     value: ArrayLike, name: str, d: int, dtype: np.dtype, stacking: str | None
 ) -> tuple[Complex[Array, "... n n"], Int[Array, ""]]:
@@ -42,18 +56,12 @@ def as_operation(
     n = d * d
     if declares_form(value):
         value, stacking = _declared(value, name), "column"
+    if stacking is None:
+        kraus, status = _as_kraus(value, name, d, dtype)
+        return from_kraus(kraus), status
     array = as_array(value, name)
     tolerance = state_tolerance(array.dtype, dtype)
     array = array.astype(dtype)
-    if stacking is None:
-        if array.shape[-2:] != (d, d) or array.size == 0:
-            raise TTMError(
-                f"`{name}` must be one or more ({d}, {d}) Kraus operators on the system, but has "
-                f'shape {array.shape}. For a ({n}, {n}) superoperator, give stacking="column" '
-                '(QuTiP, dynamiqs, Qiskit) or stacking="row".'
-            )
-        kraus = array[None] if array.ndim == 2 else array
-        return from_kraus(kraus), flag(~_is_finite(kraus), Status.INVALID_INPUT)
     require_choice(stacking, "stacking", ("column", "row"))
     if array.shape[-2:] != (n, n) or array.size == 0:
         raise TTMError(
@@ -76,12 +84,17 @@ def as_operation(
 
 def as_preparation(
     value: ArrayLike, d: int, dtype: np.dtype, stacking: str | None
-) -> tuple[Array, Array]:
-    """`as_operation` for exactly one."""
-    operation, status = as_operation(value, "preparation", d, dtype, stacking)
-    if operation.ndim != 2:
-        raise TTMError("`preparation` holds several operations. For a batch, use jax.vmap.")
-    return operation, status
+) -> tuple[Operation, Int[Array, ""]]:
+    """Exactly one operation. Kraus operators stay factors, so that no superoperator is formed."""
+    if stacking is None and not declares_form(value):
+        kraus, status = _as_kraus(value, "preparation", d, dtype)
+        if kraus.ndim == 3:
+            return Sandwich(kraus, dagger(kraus)), status
+    else:
+        matrix, status = as_operation(value, "preparation", d, dtype, stacking)
+        if matrix.ndim == 2:
+            return to_real(matrix), status
+    raise TTMError("`preparation` holds several operations. For a batch, use jax.vmap.")
 
 
 def finish_states(
@@ -146,9 +159,9 @@ class Superchannel(eqx.Module):
         raise_on_fault(self.status)
         operation, status = as_preparation(preparation, self.dimension, self.array.dtype, stacking)
         array = as_array(self.array, "superchannel")
-        states = unvectorise((array * operation[None, None]).sum(axis=(-2, -1)))
+        states = unvectorise((array * superoperator_of(operation)[None, None]).sum(axis=(-2, -1)))
         status = first_fault(self.status, status)
-        return finish_states(states, status, normalize, abs(operation).max())
+        return finish_states(states, status, normalize, gain_of(operation))
 
     def __repr__(self) -> str:
         return (

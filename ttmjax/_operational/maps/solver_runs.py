@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from ..._core.checks.arguments import as_array, as_count, is_sequence
-from ..._core.checks.capacity import require_memory
+from ..._core.checks.capacity import require_few_levels, require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
@@ -62,6 +62,7 @@ def run_solver(
     d = as_count(inputs, "inputs", 1) if matrices is None else matrices.shape[-1]
     runs = grid.starts * (d * d if matrices is None else len(matrices))
     size = 4 * runs * (length + 1) * d * d * np.dtype(dtype).itemsize
+    require_few_levels(d)
     require_memory(size, f"{runs:,} trajectories of {length:,} steps", "Lower `length`.")
     if matrices is None:
         inputs = standard_inputs(d)

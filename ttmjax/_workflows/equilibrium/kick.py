@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.basis import to_coordinates, to_real
+from ..._core.basis import to_coordinates
 from ..._core.grid import Grid
+from ..._core.operations import Sandwich
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._dilated.convergence.joint_state import start_rows
-from ..._dilated.evolution.process import JointProcess
 from ..._dilated.lindblad.scheme import Scheme, build_process
 from ..._dilated.model.model import Model
 
@@ -50,20 +50,6 @@ def _size(operator: Complex[Array, "d d"]) -> Float[Array, ""]:
     return jnp.sqrt(entries.sum(axis=0).max() * entries.sum(axis=1).max())
 
 
-def _sandwiched(
-    process: JointProcess, operators: Operators, rows: Float[Array, "q size"]
-) -> Float[Array, "parts size"]:
-    """`B ρ C`, as its Hermitian part and any anti-Hermitian part."""
-    operation = jnp.kron(operators.c.T, operators.b)
-    real = process.apply(to_real(operation), rows)
-    if operators.hermitian:
-        return real
-    imaginary = process.apply(to_real(-1j * operation), rows)
-    if len(rows) == 1:
-        return jnp.concatenate([real, imaginary])
-    return jnp.stack([real[0] - imaginary[1], real[1] + imaginary[0]])
-
-
 def joined(values: Float[Array, "... parts"], phases: int) -> Complex[Array, "... phases"]:
     """One complex number from the parts of each phase."""
     split = values.reshape(*values.shape[:-1], phases, values.shape[-1] // phases)
@@ -94,7 +80,8 @@ def kick(
     features = jnp.stack([coordinates.real, coordinates.imag], axis=1)
     sizes = jnp.stack([_size(operators.a), _size(operators.b) * _size(operators.c)])
     strength = jnp.where(sizes[1] > 0, sizes[1], 1)
-    sandwiched = lambda state: _sandwiched(process, operators, state) / strength
+    operation = Sandwich(operators.b[None] / strength, operators.c[None])
+    sandwiched = lambda state: process.sandwich(operation, state, operators.hermitian)
     rows, opening = sandwiched(state), jnp.zeros((0, phases), coordinates.dtype)
     error = jnp.asarray(start.error, state.dtype)
     mismatch = 0 * error

@@ -103,7 +103,7 @@ def spectrum_of(
     stride, weights = readout.shape[1], phase_weights(phases).astype(complex)
     # Either the states or the readouts tell the phases apart.
     stacked = len(state) == 1
-    table = expectations(readout @ kicked.features, phases if stacked else 1)
+    table = expectations(readout, phases if stacked else 1)
     states = state.astype(complex) if stacked else joined(state.T, phases).T
     fixed = fixed_projector(matrix, stride)
     limit = _times(fixed.T, states)

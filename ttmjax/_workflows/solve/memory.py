@@ -190,7 +190,9 @@ def with_reusable_memory(
     require_room_for_maps(model, grid, min(request.max_memory, request.steps, 64))
     found = find_run(model, None, start, grid, request._replace(tol=request.tol / 4), SaveSpec())
     uses = min(32, request.steps) * model.dims[0] ** 2
-    scheme = choose_scheme(model, grid.starts, uses, request.method, request.accuracy)
+    scheme = choose_scheme(
+        model, grid.starts, uses, request.method, request.accuracy, grid.starts * model.dims[0] ** 2
+    )
     memory = _shortest_memory(
         compiled_process(model, grid, scheme),
         references,

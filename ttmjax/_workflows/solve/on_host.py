@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._core.basis import hermitian_basis, to_coordinates
+from ..._core.basis import FEW, from_parts, hermitian_basis, to_coordinates
 from ..._core.grid import Grid
 from ..._core.state_checks import Start
 from ..._core.status import first_fault
@@ -33,13 +33,10 @@ def _as_real(matrix: Complex[np.ndarray, "a b"]) -> Float[np.ndarray, "a 2b"]:
     return np.ascontiguousarray(matrix).view(matrix.real.dtype)
 
 
-def _unfold(
-    reduced: Reduced, keep: SaveSpec, first: int, count: int
-) -> Float[np.ndarray, "count p f"]:
+def _unfold(reduced: Reduced, every: int, first: int, count: int) -> Float[np.ndarray, "count p f"]:
     state, matrix, readout = map(np.asarray, reduced[:3])
     rank, stride, g, _ = readout.shape
-    readout = readout if keep.features is None else readout @ keep.features
-    exponents, phases, span = cycle_of_saves(stride, first, keep.every, count)
+    exponents, phases, span = cycle_of_saves(stride, first, every, count)
     table, leap = readout[:, phases].reshape(rank, len(phases), -1), None
     for digit in range(max(span, int(exponents.max())).bit_length()):
         matrix = matrix @ matrix if digit else matrix
@@ -70,13 +67,16 @@ def solution_on_host(
     every, dtype, values = recording.save_every, recording.observables.dtype, np.asarray(run.head)
     if run.reduced is not None and len(values) < recording.saves:
         first, count = len(values) * every - run.lead, recording.saves - len(values)
-        later = _unfold(run.reduced, save_on_host(recording), first, count)
+        later = _unfold(run.reduced, every, first, count)
         values = np.concatenate([values, later])
     states = None
     if recording.store_states:
         d = recording.observables.shape[-1]
         times = lambda matrix: np.tensordot(values, _as_real(matrix.astype(dtype)), 1)
-        states = _complex(times(hermitian_basis(d).reshape(d * d, -1)), dtype).reshape(-1, d, d)
+        if d > FEW:
+            states = from_parts(values.swapaxes(0, 1))
+        else:
+            states = _complex(times(hermitian_basis(d).reshape(d * d, -1)), dtype).reshape(-1, d, d)
         values = times(to_coordinates(recording.observables).T)
     expect = _complex(values, dtype)
     expect = expect.real if recording.hermitian and values.shape[1] == 1 else expect

@@ -84,5 +84,5 @@ def distance(one: Probed, other: Probed) -> Float[Array, ""]:
 
 def thinned(run: Run, keep: SaveSpec) -> Run:
     """A run that kept every step, with only what `keep` asks for."""
-    head = run.head[:: keep.every]
-    return run._replace(head=head if keep.features is None else head @ keep.features)
+    reduced = run.reduced and run.reduced._replace(readout=keep.read(run.reduced.readout))
+    return run._replace(head=keep.read(run.head[:: keep.every]), reduced=reduced)

@@ -1,6 +1,7 @@
 """From a model to its long-time dynamics in one call."""
 
 from ..._core.checks.arguments import as_count, require_choice
+from ..._core.checks.capacity import require_few_levels
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.plan import Plan
@@ -130,6 +131,7 @@ def solve(
         as_count(max_memory, "max_memory", 1)
         if not fit:
             refuse_baths(model, "fit=False", "Pass the result's `plan` in place of a memory.")
+            require_few_levels(model.dims[0], model.dtype.itemsize)
         solution = to_tolerance(model, start, grid, recording, request, throw)
         if not fit and solution.status == Status.OK:
             solution = with_reusable_memory(

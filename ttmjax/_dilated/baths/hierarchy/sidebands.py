@@ -77,7 +77,7 @@ def _floquet_lines(
     strengths = jnp.where(lines > 0, jnp.nan_to_num(strengths.ravel()), 0)
     kept = jax.lax.top_k(strengths, _CANDIDATES)[1]
     # Where H turns by more between samples, its lines appear at other harmonics than their own.
-    aliased = jnp.ptp(angles, axis=1).sum() > _MOST_PHASE * count
+    aliased = (jnp.ptp(angles, axis=1).sum() > _MOST_PHASE * count) | (count < _FEWEST)
     return jnp.abs(lines[kept]), strengths[kept], strengths[jnp.where(aliased, kept[0], kept[-1])]
 
 
@@ -92,7 +92,9 @@ def sidebands_of(
         : 1 + bool(grid.transient)
     ]:
         wanted = min(_PIECES * (last - first), _MOST, _MOST_NUMBERS // couplings[0].size)
-        count = 1 << (max(_FEWEST, wanted) - 1).bit_length()  # few shapes, as each compiles
+        # Many levels get fewer pieces, and then a line may be anywhere.
+        fewest = int(np.clip(_MOST_NUMBERS // couplings[0].size, 2, _FEWEST))
+        count = 1 << (max(fewest, wanted) - 1).bit_length()  # few shapes, as each compiles
         bounds = jnp.asarray(grid.time(jnp.asarray([first, last])))
         lines, strengths, others = _floquet_lines(model, bounds, count, couplings)
         life = np.inf if last == grid.starts else bounds[1] - bounds[0]
