@@ -6,14 +6,13 @@ matplotlib's `plot`.
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._core.checks.arguments import as_count, as_real, require_type
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError, import_extra
-from ._core.hierarchy_plan import HierarchyPlan
 from ._core.norms import spectral_norm
 from ._core.plan import Plan
 from ._dilated.baths.curves import curves_of
@@ -198,7 +197,7 @@ def bath(
     """
     require_model(model)
     _require_concrete(model)
-    fits, index = cast(HierarchyPlan, sizes_in(plan, model)).rung.baths, as_count(index, "index")
+    fits, index = sizes_in(plan, model).sizes[0].baths, as_count(index, "index")
     if index >= len(fits):
         raise TTMError(f"`index` is {index}, but the model has {len(fits)} bath(s).")
     if ax is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from .checks.arguments import as_positive, require_type
+from .compression_plan import CompressionPlan
 from .errors import TTMError
 from .hierarchy_plan import HierarchyPlan
 
@@ -38,7 +39,7 @@ class Plan(eqx.Module):
         dense: whether step propagators are stored.
         probed: whether derivatives also follow a generic joint state. That is needed where a
             symmetry, or an empty level, confines the run.
-        hierarchy: the sizes of the baths' hierarchy; None without baths.
+        hierarchy: the sizes of the baths' hierarchy, or of their compression; None without baths.
         sampling: the further sizes of `equilibrate`, `correlation` or `spectrum`.
 
     >>> model, rho0 = tj.models.two_qubits()
@@ -56,7 +57,7 @@ class Plan(eqx.Module):
     accuracy: float = eqx.field(static=True)
     dense: bool = eqx.field(static=True)
     probed: bool = eqx.field(static=True, default=False)
-    hierarchy: HierarchyPlan | None = eqx.field(static=True, default=None)
+    hierarchy: HierarchyPlan | CompressionPlan | None = eqx.field(static=True, default=None)
     sampling: Sampling | None = eqx.field(static=True, default=None)
 
     def enlarged(self, factor: float = 2.0) -> "Plan":

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._core.compression_plan import Compression, CompressionPlan, Levels, PathLaw
 from .._core.errors import TTMError
 from .._core.grid import Grid
 from .._core.hierarchy_plan import BathPlan, BathSize, FittedRates, HierarchyPlan
@@ -22,6 +23,8 @@ from .._workflows.optimize.optimize import OptimizedReference
 # the format. A field that is added to one needs a default, which earlier files then get.
 CLASSES: dict[str, type] = {
     "BathPlan": BathPlan,
+    "Compression": Compression,
+    "CompressionPlan": CompressionPlan,
     "ErrorShares": ErrorShares,
     "CorrelatedReference": CorrelatedReference,
     "FitReport": FitReport,
@@ -30,9 +33,11 @@ CLASSES: dict[str, type] = {
     "HierarchyPlan": HierarchyPlan,
     "InitialState": InitialState,
     "Kernel": Kernel,
+    "Levels": Levels,
     "Maps": Maps,
     "MasterEquation": MasterEquation,
     "OptimizedReference": OptimizedReference,
+    "PathLaw": PathLaw,
     "Plan": Plan,
     "Rung": BathSize,
     "Sampling": Sampling,

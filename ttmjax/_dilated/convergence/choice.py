@@ -1,25 +1,35 @@
 """Which treatment a model, a size or a plan calls for, and how it shares out a tolerance."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import is_concrete
+from ..._core.compression_plan import Compression
 from ..._core.errors import TTMError
-from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize
 from ..._core.plan import Plan, require_plan
 from ..._core.types import RealLike
+from ..baths.hierarchy.building import planned_exponents, require_same_baths
 from ..lindblad.scheme import Scheme
 from ..model.model import Model
+from .compressed import CompressedTreatment, has_narrow_line
+from .depth_search import DepthSearch
 from .hierarchy import HierarchyTreatment
 from .lindblad import LindbladTreatment
-from .treatment import BathTreatment, Size, SizePlan, Treatment
+from .treatment import BathTreatment, Size, SizePlan, SizeSearch, Treatment
 
-_LINDBLAD = LindbladTreatment()
+_LINDBLAD, _HIERARCHY, _COMPRESSED = (
+    LindbladTreatment(),
+    HierarchyTreatment(),
+    CompressedTreatment(),
+)
+# A hierarchy is preferred up to so many numbers in a joint state.
+_CHEAP = 2**17
 # Each treatment of baths, by the type of its sizes.
-_OF_BATHS: dict[type, BathTreatment] = {BathSize: HierarchyTreatment()}
+_OF_BATHS: dict[type, BathTreatment] = {BathSize: _HIERARCHY, Compression: _COMPRESSED}
 
 
 class Budget(NamedTuple):
@@ -54,9 +64,19 @@ def as_tolerance(
     return float(as_positive(tol, "tol"))
 
 
-def treatments_for(model: Model, grid: Grid, duration: float, tol: float) -> list[BathTreatment]:
+def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
     """The treatments to try in turn for the model's baths. Host."""
-    return list(_OF_BATHS.values())
+    model = problem.model
+    if model.bath_method == "compressed":
+        return [_COMPRESSED]
+    if model.bath_method == "hierarchy" or model.depth is not None:
+        return [_HIERARCHY]
+    search = DepthSearch(problem, _CHEAP)
+    if has_narrow_line(planned_exponents(model, search.fits)):
+        return [_HIERARCHY, _COMPRESSED]
+    if search.foreseen() < math.inf:
+        return [HierarchyTreatment(4 * _CHEAP), _COMPRESSED, _HIERARCHY]
+    return [_COMPRESSED, _HIERARCHY]
 
 
 def bath_treatment_of(size: Size) -> BathTreatment:
@@ -70,12 +90,12 @@ def treatment_of(size: Size) -> Treatment:
 def sizes_in(plan: Plan, model: Model) -> SizePlan:
     """The part of a user's plan that a model with baths needs."""
     require_plan(plan)
-    for treatment in _OF_BATHS.values():
-        if (sizes := treatment.sizes_in(plan, model)) is not None:
-            return sizes
-    raise TTMError(
-        "`plan` was made for a model without baths. Take it from a run of a model with baths."
-    )
+    if plan.hierarchy is None:
+        raise TTMError(
+            "`plan` was made for a model without baths. Take it from a run of a model with baths."
+        )
+    require_same_baths(model, plan.hierarchy.sizes[0].baths)
+    return plan.hierarchy
 
 
 def scheme_for(

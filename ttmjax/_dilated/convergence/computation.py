@@ -74,8 +74,8 @@ class Converged(NamedTuple, Generic[Result]):
             return plan
         sampling = plan.sampling and plan.sampling._replace(duration=float(self.duration))
         rank = max(other.rank for other in plans) if plan.rank else 0
-        plan, sizes = dataclasses.replace(plan, rank=rank, sampling=sampling), self.estimate.sizes
-        return bath_treatment_of(sizes.sizes[0]).recorded(plan, sizes)
+        sizes = self.estimate.sizes
+        return dataclasses.replace(plan, rank=rank, sampling=sampling, hierarchy=sizes)
 
     def refusal(
         self, model: Model, tol: float, own: float = 0.0, cause: str = "", stalled: bool = False

@@ -14,10 +14,10 @@ from ..._core.checks.capacity import capacity
 from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.watch import current_watch
 from ..baths.hierarchy.building import bytes_of_an_operator, require_room, truncation_of
-from ..baths.hierarchy.fitters import FIT_GAIN, bath_fitters, first_aim
+from ..baths.hierarchy.fitters import FIT_GAIN, first_aim
 from ..baths.hierarchy.importance import missing_level_error
 from ..baths.hierarchy.indices import Census, census
-from .treatment import Estimate, SizeSearch
+from .treatment import Estimate, FitSearch, SizeSearch
 
 # The search stays below this many operators. A `depth` may have as many as fit in memory.
 MOST_OPERATORS = 250_000
@@ -35,30 +35,22 @@ def _safety_factor(changes: list[float]) -> float:
     return min(8.0, max(1.0, 2 * ratio / max(1 - ratio, 0.1), _LUCK / ratio))
 
 
-class DepthSearch:
-    """The present fits, the sizes that were tried, and how the result changed between them."""
+class DepthSearch(FitSearch):
+    """The sizes that were tried, and how the result changed between them."""
 
-    def __init__(self, problem: SizeSearch) -> None:
-        self.problem, self.model = problem, problem.model
+    def __init__(self, problem: SizeSearch, most_numbers: float = math.inf) -> None:
+        super().__init__(problem, first_aim(problem.tol, len(problem.fitters)))
         self.entries = (self.model.dims[0] * self.model.dims[1]) ** 2
-        self.fitters = bath_fitters(self.model, problem.grid, problem.duration, problem.tol)
-        self.fit_to(first_aim(problem.tol, len(self.fitters)))
-        self.sizes = self.first_sizes()
-        self.changes = list(map(self.apart, self.sizes, self.sizes[1:]))
+        self.most_operators = int(min(MOST_OPERATORS, most_numbers / self.entries))
+        self.sizes, self.changes = list[BathSize](), list[float]()
 
     def apart(self, one: BathSize, other: BathSize) -> float:
         return float(self.problem.apart(one, other))
 
-    def fit_to(self, aim: float) -> None:
-        for fitter in dict.fromkeys(self.fitters):
-            fitter.aim_at(aim)
-        self.aim, self.misfit = aim, math.hypot(*(fitter.misfit for fitter in self.fitters))
-        self.fits = tuple(fitter.plan for fitter in self.fitters)
-
     def most(self, size: BathSize) -> int:
         each = bytes_of_an_operator(self.model, truncation_of(self.model, size), self.problem.rows)
         room = capacity() // each
-        return room if size.depth is not None else min(room, MOST_OPERATORS)
+        return room if size.depth is not None else min(room, self.most_operators)
 
     def count(self, size: BathSize) -> Census | None:
         return census(truncation_of(self.model, size), self.most(size))
@@ -103,6 +95,15 @@ class DepthSearch:
         size = BathSize(self.fits, first.shallower.least) if first and known else self.smallest()
         return [size, self.after(size) or size.deeper()]
 
+    def foreseen(self) -> float:
+        """About how many numbers the last size will have, or infinity if it is out of reach."""
+        size: BathSize | None = BathSize(self.fits, 0.1)
+        while size is not None and (counted := self.count(size)) is not None:
+            if counted.neglected < self.problem.tol:
+                return counted.operators * self.entries
+            size = self.after(size)
+        return math.inf
+
     def is_hopeless(self) -> bool:
         """Whether the best trend so far would reach the tolerance only past the largest size."""
         counts = [counted.operators for counted in map(self.count, self.sizes) if counted]
@@ -146,6 +147,8 @@ class DepthSearch:
     def estimates(self) -> Iterator[Estimate]:
         allowed, fixed, watch = self.problem.allowed, self.model.depth is not None, current_watch()
         least: float | None = None
+        self.sizes = self.first_sizes()
+        self.changes = list(map(self.apart, self.sizes, self.sizes[1:]))
         while True:
             shallower, size = self.sizes[-2:]
             seen = _safety_factor(self.changes) * self.changes[-1]

@@ -1,6 +1,6 @@
 """The treatment of baths by the hierarchical equations of motion."""
 
-import dataclasses
+import math
 from collections.abc import Iterator
 from typing import cast
 
@@ -12,9 +12,8 @@ from ..._core.checks.arguments import require_choice
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize, HierarchyPlan
-from ..._core.plan import Plan
 from ..._core.types import AnyArray, RealLike
-from ..baths.hierarchy.building import build_hierarchy, require_same_baths
+from ..baths.hierarchy.building import build_hierarchy
 from ..baths.hierarchy.host_process import host_hierarchy
 from ..baths.hierarchy.process import hierarchy_process
 from ..baths.hierarchy.replay import shares_on_plan
@@ -50,6 +49,10 @@ def _require_method(method: str) -> None:
 class HierarchyTreatment(BathTreatment):
     """A size is a fit of each bath, and the auxiliary density operators that are kept."""
 
+    def __init__(self, most_numbers: float = math.inf) -> None:
+        """The search gives up at a joint state of `most_numbers`."""
+        self.most_numbers = most_numbers
+
     def scheme(
         self,
         model: Model,
@@ -79,11 +82,8 @@ class HierarchyTreatment(BathTreatment):
         route = self.stiff_route(build, small.size, sweep, size, grid, request, parts)
         yield route._replace(effort=route.effort._replace(settles=not request.endless))
 
-    def decay_rate(self, size: Size) -> float:
-        return min(bath.rate for bath in cast(BathSize, size).baths)
-
     def search(self, problem: SizeSearch) -> Iterator[Estimate]:
-        return DepthSearch(problem).estimates()
+        return DepthSearch(problem, self.most_numbers).estimates()
 
     def error_on_plan(
         self, model: Model, sizes: SizePlan, grid: Grid, duration: RealLike, apart: Apart
@@ -94,14 +94,6 @@ class HierarchyTreatment(BathTreatment):
             gaps[1] = apart(plan.shallower, plan.refitted)
         fit, truncation, valid = shares_on_plan(model, plan, grid, duration, gaps)
         return Estimate(plan, fit, truncation), valid
-
-    def sizes_in(self, plan: Plan, model: Model) -> SizePlan | None:
-        if plan.hierarchy is not None:
-            require_same_baths(model, plan.hierarchy.rung)
-        return plan.hierarchy
-
-    def recorded(self, plan: Plan, sizes: SizePlan) -> Plan:
-        return dataclasses.replace(plan, hierarchy=cast(HierarchyPlan, sizes))
 
     def why_not(self, model: Model, estimate: Estimate) -> str:
         plan = cast(HierarchyPlan, estimate.sizes)
@@ -118,14 +110,7 @@ class HierarchyTreatment(BathTreatment):
                 "the environment with `dims` and `jumps`, or use a path-integral method."
             )
         if estimate.fit > estimate.truncation:
-            fixed = any(bath.terms for bath in model.baths)
-            return (
-                f"The fit of the baths' correlation functions, with {plan.terms} terms, leaves an "
-                f"error of {float(estimate.fit):.1e}. "
-                + ("Give more `terms`, or leave them out. " if fixed else "")
-                + "A spectral density with noise, steps or many peaks needs many terms: smooth it, "
-                "shorten the run, or use a larger tol."
-            )
+            return self.why_no_fit(model, estimate)
         limit = f"depth={model.depth}" if model.depth else "the largest size within reach"
         return (
             f"The baths' hierarchy has an error of {float(estimate.truncation):.1e} with {size}, "

@@ -8,6 +8,7 @@ from typing import Generic
 
 from ..._core.grid import Grid
 from ..._core.watch import OutOfTime, current_watch
+from ..baths.hierarchy.fitters import bath_fitters
 from ..lindblad.costs import sweep_of
 from ..model.model import Model
 from .choice import bath_treatment_of, budget_of, sizes_in, treatments_for
@@ -72,9 +73,10 @@ class Search(Generic[Result]):
                 if own.error <= self.allowed:
                     yield Estimate(first, float(own.fit), float(own.truncation))
         figures = duration, self.tol, self.allowed, self.apart, self.computation.rows
-        for treatment in treatments_for(model, grid, duration, self.tol):
-            begin = first if treatment is known else None
-            yield from treatment.search(SizeSearch(model, grid, *figures, begin))
+        problem = SizeSearch(model, grid, *figures, None, bath_fitters(model, grid, *figures[:2]))
+        for treatment in treatments_for(problem):
+            begin = first if type(treatment) is type(known) else None
+            yield from treatment.search(problem._replace(first=begin))
 
     def over(self, duration: float) -> Converged[Result]:
         watch, outer, self.best = self.watch, self.watch.size_error, None

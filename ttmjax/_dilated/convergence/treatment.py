@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._core.checks.tracing import to_host
+from ..._core.compression_plan import Compression, CompressionPlan
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import BathSize
-from ..._core.plan import Plan
+from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, RealLike
+from ..baths.hierarchy.fitters import BathFitter
 from ..evolution.continuous import ContinuousProcess
 from ..lindblad.scheme import Scheme, build_continuous
 from ..model.model import Model, without_baths
@@ -28,7 +29,9 @@ from ..projection.runners import CompiledRunner
 from ..projection.search import Build, Effort
 
 # All that fixes a joint process, as a hashable value. A Lindblad model has one size, None.
-Size: TypeAlias = BathSize | None
+Size: TypeAlias = BathSize | Compression | None
+# What a `Plan` keeps of a search. Its `sizes` are the one that gives the result, and its checks.
+SizePlan: TypeAlias = HierarchyPlan | CompressionPlan
 # The distance between the results at two sizes. It computes those that it has not seen yet.
 Apart: TypeAlias = Callable[[Size, Size], RealLike]
 
@@ -36,14 +39,6 @@ Apart: TypeAlias = Callable[[Size, Size], RealLike]
 _LIFETIMES = 16
 # Seconds for each number of a row, and to begin, in a stage of the integrator.
 _STAGE, _LAUNCH = 1.5e-8, 1e-5
-
-
-class SizePlan(Protocol):
-    """What a `Plan` keeps of a search for the size of the baths."""
-
-    @property
-    def sizes(self) -> tuple[Size, ...]:
-        """The size that gives the result, and then those that check it."""
 
 
 class Estimate(NamedTuple):
@@ -69,6 +64,21 @@ class SizeSearch(NamedTuple):
     apart: Apart  # infinite where a computation failed
     rows: int  # how many the computation evolves at once
     first: SizePlan | None  # of this treatment, and a good one to begin at
+    fitters: list[BathFitter]  # one for each bath
+
+
+class FitSearch:
+    """What the searches of all treatments hold: the present fit of each bath."""
+
+    def __init__(self, problem: SizeSearch, aim: float) -> None:
+        self.problem, self.model, self.fitters = problem, problem.model, problem.fitters
+        self.fit_to(aim)
+
+    def fit_to(self, aim: float) -> None:
+        for fitter in dict.fromkeys(self.fitters):
+            fitter.aim_at(aim)
+        self.aim, self.misfit = aim, math.hypot(*(fitter.misfit for fitter in self.fitters))
+        self.fits = tuple(fitter.plan for fitter in self.fitters)
 
 
 class Request(NamedTuple):
@@ -152,20 +162,19 @@ class BathTreatment(Treatment):
         """The error of a plan for this model, and whether its baths are valid. Traced."""
 
     @abc.abstractmethod
-    def sizes_in(self, plan: Plan, model: Model) -> SizePlan | None:
-        """This treatment's part of a plan, if it has one. A plan for other baths is refused."""
-
-    @abc.abstractmethod
-    def recorded(self, plan: Plan, sizes: SizePlan) -> Plan:
-        """The plan, holding these sizes."""
-
-    @abc.abstractmethod
     def why_not(self, model: Model, estimate: Estimate) -> str:
         """The cause of a missed tolerance, and the remedy."""
 
-    @abc.abstractmethod
-    def decay_rate(self, size: Size) -> float:
-        """About the slowest rate at which the baths make the system decay, or 0 if unknown."""
+    def why_no_fit(self, model: Model, estimate: Estimate) -> str:
+        """The same, where the fit's share is the larger."""
+        fixed = any(bath.terms for bath in model.baths)
+        return (
+            f"The fit of the baths' correlation functions, with {estimate.sizes.terms} terms, "
+            f"leaves an error of {float(estimate.fit):.1e}. "
+            + ("Give more `terms`, or leave them out. " if fixed else "")
+            + "A spectral density with noise, steps or many peaks needs many terms: smooth it, "
+            "shorten the run, or use a larger tol."
+        )
 
     def process_of(
         self, model: Model, size: Size, grid: Grid, method: str = "auto"
@@ -206,6 +215,7 @@ class BathTreatment(Treatment):
             may_grow=not request.broadened,
             roughest=0.5,  # the fastest modes are damped within a step
         )
-        rate = self.decay_rate(size) * float(grid.dt)
+        assert size is not None
+        rate = min(bath.rate for bath in size.baths) * float(grid.dt)
         lifetime = min(request.steps, _LIFETIMES / rate) if rate else request.steps
         return Route(build, row_size, effort, lifetime=lifetime)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..._core.checks.arguments import as_count, require_type
+from ..._core.checks.arguments import as_count, require_choice, require_type
 from ..._core.errors import TTMError
 from ..._core.precision import complex_dtype, real_dtype, require_precision
 from ..._core.types import TermsLike
@@ -34,6 +34,8 @@ class Model(eqx.Module):
         baths: thermal baths, each a `Bath` or QuTiP's `(environment, coupling)`. They start in
             equilibrium, uncorrelated with the rest. With baths, `dims` is `(len(H), 1)` by default.
         depth: the depth of the baths' hierarchy; by default it holds what `tol` needs.
+        bath_method: `"hierarchy"`, `"compressed"` for a compressed influence functional, or
+            `"auto"` for whichever promises to be cheaper. A plan keeps its own method.
         precision: `"double"`, or `"single"` for all that is computed from this model.
 
     >>> x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
@@ -48,6 +50,7 @@ class Model(eqx.Module):
     rounding: float = eqx.field(static=True)
     baths: tuple[Bath, ...]
     depth: int | None = eqx.field(static=True)
+    bath_method: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,10 +61,15 @@ class Model(eqx.Module):
         args: Mapping[str, object] | None = None,
         baths: BathsLike = (),
         depth: int | None = None,
+        bath_method: str = "auto",
         precision: str = "double",
     ) -> None:
         self.baths = as_baths(baths)
         self.depth = None if depth is None else as_count(depth, "depth", 1)
+        require_choice(bath_method, "bath_method", ("auto", "hierarchy", "compressed"))
+        if bath_method == "compressed" and depth is not None:
+            raise TTMError('`depth` is that of a hierarchy. Leave it out for "compressed" baths.')
+        self.bath_method = bath_method
         dtype = complex_dtype(precision)
         equation = parse_equation(H, jumps, dims, dtype, bool(self.baths), args=args)
         self.terms, self.channels, self.dims, self.rounding = equation

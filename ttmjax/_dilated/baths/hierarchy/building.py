@@ -30,10 +30,10 @@ from .indices import (
 _STEP_COPIES, _PROJECTOR_COPIES = 24, 64
 
 
-def require_same_baths(model: Model, rung: BathSize) -> None:
+def require_same_baths(model: Model, baths: tuple[BathPlan, ...]) -> None:
     """Refuse a plan that was made for baths of another kind."""
     form = lambda bath: len(bath.density.modes) if isinstance(bath.density, Explicit) else None
-    planned = [len(bath.weights) if bath.fit is None else None for bath in rung.baths]
+    planned = [len(bath.weights) if bath.fit is None else None for bath in baths]
     if list(map(form, model.baths)) != planned:
         raise TTMError(
             f"`plan` was made for {len(planned)} bath(s), which differ from the model's "
@@ -42,13 +42,27 @@ def require_same_baths(model: Model, rung: BathSize) -> None:
         )
 
 
-def sharing(rung: BathSize) -> dict[FittedRates, list[int]]:
+def sharing(baths: tuple[BathPlan, ...]) -> dict[FittedRates, list[int]]:
     """The baths that have each fit."""
     groups: dict[FittedRates, list[int]] = {}
-    for k, bath in enumerate(rung.baths):
+    for k, bath in enumerate(baths):
         if bath.fit is not None:
             groups.setdefault(bath.fit, []).append(k)
     return groups
+
+
+def planned_exponents(model: Model, baths: tuple[BathPlan, ...]) -> list[Exponents]:
+    """Each bath's own exponents, or those that its planned fit gives it."""
+    exponents = {
+        k: bath.density.exponents
+        for k, bath in enumerate(model.baths)
+        if isinstance(bath.density, Explicit)
+    }
+    for fit, members in sharing(baths).items():
+        exponents |= zip(
+            members, exponents_for([model.baths[k] for k in members], fit), strict=True
+        )
+    return [exponents[k] for k in range(len(baths))]
 
 
 def layout_of(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
@@ -118,19 +132,13 @@ def require_room(model: Model, truncation: Truncation, rows: int) -> int:
 
 def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
-    require_same_baths(model, rung)
+    require_same_baths(model, rung.baths)
     truncation = truncation_of(model, rung)
     tables = tables_of(truncation, require_room(model, truncation, rows))
-    exponents: dict[int, tuple[Exponents, int]] = {
-        k: (bath.density.exponents, 0)
-        for k, bath in enumerate(model.baths)
-        if isinstance(bath.density, Explicit)
-    }
-    for fit, members in sharing(rung).items():
-        found = exponents_for([model.baths[k] for k in members], fit)
-        exponents |= {k: (part, fit.chained) for k, part in zip(members, found, strict=True)}
-    room = term_room(max(part.terms for part, _ in exponents.values()))
-    realisations = [at_once(realise, *exponents[k], room) for k in range(len(model.baths))]
+    exponents = planned_exponents(model, rung.baths)
+    room = term_room(max(part.terms for part in exponents))
+    chains = [bath.fit.chained if bath.fit else 0 for bath in rung.baths]
+    realisations = [at_once(realise, *pair, room) for pair in zip(exponents, chains, strict=True)]
     reaches = np.array(
         [_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)]
     )

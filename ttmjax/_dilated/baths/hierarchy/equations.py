@@ -5,6 +5,7 @@ With `C(t) = pᵀ exp(-Γt) q` for a real p, and a ladder operator a for each te
 A real basis keeps every auxiliary operator Hermitian (Ikeda and Scholes, 2020).
 """
 
+import abc
 import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -147,8 +148,20 @@ def assemble(tables: Tables, terms: Terms, structure: Structure) -> Hierarchy:
     )
 
 
-class HierarchyField(PreparedField):
+class AuxiliaryField(PreparedField):
     """A linear field for `integrate`. A row holds the real form of every auxiliary operator."""
+
+    # Only the first operator is the state. Others may always be empty, or at rest.
+    entries: ClassVar[int] = 1
+
+    @property
+    @abc.abstractmethod
+    def operators(self) -> int:
+        """How many a row has, the state included."""
+
+
+class HierarchyField(AuxiliaryField):
+    """The operators are those of a hierarchy."""
 
     generator: Generator
     hierarchy: Hierarchy
@@ -156,8 +169,6 @@ class HierarchyField(PreparedField):
     markovian: Float[Array, "DD DD"] | None
     # The fastest operators only follow the others, so stability sets the step from the start.
     first_step: ClassVar[float] = 5.9
-    # Only the first operator is the state. Others may always be empty, or at rest.
-    entries: ClassVar[int] = 1
 
     def __init__(self, generator: Generator, hierarchy: Hierarchy) -> None:
         self.generator, self.hierarchy = generator, hierarchy
@@ -165,6 +176,10 @@ class HierarchyField(PreparedField):
         self.markovian = None
         if isinstance(generator, MatrixGenerator):
             self.markovian = self._instant(jnp.eye(hierarchy.entries))
+
+    @property
+    def operators(self) -> int:
+        return len(self.hierarchy.damping)
 
     def _instant(self, forms: Float[Array, "k DD"]) -> Float[Array, "k DD"]:
         """The effect of the δ in each correlation function."""

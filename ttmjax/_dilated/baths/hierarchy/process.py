@@ -9,7 +9,7 @@ from ...evolution.continuous import ContinuousProcess
 from ...evolution.integrator import integrate
 from ...lindblad.generators import Generator
 from ...lindblad.processes import OperatorProcess
-from .equations import Hierarchy, HierarchyField
+from .equations import AuxiliaryField, Hierarchy, HierarchyField
 
 # With its operators scaled, a hierarchy nearly contracts the 2-norm. This is the allowance.
 GAIN = 2.0
@@ -20,12 +20,12 @@ LARGE = 10.0
 class HierarchyProcess(OperatorProcess, ContinuousProcess):
     """The operators after the state are the auxiliary density operators."""
 
-    generator: HierarchyField
+    generator: AuxiliaryField
     accuracy: Float[Array, ""]
 
     @property
     def size(self) -> int:
-        return len(self.generator.hierarchy.damping) * self.generator.hierarchy.entries
+        return self.generator.operators * (self.dims[0] * self.dims[1]) ** 2
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         # An unstable hierarchy would otherwise stall the integrator long before it overflows.

@@ -22,7 +22,7 @@ _TIMES = 64
 _MOST_GAPS = 1024
 
 
-class _Samples(NamedTuple):
+class Samples(NamedTuple):
     hamiltonians: Complex[Array, "k D D"]  # at the start, and where each drive is extreme
     couplings: Complex[Array, "baths D D"]
     frequency: Float[Array, ""]  # how fast H changes
@@ -31,7 +31,7 @@ class _Samples(NamedTuple):
 
 
 @compiled
-def _sampled(model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid) -> _Samples:
+def sampled(model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid) -> Samples:
     times = jnp.linspace(grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts)), _TIMES)
     parts = jnp.stack(hamiltonian_parts(model))
     every = jnp.nan_to_num(jax.vmap(lambda t: all_weights(model, t))(times))
@@ -42,7 +42,7 @@ def _sampled(model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid)
     steps = jnp.abs(jnp.diff(varying, axis=0)) / jnp.maximum(jnp.ptp(varying, axis=0), 1e-300)[None]
     joint = jnp.stack([jnp.kron(v, np.eye(parts.shape[1] // len(v)) + 0j) for v in couplings])
     norms = [abs(dagger(jump.operator) @ jump.operator).sum(axis=1).max() for jump in model.jumps]
-    return _Samples(
+    return Samples(
         jnp.nan_to_num(jnp.tensordot(chosen.astype(parts.dtype), parts, 1)),
         joint,
         2 * steps.max(initial=0) / (times[1] - times[0]),
@@ -51,7 +51,7 @@ def _sampled(model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid)
     )
 
 
-def _transitions(samples: _Samples, eigh: Callable[[Any], Any]) -> Transitions:
+def _transitions(samples: Samples, eigh: Callable[[Any], Any]) -> Transitions:
     """Array methods alone are used, so that a search need not compile what a plan traces."""
     energies, states = eigh(samples.hamiltonians)
     rotated = dagger(states)[:, None] @ samples.couplings[None] @ states[:, None]
@@ -82,12 +82,12 @@ def transitions_of(
     model: Model, couplings: list[Complex[Array, "_d _d"]], grid: Grid
 ) -> Transitions:
     """For couplings that share a fit, and a model without its baths."""
-    return _transitions(_sampled(model, couplings, grid), lambda H: factorise(jnp.linalg.eigh, H))
+    return _transitions(sampled(model, couplings, grid), lambda H: factorise(jnp.linalg.eigh, H))
 
 
 def concrete_transitions(model: Model, couplings: list[Any], grid: Grid) -> Transitions:
     """The same for a search, with the couplings' `strength` and without forbidden transitions."""
-    found = _transitions(at_once(_sampled, model, couplings, grid), np.linalg.eigh)
+    found = _transitions(at_once(sampled, model, couplings, grid), np.linalg.eigh)
     # A multiple of the identity has no effect, whatever its fit.
     strength = float(max(np.ptp(np.linalg.eigvalsh(v)) for v in couplings) ** 2) or 1.0
     allowed = found.strengths > 1e-8 * strength

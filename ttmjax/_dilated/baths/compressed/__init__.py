@@ -1,0 +1,1 @@
+"""The influence functional of all the baths, compressed into a small joint process."""

@@ -1,0 +1,108 @@
+"""From a model and a size to the arrays of its compressed baths."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ...._core.checks.capacity import require_memory
+from ...._core.checks.tracing import at_once, is_concrete
+from ...._core.compression_plan import Compression, PathLaw
+from ...._core.precision import compiled
+from ...._core.types import AnyArray
+from ...model.model import Model
+from ...spectral.exponents import Exponents
+from ..hierarchy.building import planned_exponents
+from ..hierarchy.couplings import structure_of
+from .compression import Modes, compress
+from .equations import CompressedBaths
+from .paths import PATHS, Sample, is_symmetric, loudness, sample_of
+from .stability import Generators
+
+# A bath that is this much fainter than the loudest of its plan has no states of its own.
+_FAINT = 1e-4
+# Working copies of the matrix between pasts and futures, and of a row.
+_MATRIX_COPIES, _ROW_COPIES = 16, 96
+
+
+def modes_of(exponents: list[Exponents]) -> Modes:
+    """Padded to a few lengths. Operators alone keep concrete input concrete."""
+    longest = max(len(part.decays) for part in exponents)
+    width, baths = 4 if longest <= 4 else -(-longest // 16) * 16, np.eye(len(exponents))
+    parts = []
+    for bath, part in zip(baths, exponents, strict=True):
+        count, pairs = len(part.decays), len(part.frequencies)
+        cosines, sines = np.eye(count, width), 1j * np.eye(pairs, width)
+        rates = part.decays @ cosines + part.frequencies @ sines + (np.arange(width) >= count)
+        amplitudes = part.amplitudes[:, :count] @ cosines + part.amplitudes[:, count:-1] @ sines
+        placed = bath[:, None] * rates[None], bath[None, :, None] * amplitudes[:, None]
+        parts.append((*placed, bath[None] * part.amplitudes[:, -1:]))
+    return Modes(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
+
+
+@jax.custom_jvp
+def _doubted(modes: Modes, faint: Bool[Array, ""]) -> Modes:
+    """The modes, whose derivative is NaN if a bath is `faint`. It would need the missing states."""
+    return modes
+
+
+@_doubted.defjvp
+def _doubted_jvp(
+    primals: tuple[Modes, Array], tangents: tuple[Modes, Array]
+) -> tuple[Modes, Modes]:
+    poison = jnp.where(primals[1], jnp.nan, 1)
+    return primals[0], jax.tree.map(lambda slope: poison * slope, tangents[0])
+
+
+@compiled
+def _compressed(
+    sample: Sample, modes: Modes, rank: Int[Array, ""], time: Array, room: int, symmetric: bool
+) -> tuple[Generators, Array]:
+    faint = loudness(modes.rates, modes.amplitudes[0], time) <= _FAINT * sample.noise.max()
+    return compress(sample, _doubted(modes, faint.any()), rank, room, symmetric)
+
+
+def _generators(
+    law: PathLaw, seed: int, rank: int, room: int, modes: Modes
+) -> tuple[Generators, AnyArray]:
+    figures = np.array(rank), np.array(law.coherence), room, is_symmetric(law)
+    return at_once(_compressed, sample_of(law, seed, room), modes, *figures)
+
+
+@functools.lru_cache(maxsize=12)
+def remembered(
+    law: PathLaw, seed: int, rank: int, room: int, numbers: tuple[bytes, bytes, bytes]
+) -> tuple[Generators, AnyArray]:
+    """The same baths are compressed once, whatever the system."""
+    rates, amplitudes = (np.frombuffer(part, complex) for part in numbers[:2])
+    baths, white = len(law.white), np.frombuffer(numbers[2]).reshape(2, -1)
+    modes = Modes(rates.reshape(baths, -1), amplitudes.reshape(2, baths, -1), white)
+    return _generators(law, seed, rank, room, modes)
+
+
+def bytes_needed(model: Model, room: int, rows: int) -> int:
+    entries = (model.dims[0] * model.dims[1]) ** 2
+    of_rows = room * entries * (_ROW_COPIES + 2 * len(model.baths)) * rows
+    return 16 * _MATRIX_COPIES * (PATHS * room) ** 2 + 8 * (
+        of_rows + 8 * len(model.baths) * room**2
+    )
+
+
+def build_compressed(model: Model, size: Compression, rows: int = 1) -> CompressedBaths:
+    """For concrete or traced baths, if `rows` rows can be evolved at once."""
+    levels = model.dims[0] * model.dims[1]
+    require_memory(
+        bytes_needed(model, size.room, rows),
+        f"A compression of rank {size.rank} on {levels} levels",
+        "Use a larger tol, or fewer levels.",
+    )
+    modes = modes_of(planned_exponents(model, size.baths))
+    figures = size.law, size.seed, size.rank, size.room
+    if is_concrete(modes):
+        generators = remembered(*figures, tuple(np.asarray(part).tobytes() for part in modes))
+    else:
+        generators = _generators(*figures, modes)
+    couplings = tuple(bath.coupling for bath in model.baths)
+    return CompressedBaths(*generators, couplings, structure_of(list(couplings), model.dims))

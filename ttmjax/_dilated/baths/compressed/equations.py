@@ -1,0 +1,100 @@
+"""The equations of motion on a compressed bath, in real numbers.
+
+As in the hierarchy, a row holds one Hermitian operator for each state of the bath. The first is
+the state of the system.
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, PyTree
+
+from ...._core.types import AnyArray
+from ...drives.coefficients import NextStop
+from ...lindblad.generators import Generator, MatrixGenerator
+from ..hierarchy.couplings import Couplings, Structure, build_couplings
+from ..hierarchy.equations import AuxiliaryField
+from .stability import Generators
+
+
+class CompressedBaths(eqx.Module):
+    """All that the baths add to the equation."""
+
+    generators: Generators
+    fastest: Float[AnyArray, ""]
+    operators: tuple[Complex[AnyArray, "_d _d"], ...]
+    structure: Structure = eqx.field(static=True)
+
+
+class CompressedField(AuxiliaryField):
+    """The operators are those of the bath's compressed states."""
+
+    generator: Generator
+    couplings: Couplings
+    white: Float[Array, "2 baths"]
+    instant: Float[Array, "DD DD"] | None
+    drift: Float[Array, "room room"]
+    # For each bath. Many diagonal couplings take fewer products with one for each level.
+    links: Float[Array, "k 2 room room"]
+    fastest: Float[Array, ""]
+    diagonal: bool = eqx.field(static=True)
+    first_step: ClassVar[float] = 3.0
+
+    def __init__(self, generator: Generator, baths: CompressedBaths) -> None:
+        levels = generator.model.dims[0] * generator.model.dims[1]
+        joint = jnp.stack([jnp.kron(v, jnp.eye(levels // len(v))) for v in baths.operators])
+        self.drift, commutators, anticommutators, self.white = baths.generators
+        self.generator, self.fastest = generator, jnp.asarray(baths.fastest)
+        self.diagonal = (
+            baths.structure == "diagonal" and len(joint) > 2 and levels <= 4 * len(joint)
+        )
+        self.couplings = build_couplings(joint, baths.structure)
+        self.links = jnp.stack([commutators, anticommutators], axis=1)
+        if self.diagonal:
+            self.links = jnp.tensordot(jnp.diagonal(joint, 0, 1, 2).real.T, self.links, 1)
+        self.instant = None
+        if isinstance(generator, MatrixGenerator):
+            self.instant = self._instant(jnp.eye(levels**2))
+
+    @property
+    def operators(self) -> int:
+        return len(self.drift)
+
+    def _instant(self, forms: Float[Array, "k DD"]) -> Float[Array, "k DD"]:
+        """The effect of the δ in each correlation function."""
+        weighted = self.white[None, :, :, None] * self.couplings.spread(forms)
+        return self.couplings.collect(weighted[:, 0] + weighted[:, 1])
+
+    def prepare(self, t: Float[Array, ""]) -> PyTree:
+        prepared = self.generator.prepare(t)
+        return prepared if self.instant is None else prepared + self.instant
+
+    def _by_level(self, forms: Float[Array, "c room DD"]) -> Float[Array, "c room DD"]:
+        """An entry feels the links of its row's level, and those of its column's."""
+        direct = forms.reshape(*forms.shape[:2], len(self.links), -1)
+        mirrored = direct.swapaxes(2, 3)
+        sides = jnp.stack([jnp.stack([-mirrored, direct]), jnp.stack([direct, mirrored])])
+        rows, columns = jnp.einsum("apij,spcjab->sciab", self.links, sides)
+        return (rows + columns.swapaxes(2, 3)).reshape(forms.shape)
+
+    def act(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
+        forms = jnp.asarray(rows).reshape(len(rows), self.operators, -1)
+        flat = forms.reshape(-1, forms.shape[2])
+        own = self.generator.act(prepared, flat)
+        if self.instant is None:
+            own += self._instant(flat)
+        if self.diagonal:
+            linked = self._by_level(forms)
+        else:
+            spread = self.couplings.spread(flat).reshape(*forms.shape[:2], 2, len(self.links), -1)
+            linked = jnp.einsum("mpij,cjpmx->cix", self.links, spread)
+        drifted = jnp.einsum("ij,cjx->cix", self.drift, forms)
+        return (own.reshape(forms.shape) + drifted + linked).reshape(rows.shape)
+
+    def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.hypot(jax.lax.stop_gradient(self.fastest), self.generator.rate(t))
+
+    def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
+        return self.generator.stops(start, end)
