@@ -15,6 +15,13 @@ def trace_distance(one, other):
     return np.linalg.svd(np.asarray(one) - np.asarray(other), compute_uv=False).sum(-1).max()
 
 
+def assert_covered(result, truth, most, slack=None):
+    """The error covers the last states' distance, and is below `most` and `slack` times it."""
+    truth = np.reshape(truth, (-1, *result.states.shape[1:]))
+    distance, error = trace_distance(result.states[-len(truth) :], truth), float(result.error)
+    assert distance <= error <= (most if slack is None else min(most, slack * distance))
+
+
 def ohmic(strength, cutoff, power=1):
     return lambda w: strength * cutoff * (w / cutoff) ** power * np.exp(-w / cutoff)
 

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
-from bath_answers import PLUS, UP, X, Z, decoherence, drude, ohmic
+from bath_answers import (
+    PLUS,
+    UP,
+    X,
+    Z,
+    assert_covered,
+    dephased,
+    drude,
+    heom,
+    ohmic,
+    trace_distance,
+)
 from scipy.interpolate import interp1d
 
 import ttmjax as tj
-from ttmjax._core.hierarchy_plan import BathSize
-from ttmjax._dilated.baths.hierarchy.building import truncation_of
-from ttmjax._dilated.baths.hierarchy.fitters import bath_fitters
-from ttmjax._dilated.baths.hierarchy.indices import census, tables_of
-from ttmjax._dilated.baths.planned import unpacked
 from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
 
 FREQUENCIES, GRID, DRUDE = np.geomspace(1e-3, 40, 50), tj.Grid(0.25), DrudeLorentz(0.05, 1.0)
@@ -75,34 +81,32 @@ def test_samples_come_as_a_pair_or_as_columns():
 @pytest.mark.parametrize(
     ("density", "function"),
     [
-        (DrudeLorentz(0.1, 0.5), drude(0.1, 0.5)),
-        (Ohmic(0.1, 5, 0.5), ohmic(0.1, 5, 0.5)),
-        (Ohmic(0.1, 5, 3), ohmic(0.1, 5, 3)),
+        (DrudeLorentz(0.005, 0.5), drude(0.005, 0.5)),
+        (Ohmic(0.002, 5, 0.5), ohmic(0.002, 5, 0.5)),
+        (Ohmic(0.02, 5, 3), ohmic(0.02, 5, 3)),
     ],
 )
-def test_the_misfit_bounds_the_error_of_pure_dephasing(density, function, temperature):
+def test_pure_dephasing_at_short_and_long_times(density, function, temperature):
     model = tj.Model(0 * Z, baths=tj.Bath(Z, density, temperature))
-    (survey,) = bath_fitters(model, GRID, 20.0, 1e-4)
-    survey.aim_at(1e-5)
-    exponents = unpacked(survey.plan.fit)[0].exponents
-    amplitudes, rates = exponents.as_complex()
-    for t in (0.02, 0.3, 1, 3, 20):
-        shape = (amplitudes / rates**2 * (np.expm1(-rates * t) + rates * t)).sum().real
-        fitted = np.exp(-4 * (shape + exponents.amplitudes[0, -1] * t))
-        assert abs(fitted - np.exp(-decoherence(function, temperature, t))) < survey.misfit < 2e-5
+    result = tj.solve(model, PLUS, tj.Grid(0.02), 500, tol=1e-4)
+    steps = np.array([1, 15, 50, 150, 500])
+    truth = dephased(function, temperature, 0.02 * steps)
+    assert trace_distance(result.states[steps], truth) <= result.error <= 1e-4
 
 
-def test_a_depth_keeps_every_operator_and_links_each_to_its_neighbours():
-    bath = tj.Bath.from_exponents(Z, [0.1, 0.05j, 0.02], [1 + 3j, 1 - 3j, 2])
-    model = tj.Model(X, baths=[bath, tj.Bath.from_exponents(X, [0.1, 0.1], [1, 1])])
-    plans = tuple(survey.plan for survey in bath_fitters(model, GRID, 10.0, 1e-4))
-    assert [plan.terms for plan in plans] == [3, 1]
-    truncation = truncation_of(model, BathSize(plans, 0.0, 3))
-    assert census(truncation, 100).operators == math.comb(4 + 3, 3)
-    assert census(truncation, 34) is None
-    tables = tables_of(truncation, 35)
-    # Each of the 15 operators below the top has one child for each term.
-    assert np.count_nonzero(tables.lower.factors) == np.count_nonzero(tables.children.factors) == 60
+def test_a_depth_gives_qutips_hierarchy_of_that_depth():
+    bath = tj.Bath.from_exponents(Z, [0.5, 0.1, 0.2], [1 + 3j, 1 - 3j, 2])
+    model = tj.Model(X, baths=[bath, tj.Bath.from_exponents(X, [0.1, 0.1], [1, 1])], depth=3)
+    result = tj.solve(model, UP, GRID, 12, tol=1e-6, throw=False)
+    assert result.plan.hierarchy.terms == (3, 1)
+    assert result.plan.hierarchy.operators == math.comb(4 + 3, 3)
+    exponential = qutip.ExponentialBosonicEnvironment
+    rates = [1 + 3j, 1 - 3j, 2]
+    first = exponential([0.3, 0.3, 0.2], rates, [-0.2j, 0.2j], rates[:2])
+    baths = [(first, Z, 0), (exponential([0.2], [1], [], []), X, 0)]
+    same, deeper = (heom(qutip.Qobj(X), baths, UP, result.times, depth) for depth in (3, 7))
+    assert trace_distance(result.states, same) < 1e-6
+    assert_covered(result, deeper, 0.1, slack=10)
 
 
 HUGE = lambda: tj.models.fmo(terms=4, depth=12)

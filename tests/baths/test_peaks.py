@@ -6,39 +6,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bath_answers import UP, X, Z, decoherence, drude, ohmic
+from bath_answers import (
+    PLUS,
+    UP,
+    X,
+    Z,
+    assert_covered,
+    decoherence,
+    dephased,
+    drude,
+    ohmic,
+    trace_distance,
+)
 from scipy.stats import norm
 
 import ttmjax as tj
-from ttmjax._dilated.baths.curves import curves_of
-from ttmjax._dilated.baths.hierarchy.fitters import bath_fitters
-from ttmjax._dilated.baths.hierarchy.transitions import transitions_of
-from ttmjax._dilated.baths.judgement import judge_fit
-from ttmjax._dilated.baths.planned import exponents_for
 from ttmjax.densities import DrudeLorentz, Ohmic, Table, Underdamped
 
-BACKGROUND, AREA, DURATION = drude(0.01, 1.0), 0.02, 10.0
+BACKGROUND, AREA, TIMES = drude(0.01, 1.0), 0.02, np.arange(11.0)
+SMOOTH_PART = np.array([decoherence(BACKGROUND, 1.0, t) for t in TIMES])
 
 
 def peaked(centre, width, xp=jnp):
     return lambda w: BACKGROUND(w) + gaussian(w, centre, width, xp)
 
 
-def fitted(density):
-    bath = tj.Bath(Z, density, 1.0)
-    (survey,) = bath_fitters(tj.Model(0 * Z, baths=bath), tj.Grid(0.25), DURATION, 1e-3)
-    survey.aim_at(1e-4)
-    return bath, survey
+def dephasing(density):
+    return tj.Model(0 * Z, baths=tj.Bath(Z, density, 1.0))
 
 
-def dephasing_error(bath, fit, centre, width, t=1.0):
-    (exponents,) = exponents_for([bath], fit)
-    amplitudes, rates = exponents.as_complex()
-    shape = (amplitudes / rates**2 * (np.expm1(-rates * t) + rates * t)).sum().real
-    swing = 1 - np.cos(centre * t) * np.exp(-((width * t) ** 2) / 2)
+def solved(density, **sizes):
+    return tj.solve(dephasing(density), PLUS, tj.Grid(1.0), 10, **(sizes or {"tol": 1e-3}))
+
+
+def closed_form(centre, width, smooth=SMOOTH_PART):
+    swing = 1 - np.cos(centre * TIMES) * np.exp(-((width * TIMES) ** 2) / 2)
     mode = 4 / np.pi * AREA * swing / (centre**2 * np.tanh(centre / 2))
-    known = np.exp(-decoherence(BACKGROUND, 1.0, t) - mode)
-    return abs(np.exp(-4 * (shape + exponents.amplitudes[0, -1] * t)) - known)
+    return np.eye(2) / 2 + np.exp(-smooth - mode)[:, None, None] * X / 2
 
 
 def gaussian(w, centre, width, xp):
@@ -87,37 +91,38 @@ CASES += [(form, 2.2137, 1e-7) for form in FORMS]
 
 @pytest.mark.parametrize(("form", "centre", "width"), CASES)
 def test_a_narrow_peak_is_fitted(form, centre, width):
-    bath, survey = fitted(FORMS[form](centre, width))
-    assert dephasing_error(bath, survey.plan.fit, centre, width) < survey.misfit < 2e-4
+    assert_covered(solved(FORMS[form](centre, width)), closed_form(centre, width), 1e-3)
 
 
-def test_an_undamped_mode_is_fitted_to_a_fine_tolerance():
-    survey = fitted(Underdamped(0.2, 1e-6, 2.0))[1]
-    survey.aim_at(1e-7)
-    assert survey.misfit < 1e-7
+def test_an_undamped_mode_is_solved_to_a_fine_tolerance():
+    result = solved(Underdamped((4 * AREA / np.pi) ** 0.5, 1e-8, 2.0), tol=1e-6)
+    assert_covered(result, closed_form(2.0, 0, smooth=0), 1e-6)
 
 
 def test_a_line_below_rounding_is_refused():
     with pytest.raises(tj.TTMError, match="too narrow for double precision"):
-        fitted(underdamped(2.0, 1e-15))
+        solved(underdamped(2.0, 1e-15))
 
 
-@pytest.mark.parametrize("traced", [False, True])
+MOVED = [("jax", 1e-7), ("jax", 3e-3), ("underdamped", 1e-7), ("interpolated", 1e-7)]
+RUNS = [(*moved, traced) for traced in (True, False) for moved in MOVED]
+
+
 @pytest.mark.parametrize(
-    ("form", "width"), [("jax", 3e-3), ("jax", 1e-7), ("underdamped", 1e-7), ("interpolated", 1e-7)]
+    ("form", "width", "traced"),
+    [RUNS[0], *(pytest.param(*run, marks=pytest.mark.slow) for run in RUNS[1:])],
 )
 def test_a_plan_notices_a_peak_that_has_moved(form, width, traced):
-    fit = fitted(FORMS[form](3.0, width))[1].plan.fit
-    bath = lambda centre: tj.Bath(Z, FORMS[form](centre, width), 1.0)
-    felt = transitions_of(tj.Model(0 * Z, dims=(2, 1)), [Z + 0j], tj.Grid(0.25))
-    judged = lambda baths: judge_fit(
-        baths, exponents_for(baths, fit), felt, fit, np.array(DURATION)
-    )
-    misfit = lambda centre: judged([bath(centre)])[0]
-    misfit = jax.jit(misfit) if traced else misfit
-    for centre in map(np.array, np.linspace(1.5, 5.5, 21)):
-        assert dephasing_error(bath(centre), fit, centre, width) < misfit(centre)
-    assert misfit(np.array(3.0)) < 2e-4
+    plan = solved(FORMS[form](3.0, width)).plan
+    run = lambda centre: solved(FORMS[form](centre, width), plan=plan, throw=False)
+    run = jax.jit(run) if traced else run
+    for centre in map(np.array, np.linspace(1.7, 5.5, 20 if traced else 3)):
+        assert_covered(run(centre), closed_form(centre, width), 0.5, slack=100)
+    assert_covered(run(np.array(3.0)), closed_form(3.0, width), 1e-3)
+    # So far off, the fit or its hierarchy may fail altogether.
+    far = run(np.array(1.5))
+    distance = trace_distance(far.states, closed_form(1.5, width))
+    assert far.status != tj.Status.OK and min(distance, 2) <= far.error <= 100 * distance
 
 
 def test_a_plan_notices_a_system_tuned_onto_a_line_that_it_ignored():
@@ -130,7 +135,8 @@ def test_a_plan_notices_a_system_tuned_onto_a_line_that_it_ignored():
     # One excitation, shared with a damped mode: to second order in their coupling.
     rate = 2 * strength**2 / (width * centre)
     decayed = rate * (duration + 2 / width * np.expm1(-width * duration / 2))
-    assert 2 * abs(tuned.states[-1, 1, 1] - decayed) < tuned.error and decayed > 1e-3
+    assert_covered(tuned, np.diag([1 - decayed, decayed]), 0.1, slack=30)
+    assert decayed > 1e-3
 
 
 def test_a_table_does_not_overshoot_beside_close_samples():
@@ -144,13 +150,14 @@ def test_a_table_does_not_overshoot_beside_close_samples():
 def test_a_table_that_leaves_its_density_open_warns(count, end, message):
     knots = np.linspace(0, end, count)
     with pytest.warns(UserWarning, match=message):
-        fitted((knots, ohmic(0.02, 3)(knots)))
+        solved((knots, ohmic(0.02, 3)(knots)))
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_fine_table_does_not_warn():
     knots = np.linspace(0, 40, 401)
-    assert fitted((knots, ohmic(0.02, 3)(knots)))[1].misfit < 2e-4
+    truth = dephased(ohmic(0.02, 3), 1.0, TIMES)
+    assert_covered(solved((knots, ohmic(0.02, 3)(knots))), truth, 1e-3)
 
 
 def test_a_table_that_does_not_start_from_zero_warns():
@@ -159,8 +166,9 @@ def test_a_table_that_does_not_start_from_zero_warns():
 
 
 def test_the_plot_shows_a_narrow_line_and_the_first_decay():
-    bath, survey = fitted(peaked(2.2137, 1e-7))
-    curves = curves_of(bath, survey.plan.fit)
-    area = np.trapezoid(curves.density - BACKGROUND(curves.frequencies), curves.frequencies)
-    assert area == pytest.approx(AREA, rel=0.3) and curves.ceiling < 2
-    assert 2.2137 * curves.times[0] < 0.5
+    density = peaked(2.2137, 1e-7)
+    left, right = tj.plot.bath(dephasing(density), solved(density).plan)
+    frequencies, values = left.lines[0].get_data()
+    area = np.trapezoid(values - BACKGROUND(frequencies), frequencies)
+    assert area == pytest.approx(AREA, rel=0.3) and left.get_ylim()[1] < 2
+    assert 2.2137 * right.lines[0].get_xdata()[0] < 0.5

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
-from bath_answers import PLUS, X, Z, trace_distance
+from bath_answers import PLUS, X, Z, assert_covered, trace_distance
 from qutip.solver.heom import HEOMSolver
 from scipy.linalg import expm
 
@@ -47,7 +47,7 @@ def kicked(length, strength, centre):
 def test_a_line_at_a_harmonic_of_the_kicks(length, harmonic):
     model, truth = kicked(length, 0.02, harmonic * np.pi)
     result = tj.solve(model, PLUS, tj.Grid(0.5, 2), 4000, tol=1e-3)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 1e-3)
     assert trace_distance(kicked(length, 1e-9, harmonic * np.pi)[1], truth) > 3e-3
 
 
@@ -56,4 +56,5 @@ def test_a_plan_notices_a_line_that_the_kicks_now_reach():
     plan = run(kicked(0.01, 0.02, 9.9 * np.pi)[0], tol=1e-3).plan
     model, truth = kicked(0.01, 0.02, 9 * np.pi)
     result = run(model, plan=plan, throw=False)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 0.1, slack=10)
+    assert result.status == tj.Status.TOLERANCE_NOT_MET

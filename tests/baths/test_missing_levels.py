@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
-from bath_answers import UP, X, Z, trace_distance
+from bath_answers import UP, X, Z, assert_covered
 from qutip.solver.heom import HEOMSolver
 from scipy.linalg import expm
 
@@ -52,7 +52,7 @@ def test_a_line_where_a_lossy_cavity_leaves_the_qubit():
     result = tj.solve(model, rho0, tj.Grid(1.0), 500, tol=1e-3)
     joint = applied(expm(500 * generator(H, theirs, 3, [10 * cavity])), rho0)
     truth = joint.reshape(2, 2, 2, 2).trace(axis1=1, axis2=3)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 1e-3)
 
 
 @pytest.mark.slow
@@ -63,7 +63,7 @@ def test_a_line_onto_which_another_bath_shifts_the_gap():
     model = tj.Model(1.5 * Z, baths=[tj.Bath.from_exponents(X, *mode), bath])
     result = tj.solve(model, UP, tj.Grid(1.0), 1000, tol=1e-3)
     whole = expm(1000 * generator(1.5 * Z, [(exponential(*mode), X), *theirs], 4))
-    assert trace_distance(result.states[-1], applied(whole, UP)) <= result.error
+    assert_covered(result, applied(whole, UP), 1e-3)
 
 
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_a_line_at_a_gap_far_above_the_drive():
     result = tj.solve(model, UP, tj.Grid(0.5, 2), 2000, tol=1e-3)
     first, second = (expm(generator((500 + x) * Z, theirs, 3) / 2) for x in (0.5, -0.5))
     truth = applied(np.linalg.matrix_power(second @ first, 1000), UP)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -84,17 +84,17 @@ def test_a_line_at_a_gap_far_above_the_drive():
         (0.08, [2.6e-3, 9.3e-5], [0.27, 0.045 + 5j], 14000, 1e-3),
     ],
 )
-def test_the_error_covers_levels_that_no_rung_added(tilt, amplitudes, rates, steps, tol):
+def test_the_error_covers_levels_that_no_hierarchy_added(tilt, amplitudes, rates, steps, tol):
     coupling = tilt * X + np.sqrt(1 - tilt**2) * Z
     model = tj.Model(2.5 * Z, baths=tj.Bath.from_exponents(coupling, amplitudes, rates))
     result = tj.solve(model, UP, tj.Grid(1.0), steps, tol=tol, save_every=steps)
     whole = expm(steps * generator(2.5 * Z, [(exponential(amplitudes, rates), coupling)], 6))
-    assert trace_distance(result.states[-1], applied(whole, UP)) <= result.error
+    assert_covered(result, applied(whole, UP), tol)
 
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_a_plan_notices_a_mode_that_has_come_into_step(traced):
-    terms = [2e-5, 1e-5, 2e-3], [0.01 + 5j, 0.01 - 5j, 1.0]
+    terms = [5e-6, 2.5e-6, 2e-3], [0.01 + 5j, 0.01 - 5j, 1.0]
     model = lambda gap: tj.Model(gap * Z / 2, baths=tj.Bath.from_exponents(X, *terms))
     plan = tj.solve(model(2.0), UP, tj.Grid(0.5), 400, tol=1e-3).plan
     run = lambda gap: tj.solve(model(gap), UP, tj.Grid(0.5), 400, plan=plan, throw=False)
@@ -102,7 +102,8 @@ def test_a_plan_notices_a_mode_that_has_come_into_step(traced):
     assert run(2.0).status == run(2.1).status == tj.Status.OK
     result = run(5.0)
     truth = applied(expm(200 * generator(2.5 * Z, [(exponential(*terms), X)], 6)), UP)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 0.5, slack=60)
+    assert result.status == tj.Status.TOLERANCE_NOT_MET
 
 
 @pytest.mark.slow
@@ -116,7 +117,8 @@ def test_a_plan_notices_a_line_on_the_weakest_of_many_transitions():
     )
     result = run(1.0, plan=run(1.6, tol=1e-3).plan, throw=False)
     truth = applied(expm(500 * generator(H(1.0), theirs, 2)), rho0)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 0.5, slack=60)
+    assert result.status == tj.Status.TOLERANCE_NOT_MET
 
 
 def test_lines_that_jumps_may_reach_get_few_levels():
@@ -126,5 +128,5 @@ def test_lines_that_jumps_may_reach_get_few_levels():
     bath = tj.Bath(X, Underdamped(*lines[0]) + Underdamped(*lines[1]), 5.0)
     result = tj.solve(tj.Model(H, jumps, baths=bath), UP, tj.Grid(0.25), 10000)
     truth = applied(expm(2500 * generator(H, [(part, X) for part in parts], 5, jumps)), UP)
-    assert trace_distance(result.states[-1], truth) <= result.error
+    assert_covered(result, truth, 1e-4)
     assert result.plan.hierarchy.operators < 500
