@@ -63,6 +63,20 @@ def test_propagate_prints_csv(run, options, rho):
     np.testing.assert_allclose(states_in(out), expected_states(rho), atol=1e-11)
 
 
+def test_the_remedy_for_a_first_row_that_is_a_step_in(run):
+    np.savetxt("late.csv", table(MAPS[1:]), delimiter=",")
+    with pytest.raises(tj.TTMError, match=r"grid=Grid\(dt, t0=-dt\)"):
+        tj.read_maps("late.csv", stacking="column")
+    maps = tj.read_maps("late.csv", stacking="column", grid=tj.Grid(0.1, t0=-0.1))
+    np.testing.assert_allclose(maps.array[0], MAPS[1:], atol=1e-14)
+    status, _, err = run("propagate late.csv --stacking column")
+    assert status == 1 and "--dt 0.1 --t0=-0.1" in err
+    status, out, _ = run("propagate late.csv --stacking column --dt 0.1 --t0=-0.1 --steps 60")
+    last = np.loadtxt(io.StringIO(out), delimiter=",", skiprows=1)[-1]
+    assert status == 0 and last[0] == pytest.approx(5.9)
+    np.testing.assert_allclose(last[1::2], expected_states(np.diag([1, 0]))[-1].real.ravel())
+
+
 def test_each_output_format(run):
     expected = expected_states(np.diag([1, 0]))
     tj.save("tensors.h5", tj.transfer_tensors(tj.read_maps("maps.h5")))

@@ -137,10 +137,12 @@ def _timed(
         matrices = matrices[..., 1:, :, :]
         origin = times[0] if t0 is None else origin
     elif abs(times[0] - origin) <= 1e-9 * np.ptp(times):
+        step = float(np.ptp(times) / (len(times) - 1) if len(times) > 1 else dt or 1)
         raise TTMError(
             f"the map at {labels[0]} is labelled t = {origin:.6g}, but differs from the identity "
-            f"by {first:.2g}. If it is the map over one step, shift the times by a step; "
-            "if it is a noisy identity, remove it."
+            f"by {first:.2g}. If it is the map over one step, start a step earlier: pass "
+            f"grid=Grid(dt, t0={f'{origin:.12g} ' if origin else ''}-dt), or on the command line "
+            f"--dt {step:.12g} --t0={origin - step:.12g}. If it is a noisy identity, remove it."
         )
     else:
         times, labels = np.append(origin, times), ["the start", *labels]
@@ -170,7 +172,9 @@ def _timed_if_times(
 def _assemble(contents: Contents, given: _Settings, order: str | None, precision: str) -> Maps:
     if contents.matrices.size == 0:
         raise TTMError("its array of maps is empty. Give at least the map over one step.")
-    require_memory(100 * contents.matrices.size, "Checking the maps", "Store fewer of them.")
+    require_memory(
+        100 * contents.matrices.size, "Checking the maps", "Store fewer of them.", "host"
+    )
     if not np.isfinite(contents.matrices).all():
         where = np.argwhere(~np.isfinite(contents.matrices))[0].tolist()
         raise TTMError(f"the maps hold NaN or infinity at index {where}. Cut them before it.")

@@ -33,6 +33,26 @@ def unwrap(value: Any) -> Any:
     return value
 
 
+def _refuse_lookalikes(value: object, name: str) -> None:
+    """Name the remedy for a result or a function that is given in place of an array."""
+    kind = type(value).__name__
+    if is_sequence(value):
+        for item in value:
+            _refuse_lookalikes(item, name)
+    elif hasattr(value, "states"):
+        raise TTMError(
+            f"`{name}` must be an array, but got a whole {kind}. Its last state is `.states[-1]`, "
+            "which has lost the correlations with any environment or bath. To keep them, run the "
+            "whole time at once, or start from ttmjax.equilibrate."
+        )
+    elif callable(value):
+        raise TTMError(
+            f"`{name}` must be constant, but got a {kind}, which depends on time or other "
+            "arguments. Only `H` and `jumps` may depend on time: give its value at one time, or "
+            "move the time dependence into `H` by a change of frame."
+        )
+
+
 def as_array(value: object, name: str, dtype: DTypeLike | None = None) -> Shaped[Array, "..."]:
     """A finite numeric array that shares no memory with `value`."""
     value = unwrap(value)
@@ -40,10 +60,12 @@ def as_array(value: object, name: str, dtype: DTypeLike | None = None) -> Shaped
     try:
         array = xp.array(value)
     except (TypeError, ValueError) as error:
+        _refuse_lookalikes(value, name)
         raise TTMError(
             f"`{name}` is not an array of numbers ({error}). Give entries of one shape."
         ) from error
     if array.dtype.kind not in "biufc":
+        _refuse_lookalikes(value, name)
         raise TTMError(f"`{name}` must be an array of numbers, but got {value!r:.80}.")
     if xp is np and not np.isfinite(array).all():
         where = f" at index {np.argwhere(~np.isfinite(array))[0].tolist()}" if array.ndim else ""
