@@ -3,11 +3,13 @@
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from map_samples import channel
 
 import ttmjax as tj
+from ttmjax._core import linalg
 from ttmjax._core.checks import capacity
 
 MIB = 2**20
@@ -48,10 +50,47 @@ def test_a_control_groups_limit_is_found(layout, tmp_path, monkeypatch):
         (tmp_path / "tree" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "tree" / name).write_text(f"{limit}\n")
     monkeypatch.setattr(capacity, "_PROCESS", tmp_path)
-    monkeypatch.setattr(capacity, "capacity", capacity.capacity.__wrapped__)
+    monkeypatch.setattr(capacity, "host_capacity", capacity.host_capacity.__wrapped__)
     maps = tj.Maps.from_superoperators(channel(), tj.Grid(0.1), stacking="column")
     with pytest.raises(tj.TTMError, match=r"limited to 0\.06 GiB.*save_every"):
         tj.propagate(tj.transfer_tensors(maps), np.eye(2) / 2, 10**7)
+
+
+class Gpu:
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 600 * MIB}
+
+
+@pytest.fixture
+def gpu_in_a_small_job(monkeypatch):
+    gpu, real = Gpu(), jax.local_devices
+    devices = lambda backend=None: [gpu] if backend is None else real(backend=backend)
+    monkeypatch.setattr(jax, "local_devices", devices)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(capacity, "host_capacity", lambda: 8 * MIB)
+
+
+def test_host_arrays_meet_the_hosts_limit_beside_a_gpu(gpu_in_a_small_job, tmp_path):
+    np.save(tmp_path / "maps.npy", np.zeros((2**16, 4, 4), complex))
+    with pytest.raises(tj.TTMError, match=r"Reading.*job is limited to 0\.01 GiB"):
+        tj.read_maps(tmp_path / "maps.npy", dt=0.1, stacking="column")
+    with pytest.raises(tj.TTMError, match="Saving.*job is limited"):
+        tj.solve(tj.Model(np.eye(2), dims=(2, 1)), np.eye(2) / 2, tj.Grid(0.1), 10**6)
+    capacity.require_memory(500 * MIB, "This", "", "device")
+    with pytest.raises(tj.TTMError, match=r"the device has 0\.59 GiB"):
+        capacity.require_memory(700 * MIB, "This", "", "device")
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_the_device_in_use_decides(gpu_in_a_small_job, monkeypatch, by_name):
+    monkeypatch.setattr(linalg, "LAPACK_WAITS", True)
+    factorised = lambda matrices: linalg.factorise(jax.numpy.linalg.eigvalsh, matrices)
+    one_at_a_time = lambda: "custom_vmap" in str(jax.make_jaxpr(factorised)(np.ones((3, 2, 2))))
+    assert capacity.capacity() == 600 * MIB and not one_at_a_time()
+    with jax.default_device("cpu" if by_name else jax.devices("cpu")[0]):
+        assert capacity.capacity() == 8 * MIB and one_at_a_time()
 
 
 LIMITED = """

@@ -6,6 +6,7 @@ from typing import TypeVar, cast
 import jax
 from jaxtyping import Array, Shaped
 
+from .checks.capacity import device_in_use
 from .types import AnyArray, ArrayT
 
 _Factors = TypeVar("_Factors")
@@ -37,7 +38,7 @@ def thin_product(left: Shaped[Array, "... a k"], right: Shaped[Array, "... k b"]
 def factorise(function: Callable[[Array], _Factors], matrices: Array) -> _Factors:
     """Apply a LAPACK routine to matrices, with no derivative, and one at a time where need be."""
     matrices = jax.lax.stop_gradient(matrices)
-    if not LAPACK_WAITS or jax.default_backend() != "cpu":
+    if not LAPACK_WAITS or device_in_use().platform != "cpu":
         return function(matrices)
     # The lambda hides the routine's keyword defaults, which would otherwise be traced.
     each: Callable = jax.custom_batching.sequential_vmap(lambda matrix: function(matrix))

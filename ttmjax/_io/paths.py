@@ -58,7 +58,7 @@ def require_size(size: int, max_bytes: int, what: str) -> None:
             f"reading {what} would take {size:,} bytes, over the size limit of {max_bytes:,}. "
             "If that is expected, raise `max_bytes`."
         )
-    require_memory(size, f"Reading {what}", "Split the data over several files.")
+    require_memory(size, f"Reading {what}", "Split the data over several files.", "host")
 
 
 @contextlib.contextmanager

@@ -4,11 +4,14 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Literal
 
 import jax
 import psutil
 
 from ..errors import TTMError
+
+Place = Literal["host", "device", "both"]
 
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
@@ -49,33 +52,50 @@ def _ulimits() -> Iterator[tuple[int, str]]:
                 yield max(1, limit - getattr(process.memory_info(), field)), command
 
 
-def _device_limit() -> int | None:
-    """None for a CPU, whose memory is the host's."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+def device_in_use() -> jax.Device:
+    """The device that new arrays go to, which `jax.default_device` may have chosen."""
+    chosen = jax.config.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 @functools.cache
-def capacity() -> int:
-    """Bytes of memory that this process may take on the default device."""
+def _device_limit(device: jax.Device) -> int | None:
+    """None for a CPU, whose memory is the host's."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+@functools.cache
+def host_capacity() -> int:
+    """Bytes of the host's memory that this process may take."""
     left = (size for size, _ in _ulimits())
-    return _device_limit() or min([psutil.virtual_memory().total, *_cgroup_limits(), *left])
+    return min([psutil.virtual_memory().total, *_cgroup_limits(), *left])
 
 
-def _available() -> tuple[int, str]:
+def capacity() -> int:
+    """Bytes of memory that this process may take on the device in use."""
+    return _device_limit(device_in_use()) or host_capacity()
+
+
+def _limits(on: Place) -> Iterator[tuple[int, str]]:
     """The bytes that can be had now, and what limits them."""
-    if _device_limit():
-        return capacity(), "the device has"
-    limited = capacity() < psutil.virtual_memory().total
-    limits = [(size, f"`{command}` leaves") for size, command in _ulimits()]
-    return min([*limits, (capacity(), "this job is limited to" if limited else "the machine has")])
+    if accelerator := _device_limit(device_in_use()):
+        yield from [(accelerator, "the device has")] * (on != "host")
+    if on != "device" or not accelerator:
+        size = host_capacity() if accelerator else capacity()
+        limited = size < psutil.virtual_memory().total
+        yield size, "this job is limited to" if limited else "the machine has"
+        yield from ((size, f"`{command}` leaves") for size, command in _ulimits())
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a job whose arrays, with their working copies, take `size` bytes too many."""
+def require_memory(size: float, what: str, remedy: str, on: Place = "both") -> None:
+    """Refuse a job whose arrays, with their working copies, take `size` bytes too many.
+
+    By default they must fit on the device and on the host, as most arrays visit both.
+    """
     # Asking the system would slow down the many small calls.
     if size <= min(2**22, capacity()):
         return
-    available, limit = _available()
+    available, limit = min(_limits(on))
     if size > available:
         raise TTMError(
             f"{what} would need about {size / 2**30:,.2f} GiB of memory, but {limit} "

@@ -88,7 +88,9 @@ class Search:
     ) -> None:
         _, length, n, _ = maps.shape
         copies = 100 + 4 * min(length, max(3, _WIDEST // n))
-        require_memory(8 * copies * maps.size, "The fit", "Use shorter maps, or transfer_tensors.")
+        require_memory(
+            8 * copies * maps.size, "The fit", "Use shorter maps, or transfer_tensors.", "host"
+        )
         self.grid = grid
         self._floor = min(2e4 * epsilon(maps.dtype), 1e-6)
         self._rounding = epsilon(maps.dtype)

@@ -200,7 +200,9 @@ def transfer_tensors(
     verdict, correlated = decide_trace(maps.array, maps.grid, keeps_trace), maps.correlated
     maps = maps.repair("trace") if keeps_trace else maps
     array = maps.array if memory == maps.length else maps.array[:, :memory]
-    require_memory(5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.")
+    require_memory(
+        5 * array.size * array.dtype.itemsize, "The recursion", "Lower `memory`.", "device"
+    )
     array = _recursion(array, maps.grid, verdict if may_drift(array) else None)
     kept, doubt = cast("tuple[Array | None, Array | None]", verdict or (None, None))
     return Tensors(array, maps.grid, maps.status, None, None, kept, doubt, correlated)

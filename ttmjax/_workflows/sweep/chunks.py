@@ -106,7 +106,7 @@ class ChunkRunner:
                 break
             share = fitting
         remedy = "Use a smaller `chunk_size`." if share > 1 else "Make each member smaller."
-        require_memory(needed, f"A chunk of {self._size:,} members", remedy)
+        require_memory(needed, f"A chunk of {self._size:,} members", remedy, "device")
         self._lanes = max(1, min(concurrent_chunks(batch, devices), capacity() // (2 * needed)))
 
     def _bytes_on_a_device(self) -> int:

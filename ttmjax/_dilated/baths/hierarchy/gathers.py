@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ...._core.checks.capacity import device_in_use
+
 
 def once(compute: Callable[[], Array]) -> Array:
     """`compute()`, in loops of its own. Fused, it would be repeated for each slot that reads it."""
-    if jax.default_backend() != "cpu":
+    if device_in_use().platform != "cpu":
         return jax.lax.optimization_barrier(compute())
     # On a CPU a barrier does not stop fusion, but a branch that the compiler cannot predict does.
     form = jax.eval_shape(compute)
