@@ -19,6 +19,7 @@ from bath_answers import (
     ohmic,
     trace_distance,
 )
+from qutip.solver import heom as qutip_heom
 from scipy.interpolate import interp1d
 
 import ttmjax as tj
@@ -66,6 +67,62 @@ def test_any_function_is_a_density(function):
     expected = np.array([function(float(w)) for w in FREQUENCIES])
     found = tj.Bath(Z, function, 1).density(FREQUENCIES)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-10 * expected.max())
+
+
+class CutOff(qutip.DrudeLorentzEnvironment):
+    def spectral_density(self, w):
+        return super().spectral_density(w) * np.exp(-np.asarray(w) / 3)
+
+
+class Renamed(qutip.OhmicEnvironment):
+    pass
+
+
+class OurCutOff(DrudeLorentz):
+    def __call__(self, w):
+        return super().__call__(w) * jnp.exp(-w / 3)
+
+
+def test_a_subclass_has_its_own_density():
+    expected = drude(0.1, 0.5)(FREQUENCIES) * np.exp(-FREQUENCIES / 3)
+    patched = qutip.UnderDampedEnvironment(0.3, 0.5, 0.2, 2)
+    patched.spectral_density = CutOff(0.3, 0.1, 0.5).spectral_density
+    for arguments in [CutOff(0.3, 0.1, 0.5)], [patched], [OurCutOff(0.1, 0.5), 0.3]:
+        found = tj.Bath(Z, *arguments).density(FREQUENCIES)
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-11)
+    assert isinstance(tj.Bath(Z, Renamed(0.3, 0.1, 5, 1)).density, Ohmic)
+
+
+@pytest.mark.parametrize(
+    ("function", "knots"),
+    [(ohmic(1, 1, 3), np.linspace(0, 20, 201)), (drude(0.1, 0.5), np.linspace(0.1, 20, 200))],
+)
+def test_qutips_samples_are_read_as_a_table(function, knots):
+    kind, both = qutip.BosonicEnvironment, np.union1d(-knots[knots > 0], knots[knots > 0])
+    noise = 2 * function(abs(both)) / abs(np.expm1(-both / 0.5))
+    for environment in (
+        kind.from_spectral_density(function(knots), wlist=knots, T=0.5),
+        kind.from_power_spectrum(noise, wlist=both, T=0.5),
+    ):
+        density = tj.Bath(Z, environment).density
+        np.testing.assert_allclose(density(knots), function(knots), rtol=1e-9, atol=1e-14)
+        between = knots[1:] - 0.05
+        np.testing.assert_allclose(density(between), function(between), atol=3e-3)
+
+
+def test_the_forms_of_qutips_heom_solver():
+    x, z = qutip.sigmax(), qutip.sigmaz()
+    terms = qutip.DrudeLorentzEnvironment(1.0, 0.02, 1.0).approximate("pade", Nk=1)
+    term = qutip_heom.BathExponent
+    mixed = [term("RI", None, z, 0.04, 1.0, -0.01), term("R", None, x, 0.03, 2.0)]
+    mixed += [term("I", None, z, -0.01, 0.5)]
+    for baths in (terms, z, 6), [(terms, z, None), (terms, x)], qutip_heom.Bath(mixed):
+        result = tj.solve(tj.Model(X, baths=baths), UP, GRID, 12, tol=1e-5)
+        options = {"progress_bar": False, "atol": 1e-10, "rtol": 1e-9}
+        theirs = qutip_heom.HEOMSolver(x, baths, 5, options=options).run(
+            qutip.Qobj(UP), result.times
+        )
+        assert_covered(result, [state.full() for state in theirs.states], 1e-5)
 
 
 def test_samples_come_as_a_pair_or_as_columns():
@@ -116,6 +173,13 @@ REFUSALS = {
     "has its own temperature": lambda: tj.Bath(Z, qutip.DrudeLorentzEnvironment(1, 1, 1), 2),
     "not a bosonic": lambda: tj.Bath(np.eye(2, k=1), qutip.LorentzianEnvironment(1, 0, 1, 1)),
     "not Hermitian": lambda: tj.Bath([[0, 1], [0, 0]], DRUDE, 1),
+    "`coupling` must be constant, but got a QobjEvo.*change of frame": lambda: tj.Model(
+        X, baths=(qutip.DrudeLorentzEnvironment(1, 1, 1), qutip.QobjEvo([qutip.sigmaz(), np.cos]))
+    ),
+    "`coupling` must be constant, but got a": lambda: tj.Bath((Z, jnp.cos), DRUDE, 1),
+    r"`rho0` must be an array, but got a whole Solution.*states\[-1\]": lambda: tj.solve(
+        tj.Model(X, dims=(2, 1)), tj.exact(tj.Model(X, dims=(2, 1)), UP, GRID, 1), GRID, 4
+    ),
     "one square matrix": lambda: tj.Bath([X, Z], DRUDE, 1),
     "`reorganization` cannot be negative": lambda: DrudeLorentz(-1, 1),
     "`density` is negative": lambda: tj.Bath(Z, lambda w: jnp.sin(w) * jnp.exp(-w), 1),

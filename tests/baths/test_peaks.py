@@ -77,6 +77,9 @@ FORMS = {
     "interpolated": with_line(
         lambda w, c, s: jnp.interp(w, jnp.array([c - s, c, c + s]), jnp.array([0, AREA / s, 0]))
     ),
+    "jitted, over an array": lambda centre, width: with_line(
+        lambda w, c, s: jax.jit(lambda w: gaussian(w, np.sqrt(c * np.ones(2)), s, jnp).mean())(w)
+    )(centre**2, width),
     "computed place": lambda centre, width: with_line(
         lambda w, c, s: gaussian(w, np.sqrt(c - 1), s, np)
     )(centre**2 + 1, width),

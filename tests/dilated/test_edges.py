@@ -15,6 +15,7 @@ import ttmjax as tj
 
 pytestmark = pytest.mark.filterwarnings("ignore:`cython`", "ignore:The signature f")
 HALF = scipy.interpolate.interp1d([0, 0.5], [1, 1])
+CENTRES = np.array([0.11, 0.37, 0.83])
 ARGS = {"a": 0.11, "b": 0.07}
 
 
@@ -56,6 +57,11 @@ AREAS = {
     "QuTiP's product": (qutip.coefficient(delayed, args=ARGS) * qutip.coefficient("2 + 0 * t"), 2),
     "QuTiP's args": (qutip.coefficient(counted, args=ARGS), 0.9),
     "string": (qutip.coefficient("1e6 * (0 < t - a - 3 * b < 1e-6)", args=ARGS), 1),
+    "jitted, over an array": (jax.jit(lambda t: (1e5 * (abs(t - CENTRES) < 5e-7)).sum()), 0.3),
+    "a branch over an array": (
+        lambda t: jax.lax.cond(t < 0.5, jax.jit(lambda: (t > CENTRES).sum() * 1.0), lambda: 0.0),
+        0.39 + 0.13,
+    ),
     "traced": (lambda t: 1e6 * (t > 0.3) * (t < 0.300001), 1),
     "traced peak": (lambda t: 1e7 * jnp.exp(-(((t - 0.1 - 0.2) * 1e7) ** 2)), math.sqrt(math.pi)),
     "crests in math": (lambda t: 1e5 if math.cos(20 * t - 1) > math.cos(2e-5) else 0, 0.8),

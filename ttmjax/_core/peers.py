@@ -12,6 +12,12 @@ from .checks.tracing import is_concrete
 from .errors import TTMError, import_extra
 
 
+def is_from_qutip(value: object) -> bool:
+    """Whether its class is or extends one of QuTiP's, apart from `Qobj`."""
+    kinds = type(value).__mro__
+    return not hasattr(value, "full") and any(k.__module__.split(".")[0] == "qutip" for k in kinds)
+
+
 def _is_qiskit_channel(value: object) -> bool:
     return type(value).__module__.startswith("qiskit.quantum_info.operators.channel")
 

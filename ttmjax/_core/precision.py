@@ -43,15 +43,23 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(np.finfo(np.dtype(dtype if np.dtype(dtype).kind in "fc" else float)).eps)
 
 
-def compiled(function: Callable[_P, _R]) -> Callable[..., _R]:
-    """`jit` with arrays traced and all else static. GPUs would otherwise round matrix products.
+def precise(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """With matrix products in full precision, which a GPU would round to ten bits.
 
-    Callers may pass NumPy arrays where `function` is declared to get JAX's.
+    A custom derivative needs this itself, as it is traced after its caller has returned.
     """
 
     @functools.wraps(function)
-    def precise(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+    def in_full(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    return eqx.filter_jit(precise)
+    return in_full
+
+
+def compiled(function: Callable[_P, _R]) -> Callable[..., _R]:
+    """A `precise` `jit`, with arrays traced and all else static.
+
+    Callers may pass NumPy arrays where `function` is declared to get JAX's.
+    """
+    return eqx.filter_jit(precise(function))

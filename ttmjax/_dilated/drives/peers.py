@@ -37,6 +37,11 @@ def _refuse_feedback(name: str) -> TTMError:
     )
 
 
+def _with_args(function: Callable[..., Any], args: Arguments, t: Any) -> Any:
+    """By position, as in QuTiP: a decorator may have other names, or take no keywords."""
+    return function(t, args)
+
+
 def bound(function: Any, args: Arguments | None, name: str) -> Callable[..., Any]:
     """A function of t alone, from a string or a function that takes `args` as QuTiP gives them."""
     if any(type(value).__name__.endswith("Feedback") for value in (args or {}).values()):
@@ -62,7 +67,7 @@ def bound(function: Any, args: Arguments | None, name: str) -> Callable[..., Any
         return function
     if [p.name for p in extra] == ["args"] and extra[0].kind == extra[0].POSITIONAL_OR_KEYWORD:
         needed = args is not None or extra[0].default is extra[0].empty
-        return functools.partial(function, args=dict(args or {})) if needed else function
+        return functools.partial(_with_args, function, dict(args or {})) if needed else function
     takes_all = any(p.kind == p.VAR_KEYWORD for p in extra)
     given = {k: v for k, v in (args or {}).items() if takes_all or k in [p.name for p in extra]}
     return functools.partial(function, **given) if given else function

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ..._core.checks.tracing import is_concrete
-from ..._core.errors import TTMError
+from ..._core.errors import TTMError, warn
 from ..._core.grid import Grid
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
@@ -146,6 +146,19 @@ def _probes(source: Source, steps: np.ndarray, named: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([steps[[0, -1]], spread, named]))
 
 
+def _warn_if_unvarying(source: Source, values: np.ndarray) -> None:
+    """A function that was never seen to change may have a pulse between all its samples."""
+    seen = source.first_values[
+        np.isfinite(source.first_values).all(axis=(1, 2)[: len(source.shape)])
+    ]
+    if abs(values - values[0]).max() <= 1e-14 * abs(values).max() and (seen == seen[:1]).all():
+        warn(
+            f"`{source.name}` is {'constant' if values.any() else 'zero'} wherever it was sampled, "
+            "so a narrow pulse in it may have been missed. Give a pulse as ttmjax.Pulse or "
+            "ttmjax.PiecewiseConstant, or write it with jax.numpy. Give a constant as a number."
+        )
+
+
 def tabulate(
     term: Term, grid: Grid, repeats: bool, accuracy: float, rounding: float | None
 ) -> tuple[Term, ...]:
@@ -163,6 +176,7 @@ def tabulate(
     sample: Sampler = basis or (lambda times: _finite_samples(source, times)[:, None])
     named = source.times_within(steps[0], steps[-1], MOST_PANELS)
     fit = PanelFit(sample, _probes(source, steps, named), named)
+    _warn_if_unvarying(source, fit.values)
     finest = max(epsilon(dtype), (1e-12 if basis else 2e-14))
     panels = fit.panels(finest)
     if panels is None:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..._core.checks.tracing import is_concrete
+from ..._core.peers import is_from_qutip
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _LONGEST_LIST, _DEEPEST = 2**17, 8
@@ -26,6 +27,9 @@ def _names(code: types.CodeType) -> set[str]:
 
 def snapshot(function: Any, swap: Callable[[Any], object] = lambda x: x, depth: int = 4) -> Any:
     """A copy of a Python function that keeps the present values of the variables it reads."""
+    if type(function) is functools.partial:
+        parts = (snapshot(part, swap, depth) for part in (function.func, *function.args))
+        return functools.partial(*parts, **function.keywords)
     if not isinstance(function, types.FunctionType) or depth == 0:
         return function
     scope = function.__globals__
@@ -44,13 +48,14 @@ def snapshot(function: Any, swap: Callable[[Any], object] = lambda x: x, depth: 
         return function
     copy = types.FunctionType(function.__code__, variables, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
+    vars(copy).update(vars(function))  # its own attributes, and the signature that it wraps
     return copy
 
 
 def _members(value: Any) -> list[Any]:
     """The objects that a function, or something that it reads, is made of."""
     if isinstance(value, types.FunctionType):
-        members = [value.__code__, value.__defaults__, value.__kwdefaults__]
+        members = [value.__code__, value.__defaults__, value.__kwdefaults__, vars(value)]
         with contextlib.suppress(ValueError):  # a cell may be empty
             members += [cell.cell_contents for cell in value.__closure__ or ()]
         return members + [value.__globals__.get(name) for name in sorted(_names(value.__code__))]
@@ -63,9 +68,9 @@ def _members(value: Any) -> list[Any]:
     if isinstance(value, dict | list | tuple):
         return list(value.values() if isinstance(value, dict) else value)[:_LONGEST_LIST]
     package = type(value).__module__.partition(".")[0]
-    if package == "qutip" and hasattr(value, "to_list"):
+    if is_from_qutip(value) and hasattr(value, "to_list"):
         return [member for part in value.to_list() if isinstance(part, list) for member in part]
-    if package == "qutip" and hasattr(value, "replace_arguments"):
+    if is_from_qutip(value) and hasattr(value, "replace_arguments"):
         return [member for state in value.__reduce__()[1:] for member in state or ()]
     if package == "scipy" and (hasattr(value, "x") or hasattr(value, "t")):  # a spline's knots
         return [getattr(value, "x", None), getattr(value, "t", None)]
@@ -94,7 +99,7 @@ def numbers_held(function: object) -> Iterator[np.ndarray]:
 
 def python_parts(function: Any) -> list[Callable[[Any], object]]:
     """The Python inside QuTiP's objects, which would turn a stand-in into a plain float."""
-    if type(function).__module__.partition(".")[0] != "qutip":
+    if not is_from_qutip(function):
         return [function]
     members = _members(function)
     args = next((member for member in members if isinstance(member, dict)), {})

@@ -5,7 +5,6 @@ condition that is computed from it.
 """
 
 import contextlib
-import functools
 import math
 import types
 from collections.abc import Callable, Sequence
@@ -122,9 +121,6 @@ def _as_numpy(value: object) -> object:
 
 def readable_parts(function: Any) -> list[Callable[[Any], object]]:
     """The function's Python, with NumPy in place of `math`, which would make a plain float."""
-    if isinstance(function, functools.partial):
-        inner = snapshot(function.func, _as_numpy)
-        return [functools.partial(inner, *function.args, **function.keywords)]
     return python_parts(snapshot(function, _as_numpy))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from ..._core.checks.arguments import as_array, as_count
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
+from ..._core.peers import is_from_qutip
 from ..._core.precision import require_precision
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike
 from ..drives.functions import TracedFunction
@@ -50,7 +51,8 @@ class Explicit(eqx.Module):
 
 
 def _as_density(value: DensityLike) -> Density:
-    if isinstance(value, Density):
+    # A subclass with a `__call__` of its own is read as any other function.
+    if isinstance(value, Density) and type(value).__call__ is Density.__call__:
         return value
     if not callable(value):
         samples: Any = value
@@ -107,37 +109,50 @@ def _tabulated(function: Callable) -> Table:
         ) from error
 
 
+def _formula_of(environment: Any) -> str:
+    """QuTiP's class whose J this environment has, or "" if a user has replaced it."""
+    method = environment.spectral_density
+    is_qutips = (
+        getattr(method, "__self__", None) is environment and method.__module__[:6] == "qutip."
+    )
+    return method.__qualname__.partition(".")[0] if is_qutips else ""
+
+
+def _from_exponents(terms: Sequence[Any]) -> Explicit:
+    return Explicit([term.coefficient for term in terms], [term.exponent for term in terms])
+
+
 def _from_qutip(environment: Any) -> Density | Explicit:
-    names = {kind.__name__ for kind in type(environment).__mro__}
-    if "BosonicEnvironment" not in names:
+    terms = getattr(environment, "exponents", None)
+    if terms is not None and not any(term.fermionic for term in terms):
+        return _from_exponents(terms)
+    if "BosonicEnvironment" not in {kind.__name__ for kind in type(environment).__mro__}:
         raise TTMError(
             f"{type(environment).__name__} is not a bosonic environment, the only kind that a "
             "Bath can be."
         )
-    if hasattr(environment, "exponents"):
-        terms = environment.exponents
-        return Explicit([term.coefficient for term in terms], [term.exponent for term in terms])
-    if "DrudeLorentzEnvironment" in names:
+    formula = _formula_of(environment)
+    if formula == "DrudeLorentzEnvironment":
         return DrudeLorentz(environment.lam, environment.gamma)
-    if "OhmicEnvironment" in names:
+    if formula == "OhmicEnvironment":
         return Ohmic(environment.alpha, environment.wc, environment.s)
-    if "UnderDampedEnvironment" in names:
+    if formula == "UnderDampedEnvironment":
         return Underdamped(environment.lam, environment.gamma, environment.w0)
-    if "_BosonicEnvironment_fromCF" in names:
+    if formula == "_BosonicEnvironment_fromCF":
         raise TTMError(
             "This environment is given by its correlation function, from which QuTiP gets J only "
             'roughly. Pass `environment.approximate("cf", tlist)[0]`, or its spectral density.'
         )
-    if "_BosonicEnvironment_fromPS" in names and environment.T is None:
+    if formula == "_BosonicEnvironment_fromPS" and environment.T is None:
         raise TTMError("A power spectrum gives J only with its temperature. Give it `T=` in QuTiP.")
+    # QuTiP's spline through samples may be negative between them, and below the first.
+    spline = getattr(environment, "_sd", None) or getattr(environment, "_ps", None)
+    if formula and hasattr(spline, "x"):
+        knots = np.asarray(spline.x)  # type: ignore[union-attr]
+        return Table(knots, environment.spectral_density(knots))
     # QuTiP takes the density for zero beyond wMax.
     edge = getattr(environment, "wMax", None) or np.inf
-    return tabulate(lambda w: np.where(w <= edge, environment.spectral_density(w), 0))
-
-
-def _is_from_qutip(value: object) -> bool:
-    kinds = type(value).__mro__
-    return not hasattr(value, "full") and any(k.__module__.startswith("qutip") for k in kinds)
+    return _tabulated(lambda w: np.where(w <= edge, environment.spectral_density(w), 0))
 
 
 class Bath(eqx.Module):
@@ -172,7 +187,7 @@ class Bath(eqx.Module):
     ) -> None:
         require_precision(np.complex128)
         self.terms = None if terms is None else as_count(terms, "terms", 1)
-        if _is_from_qutip(density):
+        if is_from_qutip(density):
             own = getattr(density, "T", None)
             if own is not None and temperature is not None:
                 raise TTMError(
@@ -212,21 +227,28 @@ class Bath(eqx.Module):
 
 
 def _is_qutip_pair(value: Any) -> bool:
+    """`(environment, coupling)`, perhaps with a number of levels, which `tol` decides here."""
     return (
         isinstance(value, list | tuple)
-        and len(value) == 2
-        and (_is_from_qutip(value[0]) and len(getattr(value[1], "shape", ())) == 2)
+        and len(value) in (2, 3)
+        and (is_from_qutip(value[0]) and len(getattr(value[1], "shape", ())) == 2)
     )
 
 
-def _as_bath(value: Any, name: str) -> Bath:
+def _by_coupling(terms: Sequence[Any]) -> list[Bath]:
+    """Each exponent of a bath of QuTiP's hierarchy has a coupling of its own."""
+    couplings = [t.Q for k, t in enumerate(terms) if all(t.Q != other.Q for other in terms[:k])]
+    return [Bath(Q, _from_exponents([t for t in terms if t.Q == Q])) for Q in couplings]
+
+
+def _as_baths(value: Any, name: str) -> list[Bath]:
     if isinstance(value, Bath):
-        return value
+        return [value]
     if _is_qutip_pair(value):
-        return Bath(value[1], value[0])
+        return [Bath(value[1], value[0])]
     terms = getattr(value, "exponents", None)
-    if _is_from_qutip(value) and terms and hasattr(terms[0], "Q"):
-        return Bath(terms[0].Q, value)
+    if is_from_qutip(value) and terms and hasattr(terms[0], "Q"):
+        return [Bath(terms[0].Q, value)] if any(t.fermionic for t in terms) else _by_coupling(terms)
     raise TTMError(
         f"`{name}` must be a Bath, but got {type(value).__name__}. Build one with "
         "ttmjax.Bath(coupling, density, temperature), or give QuTiP's (environment, coupling)."
@@ -242,8 +264,8 @@ def as_baths(value: BathsLike) -> tuple[Bath, ...]:
     if value is None:
         return ()
     if not isinstance(value, list | tuple) or _is_qutip_pair(value):
-        return (_as_bath(value, "baths"),)
-    return tuple(_as_bath(item, f"baths[{k}]") for k, item in enumerate(value))
+        return tuple(_as_baths(value, "baths"))
+    return tuple(bath for k, item in enumerate(value) for bath in _as_baths(item, f"baths[{k}]"))
 
 
 def require_suited(

@@ -12,7 +12,7 @@ from ..._core.checks.tracing import frozen, is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, grid_status
 from ..._core.linalg import dagger
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from ..._core.status import Status, first_fault, flag
 from ..._core.types import AnyArray, RealLike
 from ..drives.coefficients import Coefficient, Constant, Rate
@@ -216,6 +216,7 @@ def _remedy(model: Model, grid: Grid, steps: int) -> str:
     )
 
 
+@precise
 def _hermiticity_status(model: Model, sampled: list[Array]) -> Int[Array, ""]:
     """Refuse, or flag, a Hamiltonian whose terms do not sum to a Hermitian matrix."""
     model = frozen(model)
@@ -236,7 +237,8 @@ def _hermiticity_status(model: Model, sampled: list[Array]) -> Int[Array, ""]:
     weights = weights / (largest + (largest == 0))
     residual = ((weights @ overlaps) * weights).sum(axis=1)
     uncancelled = (weights**2 @ xp.diagonal(overlaps)).max()
-    faulty = residual > 1e3 * epsilon(model.dtype) * uncancelled + model.rounding**2 * uncancelled
+    # The weights are in units of the largest term of H, beside which a defect may be rounding.
+    faulty = residual > 1e3 * epsilon(model.dtype) * uncancelled + model.rounding**2 * len(parts[0])
     if is_concrete(faulty, times) and faulty.any():
         raise not_hermitian(f"it differs from its adjoint at t = {times[faulty.argmax()]:.6g}")
     return flag(faulty.any(), Status.INVALID_INPUT)
@@ -311,6 +313,10 @@ def checked_model(
         model = _with_tables(model, grid, steps, accuracy)
         tables = [c for c in coefficients_of(model).values() if isinstance(c, Table)]
         sampled += [_sample_times(table, grid, steps) for table in tables]
+    if steps > grid.starts:
+        # Only the first period is evolved. Late times would show the rounding of their phases.
+        begin, period = grid.time(grid.transient), grid.period * grid.dt
+        sampled = [t - period * ((t - begin) // period).clip(min=0) for t in sampled]
     return model, first_fault(*statuses, _hermiticity_status(model, sampled))
 
 
