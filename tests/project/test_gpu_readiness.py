@@ -1,4 +1,5 @@
-"""Every fixed-size entry point, and its gradient, lowers for CUDA with no host callback."""
+"""Every fixed-size entry point, and its gradient, lowers for CUDA in full precision, and with no
+host callback."""
 
 import re
 
@@ -11,6 +12,7 @@ from plain import X, Z
 import ttmjax as tj
 
 GRID, MIXED = tj.Grid(np.pi / 3, period=3), np.eye(2) / 2
+SINGLE = {"precision": "single"}
 RHO0 = tj.models.two_qubits()[1]
 DATA = np.array([np.diag([1, 0.9**k, 0.9**k, 1]) for k in range(1, 7)])
 INPUTS = np.array(
@@ -68,11 +70,25 @@ ENTRY_POINTS = {
         tj.simulate_tomography(model(2.0), g * RHO0, GRID, 2).maps.array
     ),
     "from_trajectories": lambda g: (
-        tj.Maps.from_trajectories(g * np.stack([INPUTS] * 3, 1), tj.Grid(1)).array
+        tj.Maps.from_trajectories(g * np.stack([INPUTS] * 3, 1), tj.Grid(1), **SINGLE).array
     ),
+    "from_kraus": lambda g: tj.Maps.from_kraus(g * INPUTS[None], tj.Grid(1), **SINGLE).array,
+    "from_choi": lambda g: tj.Maps.from_choi(g * DATA, tj.Grid(1), **SINGLE).to_kraus(),
+    "from_pauli_transfer": lambda g: tj.Maps.from_pauli_transfer(
+        g * DATA, tj.Grid(1), **SINGLE
+    ).to_pauli_transfer(),
+    "from_counts": lambda g: (
+        tj.Maps.from_counts(g * np.ones((4, 2, 3, 2)), tj.Grid(1), inputs=INPUTS, **SINGLE).array
+    ),
+    "transfer_tensors": lambda g: (
+        tj.transfer_tensors(
+            tj.Maps.from_superoperators(g * DATA, tj.Grid(1), stacking="row", **SINGLE)
+        ).array
+    ),
+    "physicality": lambda g: maps(g).physicality().trace_defect,
     "repair": lambda g: maps(g).repair("channel").to_choi(),
-    "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, X),
-    "spectrum": lambda g: tj.spectrum(tensors(g), MIXED, np.ones(3), X, X),
+    "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, g * X),
+    "spectrum": lambda g: tj.spectrum(tensors(g), MIXED, np.ones(3), X, g * X),
 }
 
 
@@ -81,6 +97,8 @@ def test_lowers_for_cuda(name):
     value = lambda g: ENTRY_POINTS[name](g).real.sum()
     for function in (value, jax.grad(value)):
         text = jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+        products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+        assert [line for line in products if line.count("HIGHEST") != 2] == []
         targets = set(re.findall(r"custom_call @(\w+)", text))
         assert not [target for target in targets if re.search("callback|lapack", target)]
         # Where CUDA is installed, these become cuSOLVER's geev, which has no left eigenvectors.

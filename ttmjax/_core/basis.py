@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int, Shaped
 
 from .checks.capacity import require_few_levels
+from .precision import precise
 from .types import AnyArray, ArrayT
 
 # Up to this many levels, one product with a matrix beats the index operations.
@@ -70,6 +71,7 @@ def _matrix(d: int, kind: str) -> Inexact[np.ndarray, "n n"]:
     return _change(d, kind).by_index(np.eye(d * d))
 
 
+@precise
 def _changed(vector: Shaped[ArrayT, "... n"], kind: str) -> Inexact[ArrayT, "... n"]:
     d = math.isqrt(vector.shape[-1])
     if d <= FEW:

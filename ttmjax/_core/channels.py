@@ -15,6 +15,7 @@ from .checks.capacity import require_few_levels, require_memory
 from .checks.tracing import at_once, is_concrete
 from .errors import TTMError
 from .linalg import dagger
+from .precision import precise
 from .types import AnyArray, ArrayT, RealLike
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -39,6 +40,7 @@ def trace_input(choi: Shaped[ArrayT, "... n n"]) -> Shaped[ArrayT, "... d d"]:
     return _split(choi).trace(axis1=-4, axis2=-2)
 
 
+@precise
 def from_kraus(operators: Complex[ArrayT, "... rank d d"]) -> Complex[ArrayT, "... n n"]:
     """The superoperator of `ρ → Σ K ρ K†`."""
     d, count, itemsize = (
@@ -85,11 +87,13 @@ def _pauli_change(like: Shaped[AnyArray, "... n n"]) -> Complex[np.ndarray, "n n
     return (vectorise(strings).T / math.sqrt(d)).astype(like.dtype)
 
 
+@precise
 def from_pauli_transfer(matrix: Complex[ArrayT, "... n n"]) -> Complex[ArrayT, "... n n"]:
     change = _pauli_change(matrix)
     return change @ matrix @ dagger(change)
 
 
+@precise
 def to_pauli_transfer(superoperator: Complex[ArrayT, "... n n"]) -> Float[ArrayT, "... n n"]:
     """`R[a, b] = tr(P_a Λ(P_b)) / d`."""
     change = _pauli_change(superoperator)

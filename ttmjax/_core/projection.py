@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .channels import reshuffle, trace_output
 from .linalg import dagger
-from .precision import compiled, epsilon
+from .precision import compiled, epsilon, precise
 
 _MOST_ITERATIONS = 5000
 
@@ -63,6 +63,7 @@ def _project(choi: Complex[Array, "n n"]) -> Complex[Array, "n n"]:
 
 
 @_project.defjvp
+@precise
 def _project_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = _shifted_spectrum(primals[0])
     n, d = len(values), math.isqrt(len(values))

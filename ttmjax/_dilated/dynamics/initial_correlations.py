@@ -17,7 +17,7 @@ from ..._core.grid import Grid, as_steps, require_grid
 from ..._core.operations import acted_on, gain_of
 from ..._core.peers import require_joint_space
 from ..._core.plan import Plan
-from ..._core.precision import compiled, complex_dtype, real_dtype
+from ..._core.precision import compiled, complex_dtype, precise, real_dtype
 from ..._core.state_checks import Start, as_density_matrix
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, ArrayLike, DTypeLike, OperatorLike, StateLike
@@ -68,6 +68,7 @@ def _system_first(joint: Complex[Array, "D D"], d: int) -> Complex[Array, "n ee"
     return joint.reshape(d, e, d, e).transpose(2, 0, 1, 3).reshape(d * d, e * e)
 
 
+@precise
 def prepare(
     rho0: StateLike,
     preparation: OperatorLike,
@@ -100,6 +101,7 @@ def prepare(
     return finish_states(prepared, first_fault(status, valid), normalize, gain_of(operation))
 
 
+@precise
 def _partners(
     joint: Complex[Array, "D D"], effects: Complex[np.ndarray, "n d d"]
 ) -> Complex[Array, "n e e"]:

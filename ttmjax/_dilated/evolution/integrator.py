@@ -16,7 +16,7 @@ from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.loops import bounded_while
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from ..._core.status import Status, flag
 from ..drives.staggering import staggered
 from .field import Field
@@ -161,6 +161,7 @@ def integrate(
 
 
 @integrate.def_jvp
+@precise
 def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     moving = moving_numbers(tangents[0])
     with jax.default_matmul_precision("highest"):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.precision import precise
 from .crossings import Curves
 
 _CELLS, _MOST_ROUNDS = 64, 12
@@ -86,6 +87,7 @@ def moving_zero(
 
 
 @moving_zero.def_jvp
+@precise
 def _moving_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (curves_at, _, marked), t = primals, moving_zero(*primals)
     own = lambda curves: jnp.where(marked, curves.gaps, 0).sum()

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 
 _MOST_TIED = 4
 
@@ -45,6 +45,7 @@ def _shares(
 
 
 @first_edge.def_jvp
+@precise
 def _first_edge_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (edges, _, blur, value), first = primals, first_edge(*primals)
     if tangents[0] is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._core.linalg import factorise
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from .bound import leak_bound
 from .replay import remembered_steps
 from .run import Run
@@ -36,6 +36,7 @@ def _split(matrix: Float[Array, "r r"], floor: Float[Array, ""]) -> tuple[Array,
 
 
 @_split.defjvp
+@precise
 def _split_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
     """The derivative while the number of conserved quantities stays the same."""
     (fixed, inverse), slope = _split(*primals), tangents[0]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from ..._core.errors import warn
 from ..._core.grid import Grid
 from ..._core.plan import Plan
+from ..._core.precision import precise
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
@@ -163,6 +164,7 @@ def _project(
 
 
 @_project.def_jvp
+@precise
 def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, sizes: Sizes) -> Any:
     search = functools.partial(_search, sizes=sizes, differentiated=True)
     (reduced, bound), (slopes, _) = eqx.filter_jvp(search, primals, tangents)

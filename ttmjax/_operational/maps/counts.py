@@ -14,7 +14,7 @@ from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.precision import real_dtype
+from ..._core.precision import precise, real_dtype
 from ..._core.types import ArrayLike
 from .families import with_starts
 from .trajectories import RunsLike, as_inputs, fit_maps
@@ -82,6 +82,7 @@ def _estimate_states(counts: Float[Array, "... settings outcomes"], dtype: np.dt
     return flat.reshape(*counts.shape[:-2], d, d)
 
 
+@precise
 def maps_from_counts(
     counts: CountsLike, grid: Grid, inputs: RunsLike | str | None, dtype: np.dtype
 ) -> tuple[Complex[Array, "starts length n n"], Bool[Array, ""]]:

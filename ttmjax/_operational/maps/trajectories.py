@@ -12,7 +12,7 @@ from ..._core.checks.tracing import frozen, is_concrete
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_grid
 from ..._core.linalg import dagger
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from ..._core.types import ArrayLike, RealLike
 from .factorisations import pseudo_inverse, singular_values
 from .families import with_starts
@@ -122,6 +122,7 @@ def completeness(
     return ranks.min() == n
 
 
+@precise
 def fit_maps(
     inputs: Complex[Array, "#starts inputs d d"],
     later: Complex[Array, "starts inputs length d d"],

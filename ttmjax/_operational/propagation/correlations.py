@@ -19,7 +19,7 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError, TTMRuntimeWarning, warn
 from ..._core.grid import require_even
 from ..._core.linalg import dagger
-from ..._core.precision import compiled, epsilon
+from ..._core.precision import compiled, epsilon, precise
 from ..._core.status import Status, first_fault, flag, raise_on_fault
 from ..._core.types import ArrayLike, DTypeLike, OperatorLike, RealLike, StateLike
 from ..maps.maps import Maps
@@ -134,6 +134,7 @@ def _unless_faulty(values: Array, status: Array) -> Array:
     return values if is_concrete(status) else jnp.where(status == 0, values, jnp.nan)
 
 
+@precise
 def correlation(
     tensors: Tensors | Maps,
     rho0: StateLike,
@@ -245,6 +246,7 @@ def _warn_of_a_leak(tensors: Tensors, kicked: Array, rates: Array) -> None:
         )
 
 
+@precise
 def spectrum(
     tensors: Tensors | Maps,
     rho0: StateLike,

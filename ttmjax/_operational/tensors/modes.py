@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..._core.grid import Grid
 from ..._core.linalg import factorise
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from ..._core.types import AnyArray, ArrayT
 from .recursion import as_weights, cycle_from, push
 
@@ -59,6 +59,7 @@ def _largest(cycle: Float[Array, "period n mn"]) -> Complex[Array, " n"]:
 
 
 @_largest.defjvp
+@precise
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule inverts the eigenvector matrix, which zero tensors make singular.
     matrix, change = jax.jvp(_monodromy, primals, tangents)

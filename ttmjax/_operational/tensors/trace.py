@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.basis import hermitian_basis
 from ..._core.grid import Grid
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 from ..._core.types import AnyArray, ArrayT
 
 # Changes of the trace over the whole maps that are taken for an error: any, one that turns back
@@ -63,6 +63,7 @@ def _follows_a_law(
     return lawful, lawful & (variation >= 2 * _LAW_MISS * largest(first))
 
 
+@precise
 def judge_trace(
     maps: Float[AnyArray, "starts m n n"], grid: Grid, negativity: Float[AnyArray, ""]
 ) -> Verdict:
