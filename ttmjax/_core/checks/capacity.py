@@ -54,7 +54,7 @@ def _ulimits() -> Iterator[tuple[int, str]]:
 
 def device_in_use() -> jax.Device:
     """The device that new arrays go to, which `jax.default_device` may have chosen."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 

@@ -28,8 +28,8 @@ def _names(code: types.CodeType) -> set[str]:
 def snapshot(function: Any, swap: Callable[[Any], object] = lambda x: x, depth: int = 4) -> Any:
     """A copy of a Python function that keeps the present values of the variables it reads."""
     if type(function) is functools.partial:
-        parts = (snapshot(part, swap, depth) for part in (function.func, *function.args))
-        return functools.partial(*parts, **function.keywords)
+        inner, *bound = (snapshot(part, swap, depth) for part in (function.func, *function.args))
+        return functools.partial(inner, *bound, **function.keywords)
     if not isinstance(function, types.FunctionType) or depth == 0:
         return function
     scope = function.__globals__
