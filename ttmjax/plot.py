@@ -16,6 +16,7 @@ from ._core.errors import TTMError, import_extra
 from ._core.norms import spectral_norm
 from ._core.plan import Plan
 from ._dilated.baths.curves import curves_of
+from ._dilated.baths.hierarchy.building import bath_and_plan
 from ._dilated.convergence.choice import sizes_in
 from ._dilated.model.model import Model, require_model
 from ._operational.kernels.kernel import Kernel
@@ -193,25 +194,26 @@ def bath(
     """J(ω) and C(t) of the model's bath number `index`, beside the fit that a `plan` gives it.
 
     `ax` is a pair of axes. The fit is dashed; it is closest where the system feels the bath.
-    A narrow line runs off the top.
+    A narrow line runs off the top. Baths that were fitted as one are drawn as their sum.
     """
     require_model(model)
     _require_concrete(model)
     fits, index = sizes_in(plan, model).sizes[0].baths, as_count(index, "index")
-    if index >= len(fits):
-        raise TTMError(f"`index` is {index}, but the model has {len(fits)} bath(s).")
+    if index >= len(model.baths):
+        raise TTMError(f"`index` is {index}, but the model has {len(model.baths)} bath(s).")
+    drawn, own = bath_and_plan(model, fits, index)
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]
     if np.shape(ax) != (2,):  # type: ignore[arg-type]
         raise TTMError("`ax` must be two matplotlib Axes, one for J(ω) and one for C(t).")
-    curves, (left, right) = curves_of(model.baths[index], fits[index].fit), map(_axes, ax)
+    curves, (left, right) = curves_of(drawn, own.fit), map(_axes, ax)
     fitted: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
     if curves.density is not None and curves.correlation is not None:
         left.plot(curves.frequencies, curves.density, **{"label": "J", **style})
         right.plot(curves.times, curves.correlation.real, **{"label": "Re C", **style})
         right.plot(curves.times, curves.correlation.imag, **{"label": "Im C", **style})
-    label = f"{fits[index].terms} terms"
+    label = f"{own.terms} terms"
     left.plot(curves.frequencies, curves.fitted_density, label=label, **fitted)
     if np.abs(left.get_ylim()).max() > 2 * curves.ceiling > 0:
         left.set_ylim(-curves.ceiling / 20, curves.ceiling)

@@ -43,6 +43,7 @@ class BathPlan:
     reaches: Numbers
     sine_reaches: Numbers
     own_rate: float = float("inf")  # `rate`, but for the length of the run, if that is known
+    members: tuple[int, ...] = ()  # the model's baths that it stands for, if they are several
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 from ..._core.errors import TTMError
 from ..._core.types import AnyArray
 from ..spectral.checks import not_finite, require_nonnegative
-from ..spectral.densities import Density, sample
+from ..spectral.densities import Density, sample, thermal_parts
 from ..spectral.peaks import Curve, breaks_of, within
 from .resonances import crests, resonances
 from .sensitivity import Sidebands, Transitions, decay_rate, error_weights
@@ -94,6 +94,15 @@ def coth(frequencies: Float[np.ndarray, "..."], temperature: float) -> Float[np.
     if not temperature:
         return np.ones_like(frequencies)
     return 1 / np.tanh(np.minimum(frequencies, 100 * temperature) / (2 * temperature))
+
+
+def noise_of(
+    density: Density, temperature: float, frequencies: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
+    """J(ω) coth(ω/2T)."""
+    parts = thermal_parts(density, temperature)
+    noises = [w * sample(part, frequencies) * coth(frequencies, float(T)) for w, part, T in parts]
+    return np.sum(noises, axis=0)
 
 
 def _bisected(
@@ -197,8 +206,11 @@ def _tail(
     """The outer panels that matter, of `edges` that run outward. Refuse a tail without end."""
     bounds = np.sort([edges[:-1], edges[1:]], axis=0)
     frequencies, measure = quadrature(bounds[0], bounds[1], ORDER)
-    factor = coth(frequencies, temperature) / scale if low else 1 / frequencies
-    areas = np.abs(sample(density, frequencies) * factor * measure).sum(axis=1)
+    if low:
+        values = noise_of(density, temperature, frequencies) / scale
+    else:
+        values = sample(density, frequencies) / frequencies
+    areas = np.abs(values * measure).sum(axis=1)
     # A formula may overflow where it has long been negligible.
     count = np.append(np.isfinite(areas), False).argmin()
     if count > 0 and areas[count - 1] <= 1e-4 * areas[:count].sum() + 1e-12 * scale:
@@ -222,9 +234,10 @@ def _scan(
     density: Density, temperature: float, span: tuple[float, float], breaks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     frequencies = np.union1d(np.geomspace(*span, 4096), breaks)
-    values = sample(density, frequencies)
-    require_nonnegative(frequencies, values)
-    return frequencies, np.where(np.isfinite(values), values, 0) * coth(frequencies, temperature)
+    for _, part, _ in thermal_parts(density, temperature):
+        require_nonnegative(frequencies, sample(part, frequencies))
+    values = noise_of(density, temperature, frequencies)
+    return frequencies, np.where(np.isfinite(values), values, 0)
 
 
 def choose_contour(
@@ -238,10 +251,10 @@ def choose_contour(
     """The contour for a run of some `duration`. Effects on the state below `floor` are ignored."""
 
     def noise(frequencies: np.ndarray) -> np.ndarray:
-        values = sample(density, frequencies)
+        values = noise_of(density, temperature, frequencies)
         if not np.isfinite(values).all():
             raise not_finite(frequencies[~np.isfinite(values)].min())
-        return values * coth(frequencies, temperature)
+        return values
 
     slowest, scale = 0.5 / duration, max(system.reach, 1 / step)
     span = 1e-3 * slowest, 1e8 * scale
@@ -251,12 +264,12 @@ def choose_contour(
     own_rate = decay_rate(system, frequencies, scanned)
     rate = max(slowest, own_rate)
     masses = scanned * np.gradient(frequencies)
-    heard = system.sidebands.loudest(frequencies, masses, rate)
+    heard = system.sidebands.allowed().loudest(frequencies, masses, rate)
     sharp_lines = np.array(heard[:2])[:, heard.strengths > 1e-12 * system.strength]
     if sharp_lines.size and not system.blur:  # they would count twice
         system = system._replace(strengths=0 * system.strengths)
     if system.sidebands.slack or system.sidebands.unlisted:
-        finite = lambda at: np.nan_to_num(sample(density, at), posinf=0) * coth(at, temperature)
+        finite = lambda at: np.nan_to_num(noise_of(density, temperature, at), posinf=0)
         heights = crests(finite, frequencies, np.gradient(frequencies), rate)
         found = frequencies[heights > 0], heights[heights > 0]
         peaks = resonances(*found, system.sidebands, system.static, rate)
@@ -296,6 +309,9 @@ def transforms(
     """The Laplace transforms of Re C and Im C at the contour's points."""
     frequencies, measure = quadrature(contour.edges[:-1], contour.edges[1:], order)
     frequencies, z = frequencies.ravel(), contour.points
-    masses = sample(density, frequencies) * measure.ravel() / np.pi
-    sources = np.stack([masses * coth(frequencies, temperature), -masses * frequencies])
+    curves = (
+        noise_of(density, temperature, frequencies),
+        -sample(density, frequencies) * frequencies,
+    )
+    sources = np.stack(curves) * measure.ravel() / np.pi
     return sources @ (1 / (z**2 + frequencies[:, None] ** 2)) * [z, np.ones_like(z)]

@@ -10,7 +10,7 @@ from ..model.bath import Bath, Explicit
 from ..spectral.densities import sample
 from ..spectral.exponents import Exponents
 from ..spectral.peaks import breaks_of, within
-from .contour import coth, quadrature
+from .contour import noise_of, quadrature
 from .planned import exponents_for, unpacked
 
 _POINTS, _FINE = 400, 2**13
@@ -63,7 +63,8 @@ def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
     masses = np.nan_to_num(sample(bath.density, nodes)) * measure / np.pi
     bounds, t = np.exp(edges), curves.times[:, None]
     phases, spread = t * (bounds[1:] + bounds[:-1]) / 2, np.sinc(t * np.diff(bounds) / (2 * np.pi))
-    real = (spread * np.cos(phases)) @ (masses * coth(nodes, float(bath.temperature))).sum(axis=1)
+    noises = np.nan_to_num(noise_of(bath.density, float(bath.temperature), nodes)) * measure / np.pi
+    real = (spread * np.cos(phases)) @ noises.sum(axis=1)
     correlation = real - 1j * (spread * np.sin(phases)) @ masses.sum(axis=1)
     span = curves.frequencies[0], curves.frequencies[-1]
     frequencies = np.union1d(curves.frequencies, within(breaks_of(bath.density, span), *span))

@@ -13,7 +13,7 @@ from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..model.bath import Bath
 from ..spectral.checks import NEGATIVE_BY_ROUNDING
-from ..spectral.densities import Density, Function, Table, Underdamped, sample
+from ..spectral.densities import Density, Function, Table, Underdamped, sample, thermal_parts
 from ..spectral.exponents import Exponents
 from ..spectral.landmarks import LADDER, landmarks, parts_of
 from ..spectral.peaks import breaks_of, within
@@ -128,6 +128,9 @@ def _judged(
         jnp.exp(contour.edges),
     )
 
+    # For baths that act as one this is the highest, which serves the doubts.
+    temperatures = jnp.stack([jnp.asarray(bath.temperature) for bath in baths])
+
     def misfit(z: Array, weights: Array, rule: Rule, most: AnyArray | float = np.inf) -> Array:
         # What a panel lacks may lie where it counts most.
         worst = jnp.clip(jnp.abs(z)[None], bounds[:-1, None], bounds[1:, None])
@@ -135,13 +138,13 @@ def _judged(
 
         def one(item: tuple[Array, Array, Exponents, Array]) -> Array:
             masses, temperature, fitted, lacking = item
-            targets = transforms(_finite(masses), rule.frequencies, temperature, z)
+            targets = transforms(_finite(masses), rule.frequencies, z)
             factors = jnp.stack([coth(worst, temperature) * jnp.abs(z)[None], worst])
             doubts = lacking @ (factors * kernel[None])
             errors = weights * (jnp.abs(fitted.transformed(z) - targets) + doubts)
             return jnp.linalg.norm(jnp.minimum(errors, most))
 
-        items = *masses_of(baths, rule), stacked, jnp.stack(unseen)
+        items = masses_of(baths, rule), temperatures, stacked, jnp.stack(unseen)
         return jnp.linalg.norm(jax.lax.map(one, items))
 
     def on_lines(lines: _Lines) -> Array:
@@ -149,15 +152,14 @@ def _judged(
         return misfit(*_on_lines(lines, contour, slowest), most[None])
 
     def noise_at(frequencies: Array) -> Array:
-        values, temperatures = masses_of(baths, Rule(frequencies.ravel(), jnp.ones(1)))
-        factors = jax.vmap(coth, (None, 0))(frequencies.ravel(), temperatures)
-        return (_finite(values) * factors).max(axis=0).reshape(frequencies.shape)
+        values = masses_of(baths, Rule(frequencies.ravel(), jnp.ones(1)))[:, 0]
+        return _finite(values).max(axis=0).reshape(frequencies.shape)
 
-    masses, temperatures = masses_of(baths, rule)
+    noises, masses = masses_of(baths, rule).swapaxes(0, 1)
     factors = jax.vmap(coth, (None, 0))(rule.frequencies, temperatures)
     # What a panel lacks is shared among its nodes.
     lacking = jnp.repeat(jnp.stack(unseen).max(axis=0), ORDER + 1) / ORDER * factors.max(axis=0)
-    noise = (_finite(masses) * factors).max(axis=0) + lacking
+    noise = _finite(noises).max(axis=0) + lacking
     loudest = system.sidebands.loudest(rule.frequencies, noise, rates[1])
     heights = crests(noise_at, rule.frequencies, rule.weights, rates[1], lacking)
     peaks = resonances(rule.frequencies, heights, system.sidebands, system.static, rates[1])
@@ -170,9 +172,12 @@ def _judged(
         jnp.full(3, system.static),
     )
     total = jnp.maximum(misfit(points, weights, rule), jax.lax.map(on_lines, groups).max())
-    values = masses / rule.weights[None]
-    valid = (values.min(axis=1) >= -NEGATIVE_BY_ROUNDING * values.max(axis=1)) & (temperatures >= 0)
-    return total, valid.all() & jnp.isfinite(masses).all()
+    valid = jnp.isfinite(masses).all()
+    for bath in baths:
+        for _, density, temperature in thermal_parts(bath.density, bath.temperature):  # type: ignore[arg-type]
+            values = density(rule.frequencies)
+            valid &= (values.min() >= -NEGATIVE_BY_ROUNDING * values.max()) & (temperature >= 0)
+    return total, valid
 
 
 def judge_fit(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from ..._core.hierarchy_plan import FittedRates, Numbers
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..model.bath import Bath
+from ..spectral.densities import Density, thermal_parts
 from ..spectral.exponents import Exponents
 from . import contour as host
 from .contour import ORDER, Contour, quadrature
 from .rates import Fit
-from .refit import Problem, refit, transforms
+from .refit import Problem, coth, refit, transforms
 
 # Modes that decay less than this many times as fast as the system form a chain.
 _SLOW = 6.0
@@ -70,18 +71,20 @@ def rule_of(edges: Float[AnyArray, " panels+1"], order: int, exp: Callable = np.
     return Rule(*(part.ravel() for part in quadrature(edges[:-1], edges[1:], order, exp)))
 
 
-def masses_of(
-    baths: list[Bath], rule: Rule
-) -> tuple[Float[Array, "baths q"], Float[Array, " baths"]]:
-    values = jnp.stack([bath.density(rule.frequencies) for bath in baths])  # type: ignore[operator]
-    return values * rule.weights[None], jnp.stack([jnp.asarray(bath.temperature) for bath in baths])
+def masses_of(baths: list[Bath], rule: Rule) -> Float[Array, "baths 2 q"]:
+    """`J coth dω` and `J dω`."""
+
+    def of_part(weight: Array, density: Density, temperature: Array) -> Array:
+        masses = weight * density(rule.frequencies) * rule.weights
+        return jnp.stack([masses * coth(rule.frequencies, temperature), masses])
+
+    parts = (thermal_parts(cast(Density, bath.density), bath.temperature) for bath in baths)
+    return jnp.stack([sum(of_part(*part) for part in own) + jnp.zeros(()) for own in parts])
 
 
 @compiled
 def _refitted(baths: list[Bath], problem: Problem, rule: Rule) -> list[Exponents]:
-    def one(bath: tuple[Array, Array]) -> Exponents:
-        return refit(problem, transforms(bath[0], rule.frequencies, bath[1], problem.points))
-
+    one = lambda masses: refit(problem, transforms(masses, rule.frequencies, problem.points))
     stacked = jax.lax.map(one, masses_of(baths, rule))
     return [jax.tree.map(lambda part, k=k: part[k], stacked) for k in range(len(baths))]
 

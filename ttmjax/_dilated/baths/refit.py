@@ -38,14 +38,11 @@ def coth(frequencies: Float[AnyArray, "..."], temperature: Float[Array, ""]) -> 
 
 
 def transforms(
-    masses: Float[Array, " q"],
-    frequencies: Float[AnyArray, " q"],
-    temperature: Float[Array, ""],
-    z: Complex[AnyArray, " m"],
+    masses: Float[Array, "2 q"], frequencies: Float[AnyArray, " q"], z: Complex[AnyArray, " m"]
 ) -> Complex[Array, "2 m"]:
-    """The Laplace transforms of Re C and Im C, from `J dω` at a quadrature's nodes."""
+    """The Laplace transforms of Re C and Im C, from `J coth dω` and `J dω` at a rule's nodes."""
     kernel = 1 / (z[None] ** 2 + frequencies[:, None] ** 2)
-    sources = jnp.stack([masses * coth(frequencies, temperature), -masses * frequencies]) / np.pi
+    sources = jnp.stack([masses[0], -masses[1] * frequencies]) / np.pi
     return (sources @ kernel.real + 1j * (sources @ kernel.imag)) * jnp.stack([z, jnp.ones_like(z)])
 
 

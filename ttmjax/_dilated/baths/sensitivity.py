@@ -25,6 +25,11 @@ class Sidebands(NamedTuple):
     def unmoved(self) -> "Sidebands":
         return Sidebands(self.lines, self.strengths, self.lives)
 
+    def allowed(self) -> "Sidebands":
+        """Without the lines of no strength, which are most of those of many levels. Host."""
+        kept = self.strengths > 0
+        return Sidebands(self.lines[kept], self.strengths[kept], self.lives[kept])
+
     def lasting(self, rate: Any) -> Float[AnyArray, " lines"]:
         """The strengths, as a mean over the time for which errors add up."""
         return self.strengths * (rate * self.lives).clip(max=1)

@@ -19,7 +19,7 @@ from ..._core.watch import current_watch
 from ..baths.compressed.building import bytes_needed, modes_of
 from ..baths.compressed.law import law_of, with_longer_paths
 from ..baths.hierarchy.building import planned_exponents
-from ..baths.hierarchy.fitters import FIT_GAIN, first_aim
+from ..baths.hierarchy.fitters import FIT_GAIN, bath_fitters, first_aim
 from ..baths.resonances import either
 from .treatment import Estimate, FitSearch, SizeSearch
 
@@ -62,6 +62,10 @@ class RankSearch(FitSearch):
     """The present fits, and the ranks that fit in memory."""
 
     def __init__(self, problem: SizeSearch) -> None:
+        if any(fitter.members for fitter in problem.fitters):
+            # Commuting baths are compressed together anyway, and apart a plan serves any couplings.
+            figures = problem.model, problem.grid, problem.duration, problem.tol
+            problem = problem._replace(fitters=bath_fitters(*figures, merge=False))
         super().__init__(problem, first_aim(problem.tol, len(problem.fitters)) / FIT_GAIN)
         modes = modes_of(planned_exponents(self.model, self.fits))
         self.law = law_of(self.model, problem.grid, modes, problem.duration)

@@ -64,7 +64,7 @@ class SizeSearch(NamedTuple):
     apart: Apart  # infinite where a computation failed
     rows: int  # how many the computation evolves at once
     first: SizePlan | None  # of this treatment, and a good one to begin at
-    fitters: list[BathFitter]  # one for each bath
+    fitters: list[BathFitter]  # one for each group of baths that act as one
 
 
 class FitSearch:

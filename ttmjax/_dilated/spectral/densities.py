@@ -1,6 +1,7 @@
 """Spectral densities J(ω) with differentiable parameters."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -146,6 +147,24 @@ class Sum(Density):
 
     def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.stack([part.positive_side(frequencies) for part in self.parts]).sum(axis=0)
+
+
+class Mixture(Sum):
+    """The densities of baths that act as one, each with a weight and its own temperature."""
+
+    weights: Float[AnyArray, " parts"]
+    temperatures: tuple[Float[AnyArray, ""], ...]
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        values = jnp.stack([part.positive_side(frequencies) for part in self.parts])
+        return jnp.tensordot(self.weights, values, 1)
+
+
+def thermal_parts(density: Density, temperature: Any) -> list[tuple[Any, Density, Any]]:
+    """The weight, density and temperature of each part that is in equilibrium by itself."""
+    if isinstance(density, Mixture):
+        return list(zip(density.weights, density.parts, density.temperatures, strict=True))
+    return [(1.0, density, temperature)]
 
 
 class Function(Density):

@@ -1,5 +1,9 @@
 """From a model and a rung of a plan to the hierarchy's arrays."""
 
+import dataclasses
+import itertools
+
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +14,7 @@ from ...._core.hierarchy_plan import BathPlan, BathSize, FittedRates
 from ...model.bath import Bath, Explicit
 from ...model.model import Model
 from ...spectral.exponents import Exponents
+from ..merging import merged
 from ..planned import exponents_for
 from ..realisation import realise
 from .couplings import structure_of
@@ -30,16 +35,50 @@ from .indices import (
 _STEP_COPIES, _PROJECTOR_COPIES = 24, 64
 
 
+def _groups(baths: tuple[BathPlan, ...]) -> list[tuple[int, ...]]:
+    """The model's baths that each of these stands for. The single ones keep their order."""
+    taken = {k for bath in baths for k in bath.members}
+    singles = (k for k in itertools.count() if k not in taken)
+    return [bath.members or (next(singles),) for bath in baths]
+
+
 def require_same_baths(model: Model, baths: tuple[BathPlan, ...]) -> None:
     """Refuse a plan that was made for baths of another kind."""
     form = lambda bath: len(bath.density.modes) if isinstance(bath.density, Explicit) else None
-    planned = [len(bath.weights) if bath.fit is None else None for bath in baths]
-    if list(map(form, model.baths)) != planned:
+    planned = {
+        k: len(bath.weights) if bath.fit is None else None
+        for bath, group in zip(baths, _groups(baths), strict=True)
+        for k in group
+    }
+    if dict(enumerate(map(form, model.baths))) != planned:
         raise TTMError(
             f"`plan` was made for {len(planned)} bath(s), which differ from the model's "
             f"{len(model.baths)} in number, in kind, or in their number of exponents. Take the "
             "plan from a run of a model with baths of this form."
         )
+
+
+def as_built(model: Model, baths: tuple[BathPlan, ...]) -> tuple[Model, tuple[BathPlan, ...]]:
+    """The model with the baths that the hierarchy has, and one plan for each.
+
+    Baths that acted as one run apart if their couplings are traced or no longer proportional.
+    """
+    require_same_baths(model, baths)
+    if not any(plan.members for plan in baths):
+        return model, baths
+    pairs: list[tuple[Bath, BathPlan]] = []
+    for plan, group in zip(baths, _groups(baths), strict=True):
+        members, plan = [model.baths[k] for k in group], dataclasses.replace(plan, members=())
+        whole = merged(members)
+        pairs += [(bath, plan) for bath in (members if whole is None else [whole])]
+    built, plans = zip(*pairs, strict=True)
+    return eqx.tree_at(lambda model: model.baths, model, built), plans
+
+
+def bath_and_plan(model: Model, baths: tuple[BathPlan, ...], index: int) -> tuple[Bath, BathPlan]:
+    """One of the model's baths, with any that act as one with it, and their plan."""
+    plan, group = next(pair for pair in zip(baths, _groups(baths), strict=True) if index in pair[1])
+    return merged([model.baths[k] for k in group]) or model.baths[index], plan
 
 
 def sharing(baths: tuple[BathPlan, ...]) -> dict[FittedRates, list[int]]:
@@ -53,6 +92,7 @@ def sharing(baths: tuple[BathPlan, ...]) -> dict[FittedRates, list[int]]:
 
 def planned_exponents(model: Model, baths: tuple[BathPlan, ...]) -> list[Exponents]:
     """Each bath's own exponents, or those that its planned fit gives it."""
+    model, baths = as_built(model, baths)
     exponents = {
         k: bath.density.exponents
         for k, bath in enumerate(model.baths)
@@ -96,7 +136,8 @@ def modes_of(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
 
 
 def truncation_of(model: Model, rung: BathSize) -> Truncation:
-    pairs = enumerate(zip(model.baths, rung.baths, strict=True))
+    model, plans = as_built(model, rung.baths)
+    pairs = enumerate(zip(model.baths, plans, strict=True))
     modes = tuple(mode for k, pair in pairs for mode in modes_of(k, *pair))
     return Truncation(modes, rung.least, MOST_QUANTA if rung.depth is None else rung.depth)
 
@@ -132,7 +173,8 @@ def require_room(model: Model, truncation: Truncation, rows: int) -> int:
 
 def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
-    require_same_baths(model, rung.baths)
+    model, plans = as_built(model, rung.baths)
+    rung = dataclasses.replace(rung, baths=plans)
     truncation = truncation_of(model, rung)
     tables = tables_of(truncation, require_room(model, truncation, rows))
     exponents = planned_exponents(model, rung.baths)

@@ -1,5 +1,7 @@
 """The fits of a model's baths to any accuracy, weighted for its system. Host code."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
@@ -12,6 +14,7 @@ from ...spectral.densities import Density
 from ...spectral.exponents import Exponents
 from ..coarseness import warn_if_coarse
 from ..contour import ORDER, choose_contour, transforms
+from ..merging import groups_of, merged
 from ..planned import record_fit, unpacked
 from ..rates import Fit, Fitter
 from ..resonances import Source, slack_of
@@ -30,16 +33,23 @@ def first_aim(tol: float, baths: int) -> float:
     return tol / (8 * baths**0.5)
 
 
-def _bath_plan(
-    fit: FittedRates | None, terms: int, importance: np.ndarray, rate: float, own_rate: float
-) -> BathPlan:
-    weights, speeds, sines, reaches, sine_reaches = map(tuple, importance.tolist())
-    return BathPlan(
-        fit, terms, float(rate), weights, speeds, sines, reaches, sine_reaches, own_rate
-    )
+class _Fitter:
+    members: tuple[int, ...] = ()  # as in a `BathPlan`
+
+    def _bath_plan(
+        self,
+        fit: FittedRates | None,
+        terms: int,
+        importance: np.ndarray,
+        rate: float,
+        own_rate: float,
+    ) -> BathPlan:
+        weights, speeds, sines, reaches, sine_reaches = map(tuple, importance.tolist())
+        lists = weights, speeds, sines, reaches, sine_reaches
+        return BathPlan(fit, terms, float(rate), *lists, own_rate, self.members)
 
 
-class ExponentsFitter:
+class ExponentsFitter(_Fitter):
     """Baths that bring their exponents."""
 
     fixed, exact, misfit = True, True, 0.0
@@ -60,13 +70,15 @@ class ExponentsFitter:
         exponents, system = self.density.exponents, self.system._replace(sidebands=sidebands)
         importance = importance_of(exponents, 0, system, self.rate, self.slowest)
         listed = importance[:, list(self.density.modes)]
-        self.plan = self.other = _bath_plan(None, exponents.terms, listed, self.rate, self.own_rate)
+        self.plan = self.other = self._bath_plan(
+            None, exponents.terms, listed, self.rate, self.own_rate
+        )
 
     def aim_at(self, misfit: float) -> None:
         """There is nothing to choose."""
 
 
-class DensityFitter:
+class DensityFitter(_Fitter):
     """Baths with one density and temperature. `plan` is their fit, and `other` its check."""
 
     def __init__(
@@ -111,7 +123,7 @@ class DensityFitter:
         exponents = unpacked(recorded)[0].exponents
         rate, slowest = self.contour.rate, self.contour.points[0].real
         importance = importance_of(exponents, recorded.chained, self.system, rate, slowest)
-        return _bath_plan(recorded, exponents.terms, importance, rate, self.contour.own_rate)
+        return self._bath_plan(recorded, exponents.terms, importance, rate, self.contour.own_rate)
 
     def aim_at(self, misfit: float) -> None:
         """Fit to about this `misfit`, unless the terms are fixed."""
@@ -151,15 +163,23 @@ def _alike(one: Bath, other: Bath) -> bool:
     return one.terms == other.terms and forms[0] == forms[1] and all(map(np.array_equal, *leaves))
 
 
-def bath_fitters(model: Model, grid: Grid, duration: float, tol: float) -> list[BathFitter]:
-    """A fitter for each bath. Baths that differ only in their coupling share one."""
+def bath_fitters(
+    model: Model, grid: Grid, duration: float, tol: float, merge: bool = True
+) -> list[BathFitter]:
+    """A fitter for each group of baths that act as one, or without `merge` for each bath.
+
+    Single baths that differ only in their coupling share one.
+    """
     model, grid = to_host((model, grid))
-    baths, fitters = model.baths, dict[int, BathFitter]()
+    groups = groups_of(model.baths) if merge else [(k,) for k in range(len(model.baths))]
+    fitters: dict[int, BathFitter] = {}
+    baths = [cast(Bath, merged([model.baths[k] for k in group])) for group in groups]
     sources: dict[BathFitter, Source] = {}
     for k, bath in enumerate(baths):
         if k in fitters:
             continue
-        members = [j for j in range(k, len(baths)) if _alike(bath, baths[j])]
+        single = [j for j in range(k, len(baths)) if len(groups[j]) == len(groups[k]) == 1]
+        members = [j for j in single if _alike(bath, baths[j])] or [k]
         found = concrete_transitions(
             without_baths(model), [baths[j].coupling for j in members], grid
         )
@@ -168,6 +188,7 @@ def bath_fitters(model: Model, grid: Grid, duration: float, tol: float) -> list[
             fitter: BathFitter = ExponentsFitter(bath.density, coarse, duration)
         else:
             fitter = DensityFitter(bath, coarse, duration, float(grid.dt), tol)
+        fitter.members = groups[k] if len(groups[k]) > 1 else ()
         exponents = fitter.roughly(first_aim(tol, len(baths)))
         sources[fitter] = Source(exponents, found.sidebands, found.static)
         fitters |= dict.fromkeys(members, fitter)

@@ -15,7 +15,7 @@ from ...model.model import Model, without_baths
 from ..judgement import judge_fit
 from ..resonances import Source, slack_of
 from ..sensitivity import Transitions
-from .building import planned_exponents, sharing
+from .building import as_built, planned_exponents, sharing
 from .importance import missing_level_error, present_missing_level_error
 from .transitions import transitions_of
 
@@ -90,10 +90,11 @@ def shares_on_plan(
 
     The `gaps` are from the result to the shallower one, and from that to the refitted one.
     """
-    misfit, valid, sources = fits_on_plan(model, plan.rung.baths, grid, duration)
+    built, plans = as_built(model, plan.rung.baths)
+    misfit, valid, sources = fits_on_plan(built, plans, grid, duration)
     missing = [
         present_missing_level_error(bath, own, plan, source, duration + np.zeros(()))
-        for bath, own, source in zip(model.baths, plan.rung.baths, sources, strict=True)
+        for bath, own, source in zip(built.baths, plans, sources, strict=True)
     ]
     safety_factors = np.array([plan.depth_caution, plan.fit_caution])
     planned = np.array(missing_level_error(model, plan.rung, plan.shallower))

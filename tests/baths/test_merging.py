@@ -1,0 +1,60 @@
+"""Baths whose couplings are proportional cost as much as their sum."""
+
+import jax
+import numpy as np
+from bath_answers import PLUS, X, Z, decoherence, dephased, drude, ohmic, trace_distance
+
+import ttmjax as tj
+from ttmjax.densities import DrudeLorentz, Ohmic
+
+GRID, STEPS = tj.Grid(0.25), 20
+TIMES = 0.25 * np.arange(STEPS + 1)
+
+
+def test_two_halves_of_a_bath_need_the_hierarchy_of_the_whole():
+    solved = lambda baths: tj.solve(tj.Model(X / 2, baths=baths), PLUS, GRID, STEPS, tol=1e-2)
+    halves = solved([tj.Bath(Z / 2, Ohmic(0.1, 5), 0)] * 2)
+    whole = solved(tj.Bath(Z / 2, Ohmic(0.2, 5), 0))
+    assert halves.plan.hierarchy.operators == whole.plan.hierarchy.operators
+    assert trace_distance(halves.states, whole.states) < 1e-6
+
+
+def test_baths_with_the_same_exponents_share_them():
+    baths = [tj.Bath.from_exponents(c * Z, [0.05], [1.0]) for c in (1, -2)]
+    found = tj.solve(tj.Model(0 * Z, baths=baths), PLUS, GRID, STEPS, tol=1e-4)
+    coherence = np.exp(-4 * 5 * 0.05 * (TIMES - 1 + np.exp(-TIMES))) / 2
+    assert found.plan.hierarchy.terms == (1,)
+    assert abs(found.states[:, 0, 1] - coherence).max() <= found.error <= 1e-4
+
+
+def unlike(temperature=2.0, coupling=-Z / 2):
+    baths = [tj.Bath(Z, Ohmic(0.05, 2), 0.0), tj.Bath(coupling, DrudeLorentz(0.04, 1), temperature)]
+    return tj.Model(0 * Z, baths=baths)
+
+
+def truth(temperature=2.0, weight=0.25):
+    hot = dephased(drude(0.04 * weight, 1), temperature, TIMES)
+    return 2 * hot * dephased(ohmic(0.05, 2), 0.0, TIMES)
+
+
+def test_baths_merge_at_any_temperatures_and_their_plan_serves_others(tmp_path):
+    found = tj.solve(unlike(), PLUS, GRID, STEPS, tol=1e-3)
+    assert [bath.members for bath in found.plan.hierarchy.rung.baths] == [(0, 1)]
+    assert trace_distance(found.states, truth()) <= found.error <= 1e-3
+
+    tj.save(tmp_path / "plan.h5", found.plan)
+    plan = tj.load(tmp_path / "plan.h5")
+    last = lambda *own: tj.solve(unlike(*own), PLUS, GRID, STEPS, plan=plan).states[-1, 0, 1].real
+    value, slope = jax.jvp(last, (1.8,), (1.0,))
+    exponent = lambda temperature: decoherence(drude(0.01, 1), temperature, TIMES[-1])
+    assert abs(value - truth(1.8)[-1, 0, 1]) < 1e-3
+    assert np.isclose(slope, -value * (exponent(1.81) - exponent(1.79)) / 0.02, rtol=0.02)
+
+
+def test_a_plans_baths_run_apart_once_their_couplings_differ():
+    baths = lambda other: [tj.Bath.from_exponents(v, [0.02], [1.0]) for v in (Z, other)]
+    solved = lambda other, **how: tj.solve(
+        tj.Model(Z / 2, baths=baths(other)), PLUS, GRID, STEPS, **how
+    )
+    planned, own = solved(X, plan=solved(Z, tol=1e-3).plan), solved(X, tol=1e-6)
+    assert trace_distance(planned.states, own.states) <= planned.error <= 1e-3
