@@ -29,6 +29,7 @@ from ._operational.analysis.diagnose import Diagnosis, diagnose
 from ._operational.analysis.losses import error_loss, tail_loss
 from ._operational.analysis.steady import steady_state
 from ._operational.fitting.fit import fit_tensors
+from ._operational.generators.time_local import TimeLocal
 from ._operational.kernels.from_maps import master_equation
 from ._operational.kernels.kernel import Kernel, memory_kernel
 from ._operational.kernels.master_equation import MasterEquation
@@ -77,6 +78,7 @@ __all__ = [
     "TTMError",
     "TTMWarning",
     "Tensors",
+    "TimeLocal",
     "Tomography",
     "TrainableReference",
     "bootstrap",

@@ -19,6 +19,7 @@ from ._dilated.baths.curves import curves_of
 from ._dilated.baths.hierarchy.building import bath_and_plan
 from ._dilated.convergence.choice import sizes_in
 from ._dilated.model.model import Model, require_model
+from ._operational.generators.time_local import TimeLocal
 from ._operational.kernels.kernel import Kernel
 from ._operational.kernels.master_equation import MasterEquation
 from ._operational.propagation.solution import Solution
@@ -27,7 +28,7 @@ from ._operational.tensors.tensors import Tensors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bath", "dynamics", "error_against_memory", "kernel_norms", "tensor_norms"]
+__all__ = ["bath", "dynamics", "error_against_memory", "kernel_norms", "rates", "tensor_norms"]
 
 # More lines than this get no legend, which would cover them.
 _LONGEST_LEGEND = 16
@@ -186,6 +187,31 @@ def kernel_norms(
     kernel = kernel.kernel if isinstance(kernel, MasterEquation) else kernel
     require_type(kernel, Kernel, "kernel", "Get one with ttmjax.memory_kernel.")
     return _decay(_norms(kernel.array, "kernel", kernel.grid, start), ax, r"$\|K(t, s)\|$", style)
+
+
+def rates(form: TimeLocal, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The time-local rates against time. Each line follows one jump operator through crossings.
+
+    >>> import ttmjax.plot
+    >>> maps = tj.Maps.from_superoperators([np.diag([1, 0.9, 0.9, 1])], tj.Grid(1), stacking="row")
+    >>> len(tj.plot.rates(maps.time_local()).lines)
+    3
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    require_type(form, TimeLocal, "form", "Get one with Maps.time_local().")
+    _require_concrete(form)
+    if form.times.ndim != 1:
+        raise TTMError("`form` holds a batch. Pick one member: jax.tree.map(lambda x: x[0], form).")
+    values, jumps = np.array(form.rates), np.array(form.jumps)
+    for before, step in itertools.pairwise(np.flatnonzero(np.isfinite(values[:, 0]))):
+        overlaps = abs(np.einsum("aij,bij->ab", jumps[before].conj(), jumps[step]))
+        order = linear_sum_assignment(-(overlaps**2))[1]
+        values[step], jumps[step] = values[step, order], jumps[step, order]
+    ax = _axes(ax)
+    for index, curve in enumerate(values.T):
+        ax.plot(np.asarray(form.times), curve, **{"label": rf"$\gamma_{{{index}}}$", **style})
+    return _finish(ax, "time", "rate")
 
 
 def bath(

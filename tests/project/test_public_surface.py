@@ -11,11 +11,13 @@ import ttmjax as tj
 
 # Users get these from functions, so their constructors are no part of the surface.
 RESULTS = """Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
-MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography"""
+MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography
+TimeLocal"""
 INTERNAL = (
-    r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms|jumps"
+    r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms"
     r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)"
     r"|(Equilibrium|PreparedState).(hierarchy|size|source|operation|gain|normalized)"
+    r"|Model.jumps"
 )
 
 

@@ -131,6 +131,7 @@ WITH_MAPS = {
     "transfer_tensors": lambda model: tj.transfer_tensors(model.maps).array,
     "Maps.repair": lambda model: model.maps.repair("channel").to_choi(),
     "Maps.physicality": lambda model: model.maps.physicality().trace_defect,
+    "Maps.time_local": lambda model: model.maps.time_local().rates,
     "propagate": lambda model, reference: tj.propagate(model.tensors, reference, 50).states,
     "diagnose": lambda model, reference: tj.diagnose(model.tensors, 3, history=reference).error,
     "steady_state": lambda model, reference: tj.steady_state(model.tensors, reference),

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NOT_UNIQUE = 6
     NOT_FINITE = 7
     NO_LIMIT = 8
+    NO_GENERATOR = 9
 
     @property
     def message(self) -> str:
@@ -73,6 +74,11 @@ _MESSAGES = {
     Status.NO_LIMIT: (
         "The evolution has no limit: some part of it is undamped, or as good as undamped. Add "
         "the damping that the real system has, or for a spectrum give a `broadening`."
+    ),
+    Status.NO_GENERATOR: (
+        "There is no generator without memory: a map cannot be inverted, its logarithm is "
+        "ambiguous, or the slow modes are not separated from the rest. Make the same call outside "
+        "jit, vmap and grad to learn which."
     ),
 }
 

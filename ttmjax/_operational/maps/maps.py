@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..._core import channels
 from ..._core.basis import swap_stacking
 from ..._core.checks.arguments import as_array, as_positive, require_choice, require_type
-from ..._core.checks.tracing import is_concrete
+from ..._core.checks.tracing import is_concrete, to_host
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, within_grid
 from ..._core.peers import to_qobj
@@ -21,6 +21,7 @@ from ..._core.projection import nearest_channel, restore_trace
 from ..._core.state_checks import state_tolerance
 from ..._core.status import Status, describe, first_fault, flag
 from ..._core.types import AnyArray, ArrayLike
+from ..generators.time_local import TimeLocal, time_local
 from .counts import CountsLike, maps_from_counts
 from .families import (
     as_family,
@@ -322,6 +323,22 @@ class Maps(eqx.Module):
             )
         status = first_fault(self.status, flag(~found, Status.INVALID_INPUT))
         return dataclasses.replace(self, array=within_grid(array, self.grid), status=status)
+
+    def time_local(self, *, throw: bool = True) -> TimeLocal:
+        """The generator `log(Λ_(k+1) Λ_k⁻¹) / dt` of each step, in canonical Lindblad form.
+
+        `Λ_k` is the map from step 0 to step k. One that cannot be inverted raises; with
+        `throw=False`, or under tracing, its two steps are NaN and `status` tells. A step with no
+        real logarithm is NaN too, and warns.
+
+        >>> decay = [np.diag([1, np.exp(-0.1 * k), np.exp(-0.1 * k), 1]) for k in range(1, 4)]
+        >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
+        >>> maps.time_local().rates[:, 0].round(6)
+        array([1., 1., 1.])
+        """
+        require_one_family(self)
+        array = to_host(self.array)[0]
+        return time_local(array, self.grid, np.zeros(self.length), self.status, throw)
 
     def _tolerance(self, tol: float | None) -> Float[Array, ""]:
         return as_positive(state_tolerance(self.array.dtype) if tol is None else tol, "tol")

@@ -1,0 +1,1 @@
+"""Generators without memory: their Lindblad form, step by step and at long times."""
