@@ -358,8 +358,6 @@ def short_tensors(**changes):
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda: tj.memory_kernel(short_tensors(opening=np.eye(4)[None])), "fitted"),
-        (lambda: tj.master_equation(short_tensors(opening=np.eye(4)[None])), "fitted"),
         (lambda: tj.memory_kernel(short_tensors(), order=2), "needs 3"),
         (lambda: tj.memory_kernel(short_tensors(), order=3), "order"),
         (lambda: tj.memory_kernel(np.eye(4)), "Tensors"),

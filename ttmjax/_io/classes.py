@@ -67,7 +67,11 @@ def _fits(obj: object) -> bool:
             spacing = np.isrealobj(obj.dt) and (np.ndim(obj.dt) > 0 or obj.dt > 0)
             return bool(obj.period >= 1 and obj.transient >= 0 and points and spacing)
         case Maps():
-            return _is_family(obj)
+            if not _is_family(obj):
+                return False
+            starts, length, n, _ = obj.array.shape[-4:]
+            noise = (starts, length + 1, n - 1, n, n)
+            return obj.covariance is None or obj.covariance.shape[-5:] == noise
         case Tensors():
             opening = obj.opening is None or obj.opening.shape[-2:] == obj.array.shape[-2:]
             return _is_family(obj) and opening

@@ -18,14 +18,14 @@ from ..tensors.host_recursion import multipliers_on_host, plain_tensors
 from .selection import Candidate, Search
 
 # Errors are given for runs of up to 1, 2, 4, … steps.
-_RUNS = 2.0 ** np.arange(31)
+RUNS = 2.0 ** np.arange(31)
 _MARGIN = 5.0
 # The share of the held-back error that may recur until the slowest mode has decayed.
 _RECURRING = 0.05
 _RIVALS = 3
 _HARDER_CUTS = (10, 100)
 # Two states are at most 2 apart, so an estimate past this says nothing.
-_MEANINGLESS = 1.0
+MEANINGLESS = 1.0
 # In lengths of the maps: how long a solver's drift still counts once it is removed, and the
 # least time for which the fits are followed.
 _HORIZON = 16
@@ -112,7 +112,7 @@ def _lifetime(tensors: Float[np.ndarray, "starts m n n"], grid: Grid) -> float:
     """The steps that the slowest mode lasts, apart from conserved quantities."""
     modes = multipliers_on_host(tensors, grid, False)
     radius = abs(modes[abs(modes - 1) > 1e-9]).max(initial=0)
-    return grid.period / max(1 - radius, 1 / _RUNS[-1])
+    return grid.period / max(1 - radius, 1 / RUNS[-1])
 
 
 def run_errors(
@@ -132,7 +132,7 @@ def run_errors(
         )
         others.append(Continuation(own[:, : -search.held], predicted))
     if not others:
-        return np.full(len(_RUNS), np.inf)
+        return np.full(len(RUNS), np.inf)
     apart, settled = _distances([Continuation(own, known), *others], grid)
     if fit is None:
         spread = apart[-1] + apart[:-1].max(axis=0, initial=0)
@@ -140,10 +140,10 @@ def run_errors(
         spread = np.sort(apart, axis=0)[-2] if len(apart) > 1 else 2 * apart[0]
 
     # A mode that is still alive at the end of those runs goes on adding error.
-    followed, beyond = 2.0 ** (len(spread) - 1), (_RUNS - length).clip(min=0)
+    followed, beyond = 2.0 ** (len(spread) - 1), (RUNS - length).clip(min=0)
     lifetime = min(_lifetime(own, grid), followed if settled else math.inf)
     growth = np.expm1(-beyond / lifetime) / math.expm1(-followed / lifetime)
-    spread = spread[np.searchsorted(_RUNS, 2 * beyond).clip(max=len(spread) - 1)]
+    spread = spread[np.searchsorted(RUNS, 2 * beyond).clip(max=len(spread) - 1)]
     missed = worst_case(search.miss(fit) if fit else search.plain_miss).max()
     recurring = _RECURRING * missed * np.minimum(beyond, lifetime) / search.held
     errors = _MARGIN * (missed + recurring + (beyond > 0) * spread * growth.clip(min=1))
@@ -152,4 +152,4 @@ def run_errors(
     errors += 2 * (defect + drift * np.minimum(beyond, lasts))
     if fit:  # A quantity that is conserved to within the noise may yet relax.
         errors += 2 * worst_case(search.ignored_changes).max() * beyond / length
-    return np.where(errors < _MEANINGLESS, errors, np.inf)
+    return np.where(errors < MEANINGLESS, errors, np.inf)

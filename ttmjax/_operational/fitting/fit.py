@@ -19,12 +19,40 @@ from ..tensors.host_recursion import continued, multipliers_on_host, plain_tenso
 from ..tensors.modes import is_stable
 from ..tensors.tensors import FitReport, Tensors
 from ..tensors.trace import largest, trace_changes
+from ..tensors.truncation_error import FEWEST_LAGS
 from .evidence import run_errors, worst_case
 from .selection import Search
+from .weighted import weighted_fit
 
 # Held-back errors that do not make up for plain tensors which diverge slowly, and at once.
 _POOR_FIT, _INEXACT_FIT = 1e-3, 1e-6
 _COMPARED_STEPS = 4096
+
+
+def _weighted(maps: Maps, array: np.ndarray) -> Tensors | None:
+    """The fit of stationary maps that know their shot noise, if it explains them."""
+    if maps.covariance is None or maps.grid.starts > 1 or maps.length < FEWEST_LAGS:
+        return None
+    covariance = np.asarray(maps.covariance)[0, : maps.length + 1]  # the maps may have been cut
+    if not covariance.any():
+        return None
+    if covariance.shape != (maps.length + 1, array.shape[-1] - 1, *array.shape[-2:]):
+        raise TTMError("`maps.covariance` does not fit the maps. Build them with Maps.from_counts.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        fit = weighted_fit(array[0], covariance)
+    if fit is None:
+        warn(
+            "No stationary process was found that explains these counts within their shot noise, "
+            "so the fit ignores their weights. Look for drift, faulty preparation or a drive."
+        )
+        return None
+    rounded = lambda values: np.asarray(values, array.real.dtype)
+    search, opening = Search(to_real(array), maps.grid, True, False), from_real(rounded(fit.maps))
+    error = abs(opening[: maps.length] - array[0])[-search.held :].max()
+    figures: tuple = (*map(rounded, (0, error, search.plain_error, fit.run_errors, fit.misfit)),)
+    tensors, report = from_real(rounded(fit.tensors[None])), FitReport(True, *figures)
+    fields: tuple = (tensors, maps.grid, maps.status, report, opening, np.array(True), rounded(0))
+    return Tensors(*fields)
 
 
 def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
@@ -36,8 +64,11 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     that the maps keep to within their errors is kept exactly; `keeps_trace` overrides that
     decision. `diagnose` gives the long-time error.
 
-    The shape is `(starts, order, d², d²)`. The coefficients are no memory kernel. This function
-    chooses a size, so it cannot be traced, but its result can.
+    Stationary maps from counts are fitted with the weights of their shot noise instead. Those
+    choose the order and give the error, and the fitted maps replace the measured ones.
+
+    The shape is `(starts, order, d², d²)`. The coefficients are no kernel: `memory_kernel` gives
+    that. This function chooses a size, so it cannot be traced, but its result can.
 
     >>> beats = [0.9**k * np.cos(0.3 * k) for k in range(1, 11)]
     >>> data = [np.diag([1, beat, beat, 1]) for beat in beats]
@@ -63,6 +94,8 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     verdict = decide_trace(array, grid, keeps_trace)
     own = verdict if keeps_trace is None else decide_trace(array, grid, None)
     assert verdict is not None and own is not None  # the grid is even
+    if verdict.kept and (weighted := _weighted(maps, array)):
+        return weighted
     with np.errstate(over="ignore", invalid="ignore"):
         removed = largest(trace_changes(real)) * verdict.kept
         drift = float(own.doubtful_loss * verdict.kept if own.kept else removed / maps.length)
@@ -82,7 +115,9 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     figures: tuple = (*map(rounded, (fit.cutoff if fit else 0, error, plain_error)), errors)
     tensors = from_real(rounded(search.tensors(fit) if fit else plain))
     opening = from_real(rounded(search.maps[0])) if fit else None
-    fields: tuple = (tensors, grid, maps.status, FitReport(bool(fit), *figures), opening, *verdict)
+    later: tuple = (from_real(rounded(search.maps[1:])),) if fit and grid.starts > 1 else ()
+    report = FitReport(bool(fit), *(*figures, None, *later))
+    fields: tuple = (tensors, grid, maps.status, report, opening, *verdict)
     return Tensors(*fields)
 
 

@@ -18,7 +18,7 @@ from .interpolation import interpolate_line, spacing
 from .kernel import (
     Undressed,
     as_kernel,
-    as_order,
+    checked_for_kernel,
     convolve,
     limit_table,
     second_order_table,
@@ -93,7 +93,7 @@ def master_equation(
     tensors: Tensors | Maps,
     history: StateLike | None = None,
     *,
-    order: int = 1,
+    order: int | None = None,
     operator: bool = False,
 ) -> MasterEquation:
     """The Nakajima-Zwanzig equation of a process, from its maps or transfer tensors alone.
@@ -102,10 +102,11 @@ def master_equation(
     where `Ξ_k = ρ_k - Σ_l T[k - l, l - 1] ρ_(k - l)` is what the tensors leave unexplained.
 
     Args:
-        tensors: transfer tensors, or the maps to take them from.
+        tensors: transfer tensors, fitted ones, or the maps to take them from.
         history: the system's first states, `(k, d, d)`, which give `Ξ` and `J` up to step `k - 1`.
             It is needed unless the process starts as a product with the reference state.
-        order: the error falls as `dt**order`; 1 or 2. Take 2 to solve the equation.
+        order: the error falls as `dt**order`; 1 or 2. Take 2 to solve the equation. It is 2
+            by default for fitted tensors, and otherwise 1.
         operator: accept any matrices as `history`.
 
     >>> decay = [np.diag([1, np.exp(-0.01 * k), np.exp(-0.01 * k), 1]) for k in range(1, 5)]
@@ -118,7 +119,7 @@ def master_equation(
     0.1839
     """
     tensors = transfer_tensors(tensors) if isinstance(tensors, Maps) else tensors
-    order = as_order(order, tensors)
+    tensors, order = checked_for_kernel(tensors, order)
     start = None if history is None else as_history(tensors, history, operator)
     grid = tensors.grid
     if start is not None and grid.points is not None and len(start.matrix) > grid.starts + 1:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._core.basis import from_real
+from ..._core.basis import from_real, to_real
 from ..._core.checks.arguments import as_count, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.errors import TTMError
@@ -17,7 +17,7 @@ from ..._core.grid import Grid, within_grid
 from ..._core.precision import compiled
 from ..._core.status import describe
 from ..tensors.recursion import as_weights, push
-from ..tensors.tensors import Tensors, real_tensors, require_tensors
+from ..tensors.tensors import Tensors, real_recursion, real_tensors, require_tensors
 from .interpolation import interpolate_kernel, spacing
 
 
@@ -130,16 +130,30 @@ def second_order_table(undressed: Undressed, grid: Grid) -> Array:
     return interpolate_kernel(middles, grid, sources, lags, degree=2, centered=True)
 
 
-def as_order(order: int, tensors: Tensors) -> int:
-    """An order of accuracy that the tensors can supply."""
+@compiled
+def _plain(tensors: Tensors) -> Tensors:
+    """The transfer tensors of the process that a fit describes."""
+    assert tensors.opening is not None
+    maps = tensors.opening[None]
+    if tensors.fit is not None and tensors.fit.later_openings is not None:
+        maps = jnp.concatenate([maps, tensors.fit.later_openings])
+    array = from_real(real_recursion(to_real(maps), tensors.grid))
+    return Tensors(array, tensors.grid, tensors.status)
+
+
+def checked_for_kernel(tensors: Tensors, order: int | None) -> tuple[Tensors, int]:
+    """Plain tensors, and an order of accuracy that they can supply."""
     require_tensors(tensors)
-    order = as_count(order, "order", 1)
+    fitted = tensors.opening is not None
+    order = 1 + fitted if order is None else as_count(order, "order", 1)
     require_choice(order, "order", (1, 2))
-    if tensors.opening is not None:
-        raise TTMError(
-            "`tensors` are fitted. They predict states, but do not approach the memory kernel. "
-            "Use ttmjax.transfer_tensors(maps)."
-        )
+    if fitted:
+        if tensors.grid.starts > 1 and (tensors.fit is None or tensors.fit.later_openings is None):
+            raise TTMError(
+                "These fitted `tensors` were saved with only the maps from step 0, but a kernel "
+                "needs those from each start. Fit the maps again."
+            )
+        tensors = _plain(tensors)
     grid = tensors.grid
     reach = tensors.memory if grid.points is None else min(tensors.memory, grid.starts)
     if reach <= order:
@@ -153,7 +167,7 @@ def as_order(order: int, tensors: Tensors) -> int:
         "The kernel",
         "Use a shorter memory, or fewer starts.",
     )
-    return order
+    return tensors, order
 
 
 @compiled
@@ -163,7 +177,7 @@ def _memory_kernel(tensors: Tensors, order: int) -> Kernel:
     return as_kernel(table, grid, tensors.status)
 
 
-def memory_kernel(tensors: Tensors, *, order: int = 1) -> Kernel:
+def memory_kernel(tensors: Tensors, *, order: int | None = None) -> Kernel:
     """The Nakajima-Zwanzig kernel that the tensors approach, with an error of order `dt**order`.
 
     Order 1 is the paper's limit `K(t, s) = T(t ← s) / dt²`. The first tensor holds the local
@@ -171,10 +185,13 @@ def memory_kernel(tensors: Tensors, *, order: int = 1) -> Kernel:
     at every entry, if the drives and the reference are smooth. Either needs a `dt` that resolves
     the environment's fastest motion: halve it to check.
 
+    Fitted tensors give the kernel of the fitted process, over the length of their maps. After a
+    fit to counts it is smooth. The order is 2 for them by default, and otherwise 1.
+
     >>> model, rho0 = tj.models.two_qubits()
     >>> tensors = tj.model_tensors(model, np.eye(2) / 2, tj.Grid(np.pi / 100, period=100), 20)
     >>> kernel = tj.memory_kernel(tensors, order=2)
     >>> kernel.array.shape, kernel.t.shape
     ((100, 20, 4, 4), (100, 20))
     """
-    return _memory_kernel(tensors, as_order(order, tensors))
+    return _memory_kernel(*checked_for_kernel(tensors, order))

@@ -52,6 +52,9 @@ class Maps(eqx.Module):
             Hermitian matrices stay Hermitian.
         correlated: True for those of a correlated reference, which do not start from a product.
             Otherwise None.
+        covariance: for counts of one or two qubits, the shot noise. Entry `[j, l, a - 1]` is the
+            covariance of row `a` of the Pauli transfer matrix over `l` steps, where `l = 0` stands
+            for measured inputs. It is zero if the counts are not whole numbers. Otherwise None.
     """
 
     array: Complex[Array, "starts length n n"]
@@ -59,6 +62,7 @@ class Maps(eqx.Module):
     status: Int[Array, ""]
     hermiticity_defect: Float[Array, ""]
     correlated: Bool[Array, ""] | None = None
+    covariance: Float[Array, "starts length+1 n-1 n n"] | None = None
 
     @property
     def length(self) -> int:
@@ -218,7 +222,8 @@ class Maps(eqx.Module):
     ) -> "Maps":
         """Maps of q qubits from Pauli measurements, by linear inversion.
 
-        They keep the trace, but shot noise may leave them short of complete positivity.
+        They keep the trace, but shot noise may leave them short of complete positivity. Their
+        `covariance` gives `fit_tensors` its weights.
 
         Args:
             counts: `([starts,] inputs, times, 3^q, 2^q)`. Settings run XX, XY, XZ, YX, ... and
@@ -235,8 +240,9 @@ class Maps(eqx.Module):
         >>> np.allclose(maps.array[0, 0, 0], [1, 0, 0, 1])
         True
         """
-        array, valid = maps_from_counts(counts, grid, inputs, complex_dtype(precision))
-        return checked_maps(array, grid, False, "counts", valid)
+        array, covariance, valid = maps_from_counts(counts, grid, inputs, complex_dtype(precision))
+        maps = checked_maps(array, grid, False, "counts", valid)
+        return dataclasses.replace(maps, covariance=covariance)
 
     def to_superoperators(self, *, stacking: str) -> Complex[Array, "starts length n n"]:
         """The superoperators with `"column"` or `"row"` stacking. No identity leads them.
@@ -327,9 +333,9 @@ class Maps(eqx.Module):
     def time_local(self, *, throw: bool = True) -> TimeLocal:
         """The generator `log(Λ_(k+1) Λ_k⁻¹) / dt` of each step, in canonical Lindblad form.
 
-        `Λ_k` is the map from step 0 to step k. One that cannot be inverted raises; with
-        `throw=False`, or under tracing, its two steps are NaN and `status` tells. A step with no
-        real logarithm is NaN too, and warns.
+        `Λ_k` is the map from step 0 to step k. One that cannot be inverted, within rounding or
+        shot noise, raises; with `throw=False`, or under tracing, its two steps are NaN and
+        `status` tells. A step with no real logarithm is NaN too, and warns.
 
         >>> decay = [np.diag([1, np.exp(-0.1 * k), np.exp(-0.1 * k), 1]) for k in range(1, 4)]
         >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")
@@ -337,8 +343,11 @@ class Maps(eqx.Module):
         array([1., 1., 1.])
         """
         require_one_family(self)
-        array = to_host(self.array)[0]
-        return time_local(array, self.grid, np.zeros(self.length), self.status, throw)
+        array, covariance = to_host((self.array, self.covariance))
+        noise: AnyArray = np.zeros(self.length)
+        if covariance is not None:
+            noise = covariance[0, 1:].trace(axis1=2, axis2=3).mean(axis=1) ** 0.5
+        return time_local(array[0], self.grid, noise, self.status, throw)
 
     def _tolerance(self, tol: float | None) -> Float[Array, ""]:
         return as_positive(state_tolerance(self.array.dtype) if tol is None else tol, "tol")

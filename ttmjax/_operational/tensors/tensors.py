@@ -33,6 +33,9 @@ class FitReport(eqx.Module):
         plain_error: the same for the plain tensors.
         run_errors: an estimate of the largest trace-norm error in runs of up to 1, 2, 4, … steps,
             from any product start; `diagnose` reads it. Infinite where the maps cannot tell.
+        misfit: for a weighted fit, χ² for each degree of freedom; otherwise None. Such a fit has
+            no cut and holds nothing back, so its `error` is the residual in the last fifth.
+        later_openings: the maps from steps 1 to `starts - 1`, which a periodic fit's kernel needs.
     """
 
     fitted: bool = eqx.field(static=True)
@@ -40,9 +43,12 @@ class FitReport(eqx.Module):
     error: Float[Array, ""]
     plain_error: Float[Array, ""]
     run_errors: Float[Array, " doublings"] | None = None
+    misfit: Float[Array, ""] | None = None
+    later_openings: Complex[Array, "starts-1 length n n"] | None = None
 
     def __repr__(self) -> str:
         figures = {"cutoff": self.cutoff, "error": self.error, "plain_error": self.plain_error}
+        figures |= {} if self.misfit is None else {"misfit": self.misfit}
         style = ".2g" if is_concrete(self) and not np.ndim(self.error) else ""
         listed = ", ".join(f"{name}={value:{style}}" for name, value in figures.items())
         return f"FitReport(fitted={self.fitted}, {listed})"

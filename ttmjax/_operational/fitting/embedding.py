@@ -1,0 +1,138 @@
+"""A memoryless process with hidden coordinates, fitted to maps by weighted least squares. Host.
+
+Its state holds the system's n coordinates, the trace first, and then hidden ones that start at
+zero. So the maps are a corner of the powers of one matrix.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Entries are expected within this distance of a slow decay. That fixes the hidden basis too.
+_PRIOR_WIDTH, _SLOW_DECAY = 0.5, 0.9
+# A constraint that is broken by 1 / _STIFFNESS costs as much as one standard deviation.
+_STIFFNESS = 1e6
+# The descent ends at a gain in χ² of `_CONVERGED`.
+_MOST_ITERATIONS, _CONVERGED = 60, 0.02
+
+
+class Measurement(NamedTuple):
+    """Real maps from the one over no time, without their row for the trace.
+
+    `whitening` takes the errors of each row to independent ones of unit variance.
+    """
+
+    rows: Float[np.ndarray, "times n-1 n"]
+    whitening: Float[np.ndarray, "times n-1 n n"]
+
+
+class Embedding(NamedTuple):
+    """The matrix, the errors of the prepared states, and the χ² that they leave."""
+
+    matrix: Float[np.ndarray, "size size"]
+    offsets: Float[np.ndarray, "n-1 n"]
+    misfit: float = np.inf
+
+    @property
+    def parameters(self) -> int:
+        """How many numbers the maps depend on. A change of the hidden basis alters nothing."""
+        size, n = len(self.matrix), self.offsets.shape[1]
+        return size * (size - 1) - (size - n) ** 2
+
+    def moved(self, change: Float[np.ndarray, " p"]) -> "Embedding":
+        size = len(self.matrix)
+        entries, offsets = np.split(change, [size * (size - 1)])
+        matrix = self.matrix + np.concatenate([np.zeros(size), entries]).reshape(size, size)
+        return Embedding(matrix, self.offsets + offsets.reshape(self.offsets.shape))
+
+
+def powers(matrix: Float[np.ndarray, "s s"], count: int) -> Float[np.ndarray, "count s s"]:
+    """The first `count`, from the identity."""
+    stack = np.eye(len(matrix))[None]
+    while len(stack) < count:
+        stack, matrix = np.concatenate([stack, stack @ matrix]), matrix @ matrix
+    return stack[:count]
+
+
+def _misses(fit: Embedding, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted residuals of the maps, and their Jacobian."""
+    times, _, n = data.rows.shape
+    stack, start = powers(fit.matrix, times), np.eye(len(fit.matrix), n)
+    start[1:n] += fit.offsets
+    states, readouts = stack @ start, stack[:, 1:n, 1:]
+    misses = (data.whitening @ (states[:, 1:n] - data.rows)[..., None]).ravel()
+    lags = np.arange(times)[:, None] - 1 - np.arange(times)
+    slopes = np.tensordot(readouts[lags] * (lags >= 0)[..., None, None], states, (1, 0))
+    by_entries = data.whitening @ slopes.reshape(times, n - 1, -1, n).swapaxes(2, 3)
+    by_offsets = readouts[:, :, None, : n - 1, None] * data.whitening[:, :, :, None]
+    return misses, np.hstack([part.reshape(len(misses), -1) for part in (by_entries, by_offsets)])
+
+
+def _growth(fit: Embedding) -> tuple[np.ndarray, np.ndarray]:
+    """How much each growing mode grows in a step, and its derivatives by the matrix."""
+    values, vectors = np.linalg.eig(fit.matrix[1:, 1:])
+    over, size = abs(values) > 1, len(fit.matrix)
+    slopes = np.zeros((over.sum(), size - 1, size))
+    if over.any():
+        left = np.linalg.pinv(vectors)[over] * (values.conj()[over] / abs(values[over]))[:, None]
+        slopes[..., 1:] = (left[:, :, None] * vectors.T[over, None]).real
+    return abs(values[over]) - 1, slopes.reshape(len(slopes), size * (size - 1))
+
+
+def _stabilised(fit: Embedding, radius: float) -> Embedding:
+    """The fit with each mode cut back to this modulus."""
+    values, vectors = np.linalg.eig(fit.matrix[1:, 1:])
+    if abs(values).max() <= radius:
+        return fit
+    excess = values * (1 - radius / abs(values).clip(min=radius))
+    matrix = fit.matrix.copy()
+    matrix[1:, 1:] -= ((vectors * excess) @ np.linalg.pinv(vectors)).real
+    return fit._replace(matrix=matrix)
+
+
+def normal_equations(
+    fit: Embedding, data: Measurement
+) -> tuple[float, Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+    """χ² with the prior, and half of its gradient and of its curvature."""
+    residuals, jacobian = _misses(fit, data)
+    gradient, curvature = residuals @ jacobian, jacobian.T @ jacobian
+    deviations = (fit.matrix - _SLOW_DECAY * np.eye(len(fit.matrix)))[1:].ravel() / _PRIOR_WIDTH
+    entries = np.arange(len(deviations))
+    gradient[entries] += deviations / _PRIOR_WIDTH
+    curvature[entries, entries] += _PRIOR_WIDTH**-2
+    return float(residuals @ residuals + deviations @ deviations), gradient, curvature
+
+
+def _constrained(
+    fit: Embedding, data: Measurement, steady: Float[np.ndarray, " size"] | None
+) -> tuple[float, Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+    """`normal_equations` with penalties on growth, and on any motion of the `steady` state."""
+    (misfit, gradient, curvature), (faults, slopes) = normal_equations(fit, data), _growth(fit)
+    if steady is not None:
+        faults = np.concatenate([faults, (fit.matrix @ steady - steady)[1:]])
+        slopes = np.concatenate([slopes, np.kron(np.eye(len(steady) - 1), steady)])
+    faults, slopes, count = _STIFFNESS * faults, _STIFFNESS * slopes, slopes.shape[1]
+    gradient[:count] += faults @ slopes
+    curvature[:count, :count] += slopes.T @ slopes
+    return misfit + faults @ faults, gradient, curvature
+
+
+def descended(
+    fit: Embedding, data: Measurement, steady: Float[np.ndarray, " size"] | None = None
+) -> Embedding:
+    """The nearest minimum with no growing mode, by Levenberg and Marquardt's method."""
+    misfit, gradient, curvature = _constrained(fit, data, steady)
+    damping, one = 1e3, np.eye(len(gradient))
+    for _ in range(_MOST_ITERATIONS):
+        trial = fit.moved(-np.linalg.solve(curvature + damping * one, gradient))
+        # A mode that is left just outside still feels its penalty in the next step.
+        trial = _stabilised(trial, 1 + 0.1 / _STIFFNESS)
+        equations = _constrained(trial, data, steady)
+        gain = misfit - equations[0]
+        damping *= 1 / 4 if gain > 0 else 8
+        if gain > 0:
+            fit, (misfit, gradient, curvature) = trial, equations
+        if 0 < gain < _CONVERGED:
+            break
+    return _stabilised(fit, 1)._replace(misfit=misfit)

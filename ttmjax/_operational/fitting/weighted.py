@@ -1,0 +1,154 @@
+"""The fit of maps whose errors are known: its order, recursion and long-time error. Host."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._core.basis import to_real, unvectorise
+from ..._core.channels import from_pauli_transfer, to_pauli_transfer
+from .embedding import Embedding, Measurement, descended, normal_equations, powers
+from .evidence import MEANINGLESS, RUNS, worst_case
+
+# Each parameter must lower χ² by this much. Akaike's 2 is too little where modes are sought.
+_PRICE = 3.0
+# Orders tried in vain before the search ends, and the most hidden coordinates.
+_PATIENCE, _MOST_HIDDEN = 2, 24
+# Where the descent starts a new mode.
+_SEED_DECAY, _SEED_ANGLE, _SEED_COUPLING = 0.85, 0.36, 0.03
+# A fit whose χ² exceeds its degrees of freedom by this factor does not explain the data.
+_POOR = 2.0
+# The error is that which this share of draws from the fit's covariance stay within. The margin
+# is for the modes that the noise hides, and was chosen on seeds 100 to 139 of tests/counts.py.
+_DRAWS, _CONFIDENCE, _MARGIN = 64, 0.95, 2.5
+_SLACK = 0.01  # how negative an eigenvalue of the steady state may be
+_SAMPLES = 8  # in each doubling of the time
+# The variance of exactly known inputs, as a part of the typical one.
+_KNOWN = 1e-4
+
+
+class WeightedFit(NamedTuple):
+    """In the real basis. `misfit` is χ² for each degree of freedom."""
+
+    tensors: Float[np.ndarray, "memory n n"]
+    maps: Float[np.ndarray, "length n n"]
+    misfit: float
+    run_errors: Float[np.ndarray, " doublings"]
+
+
+def _in_real_basis(pauli: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:
+    return to_real(from_pauli_transfer(pauli + 0j))
+
+
+def _freedom(fit: Embedding, data: Measurement) -> int:
+    return data.rows[1:].size - fit.parameters
+
+
+def _enlarged(fit: Embedding, angle: float, rng: np.random.Generator) -> Embedding:
+    """With one more decaying mode or, at an `angle` in each step, a turning pair."""
+    cosine, sine = _SEED_DECAY * math.cos(angle), _SEED_DECAY * math.sin(angle)
+    size, n, added = len(fit.matrix), fit.offsets.shape[1], 2 if angle else 1
+    matrix = np.pad(fit.matrix, (0, added))
+    matrix[size:, size:] = np.array([[cosine, sine], [-sine, cosine]])[:added, :added]
+    matrix[1:n, size:] = _SEED_COUPLING * rng.normal(size=(n - 1, added))
+    matrix[size:, 1:n] = _SEED_COUPLING * rng.normal(size=(added, n - 1))
+    return Embedding(matrix, fit.offsets)
+
+
+def _best_order(data: Measurement) -> Embedding:
+    """Add hidden coordinates one by one, and keep those that are worth their price."""
+    n, rng = data.rows.shape[-1], np.random.default_rng(0)
+    maps = np.concatenate([np.eye(1, n)[None].repeat(len(data.rows), 0), data.rows], axis=1)
+    step = np.eye(n)
+    step[1:] = np.linalg.lstsq(np.hstack([*maps[:-1]]).T, np.hstack([*data.rows[1:]]).T)[0].T
+    fits, best = [descended(Embedding(step, np.zeros((n - 1, n))), data)], 0
+    while len(fits) <= _MOST_HIDDEN and fits[-1].parameters < data.rows[1:].size / 2:
+        # While χ² is too large for chance, something is left to find, perhaps at another frequency.
+        freedom = _freedom(fits[best], data)
+        unexplained = fits[best].misfit > freedom + 4 * math.sqrt(2 * freedom)
+        in_vain = len(fits) - 1 - best
+        if in_vain >= _PATIENCE * (1 + unexplained):
+            break
+        angles = [_SEED_ANGLE, *rng.uniform(0, 2, 2 * (unexplained and in_vain > 0))]
+        seeds = [_enlarged(fits[-1], 0, rng)]
+        seeds += [_enlarged(fit, angle, rng) for fit in fits[-2:-1] for angle in angles]
+        fits.append(min((descended(seed, data) for seed in seeds), key=lambda fit: fit.misfit))
+        best = int(np.argmin([fit.misfit + _PRICE * fit.parameters for fit in fits]))
+    return fits[best]
+
+
+def _far_states(
+    matrices: Float[np.ndarray, "... s s"], n: int
+) -> Float[np.ndarray, "doublings samples ... s n"]:
+    """The first columns of powers that lie between each of `RUNS` and the one before."""
+    states = [np.stack([matrices[..., :n]] * _SAMPLES)]
+    for doubling in range(len(RUNS) - 1):
+        earlier = np.concatenate([states[max(0, doubling - 1)][::2], states[doubling][1::2]])
+        states.append(matrices @ earlier)
+        matrices = matrices @ matrices
+    return np.stack(states)
+
+
+def _physical(fit: Embedding, data: Measurement) -> Embedding:
+    """A drift that the noise hides may lead out of the set of states. Stop it at the edge."""
+    n = fit.offsets.shape[1]
+    run = _far_states(fit.matrix, 1).reshape(-1, len(fit.matrix))
+    replacements = np.nan_to_num(run[:, :n, None]).clip(-n, n) * np.eye(1, n)
+    states = unvectorise(from_pauli_transfer(replacements + 0j)[..., 0])
+    lowest = np.linalg.eigvalsh(states)[:, 0]
+    if lowest[-1] >= -_SLACK:
+        return fit
+    edge = len(lowest) - 1 - int(np.argmax(lowest[::-1] >= 0))
+    return descended(fit, data, run[edge])
+
+
+def _scatter(fit: Embedding, data: Measurement) -> Float[np.ndarray, " doublings"]:
+    """How far the noise moves the fit's runs, to first order."""
+    n, size = fit.offsets.shape[1], len(fit.matrix)
+    values, vectors = np.linalg.eigh(normal_equations(fit, data)[2])
+    draws = np.random.default_rng(0).normal(size=(_DRAWS, len(values)))
+    changes = (draws / np.sqrt(values.clip(min=1))) @ vectors.T
+    # The lower left block of a power of [[A, 0], [dA, A]] is the change in that power of A.
+    doubled = np.stack([np.kron(np.eye(2), fit.matrix)] * _DRAWS)
+    doubled[:, size:, :size] = [fit.moved(change).matrix - fit.matrix for change in changes]
+    moves = worst_case(_far_states(doubled, n)[..., size : size + n, :]).max(axis=1)
+    return np.quantile(np.maximum.accumulate(moves), _CONFIDENCE, axis=1)
+
+
+def _recursion(fit: Embedding, longest: int) -> Float[np.ndarray, "memory n n"] | None:
+    """The shortest tensors that continue the fit's maps, and add no slower mode of their own."""
+    n, size = fit.offsets.shape[1], len(fit.matrix)
+    readouts = powers(fit.matrix, longest + 1)[:, 1:n]
+    radius = max(abs(np.linalg.eigvals(fit.matrix[1:, 1:])).max(), 0.5) + 1e-9
+    for memory in range(math.ceil((size - 1) / (n - 1)), longest + 1):
+        window = np.concatenate([np.eye(1, size), *readouts[memory - 1 :: -1]])
+        weights = np.linalg.lstsq(window.T, readouts[memory].T)[0].T
+        companion = np.concatenate([weights[:, 1:], np.eye(len(window) - n, len(window) - 1)])
+        exact = abs(weights @ window - readouts[memory]).max() < 1e-12
+        if exact and abs(np.linalg.eigvals(companion)).max() <= radius:
+            tensors = np.zeros((memory, n, n))
+            tensors[0, :, 0] = [1, *weights[:, 0]]
+            tensors[:, 1:, 1:] = weights[:, 1:].reshape(n - 1, memory, n - 1).swapaxes(0, 1)
+            return tensors
+    return None
+
+
+def weighted_fit(
+    maps: np.ndarray, covariance: Float[np.ndarray, "length+1 n-1 n n"]
+) -> WeightedFit | None:
+    """The fit of column-stacked maps from one start, or None if none explains them."""
+    length, n, _ = maps.shape
+    pauli = np.concatenate([np.eye(n)[None], to_pauli_transfer(maps.astype(complex))])
+    covariance = covariance.astype(float)
+    covariance[0] += _KNOWN * covariance[1:].mean(axis=0)
+    data = Measurement(pauli[:, 1:], np.linalg.inv(np.linalg.cholesky(covariance)))
+    fit = _physical(_best_order(data), data)
+    misfit = fit.misfit / _freedom(fit, data)
+    tensors = _recursion(fit, max(length, 4 * len(fit.matrix)))
+    if tensors is None or misfit > _POOR:
+        return None
+    errors = _MARGIN * max(1, misfit) ** 0.5 * _scatter(fit, data)
+    smooth = powers(fit.matrix, max(length, len(tensors)) + 1)[1:, :n, :n]
+    errors = np.where(errors < MEANINGLESS, errors, np.inf)
+    return WeightedFit(_in_real_basis(tensors), _in_real_basis(smooth), misfit, errors)
