@@ -42,6 +42,8 @@ from ._operational.propagation.solution import ErrorShares, Solution
 from ._operational.tensors.tensors import FitReport, Tensors, transfer_tensors
 from ._workflows.equilibrium.equilibrate import Equilibrium, equilibrate
 from ._workflows.equilibrium.two_times import Correlation, Spectrum, correlation, spectrum
+from ._workflows.generator.generator import effective_generator
+from ._workflows.generator.result import EffectiveGenerator
 from ._workflows.optimize.optimize import OptimizedReference, optimize_reference
 from ._workflows.solve.solve import solve
 from ._workflows.sweep.sweep import sweep
@@ -54,6 +56,7 @@ __all__ = [
     "Correlation",
     "Cosine",
     "Diagnosis",
+    "EffectiveGenerator",
     "EnvironmentReference",
     "Equilibrium",
     "ErrorShares",
@@ -86,6 +89,7 @@ __all__ = [
     "densities",
     "diagnose",
     "dynamical_maps",
+    "effective_generator",
     "environment_reference",
     "equilibrate",
     "error_loss",

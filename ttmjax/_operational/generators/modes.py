@@ -1,0 +1,127 @@
+"""Maps as a sum of decaying modes, by Ho and Kalman's realisation. Traced.
+
+Maps of a linear process are `Λ_k = C Aᵏ B`, so the block matrix `Λ_(a + b)` has the rank of the
+part that the system both stirs and sees. Its singular vectors give the smallest such A.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..._core.linalg import factorise
+from ..._core.types import AnyArray
+
+# No time is longer than 2 to this power of steps.
+DOUBLINGS = 48
+
+
+class Window(NamedTuple):
+    """Real maps over `a + b` steps and over one more, for all `offsets` a and b."""
+
+    offsets: Int[AnyArray, " blocks"]
+    before: Float[AnyArray, "blocks blocks n n"]
+    after: Float[AnyArray, "blocks blocks n n"]
+
+
+class Modes(NamedTuple):
+    """`Λ_k = Σ_j exp(k exponents[j]) outputs[:, j] inputs[j]`, with no derivative."""
+
+    exponents: Complex[Array, " modes"]
+    outputs: Complex[Array, "n modes"]
+    inputs: Complex[Array, "modes n"]
+
+    @property
+    def weights(self) -> Float[Array, " modes"]:
+        """The most trace norm that each mode gives to a state at first."""
+        sizes = jnp.linalg.norm(self.outputs, axis=0) * jnp.linalg.norm(self.inputs, axis=1)
+        return len(self.outputs) ** 0.25 * sizes
+
+    def maps(self, steps: Float[Array, " k"]) -> Float[Array, "k n n"]:
+        factors = jnp.exp(steps[:, None] * self.exponents[None])
+        return ((self.outputs[None] * factors[:, None]) @ self.inputs).real
+
+
+class Process(NamedTuple):
+    """`Λ_k = read @ stepᵏ @ enter`."""
+
+    read: Float[Array, "n modes"]
+    step: Float[Array, "modes modes"]
+    enter: Float[Array, "modes n"]
+
+    def maps(self, steps: Float[Array, " k"]) -> Float[Array, "k n n"]:
+        """By squaring, since near an exceptional point the modes cancel to no digits."""
+
+        def double(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+            power, states = state
+            due = (steps // span % 2 == 1)[:, None, None]
+            return (power @ power, jnp.where(due, states @ power, states)), None
+
+        states = jnp.broadcast_to(self.enter.T, (len(steps), *self.enter.T.shape))
+        (_, states), _ = jax.lax.scan(double, (self.step.T, states), 2.0 ** np.arange(DOUBLINGS))
+        return (states @ self.read.T).swapaxes(1, 2)
+
+
+class Realisation(NamedTuple):
+    """A process and the eigenvectors of its step, which have no derivative."""
+
+    process: Process
+    values: Complex[Array, " modes"]
+    right: Complex[Array, "modes modes"]
+    left: Complex[Array, "modes modes"]
+
+
+def blocks_for(n: int) -> int:
+    """Enough for about a hundred modes, or for eight times as many as the system has."""
+    return min(24, max(8, 144 // n))
+
+
+def window_of(maps: Float[AnyArray, "times n n"], steps: int) -> Window:
+    """Samples of the maps over fewer than `steps` steps, closest together at first."""
+    index = np.arange(blocks_for(maps.shape[-1]))
+    offsets = index + np.round((steps // 2 - len(index)) * (index / index[-1]) ** 3).astype(int)
+    sums = offsets[:, None] + offsets
+    return Window(offsets, maps[sums], maps[sums + 1])
+
+
+def realise(window: Window, noise: Float[AnyArray, ""]) -> Realisation:
+    """The modes that stand out from the `noise` of the maps. The rest are zero."""
+    n = window.before.shape[-1]
+    before, after = (
+        jnp.nan_to_num(blocks, posinf=0, neginf=0).swapaxes(1, 2).reshape(len(blocks) * n, -1)
+        for blocks in window[1:]
+    )
+    rows, sizes, columns = factorise(jnp.linalg.svd, before)
+    kept = sizes > 3 * math.sqrt(len(sizes)) * noise
+    scales = jnp.where(kept, sizes, 1) ** -0.5 * kept
+    rows, columns = scales[:, None] * rows.T, columns.T * scales[None]
+    # This is the identity, but with the derivative that the frozen vectors lack.
+    overlap = rows @ before @ columns + jnp.diag(~kept).astype(sizes.dtype)
+    rows = jnp.linalg.solve(overlap, rows)
+    step = rows @ after @ columns
+    values, right = factorise(jnp.linalg.eig, step)
+    left = factorise(jnp.linalg.inv, right)
+    process = Process(before[:n] @ columns, step, rows @ before[:, :n])
+    return Realisation(process, values, right, left)
+
+
+def _exponents(values: Complex[Array, " modes"], noise: AnyArray) -> Complex[Array, " modes"]:
+    """A change of less than `noise` in a step counts as none, and no mode may grow."""
+    exponents = jnp.log(jnp.where(abs(values) > noise, values, noise))
+    decays = jnp.where(exponents.real < -noise, exponents.real, 0)
+    return decays + 1j * jnp.where(abs(exponents.imag) > noise, exponents.imag, 0)
+
+
+def modes_of(found: Realisation, noise: Float[AnyArray, ""]) -> Modes:
+    read, _, enter = jax.lax.stop_gradient(found.process)
+    return Modes(_exponents(found.values, noise), read @ found.right, found.left @ enter)
+
+
+def bounded(found: Realisation, noise: Float[AnyArray, ""]) -> Process:
+    """The process with the exponents of `modes_of`, and no derivative."""
+    process, exponents = jax.lax.stop_gradient(found.process), _exponents(found.values, noise)
+    changes = jnp.where(exponents.real == 0, jnp.exp(exponents) - found.values, 0)
+    return process._replace(step=process.step + (found.right * changes[None] @ found.left).real)

@@ -1,0 +1,1 @@
+"""The effective generator: the equation without memory that holds at long times."""
