@@ -48,6 +48,7 @@ MAPS = {
     "Maps.from_solver": lambda: tj.Maps.from_solver(lambda rho, t: [rho] * len(t), D, GRID, 1),
     "Maps.from_trajectories": lambda: tj.Maps.from_trajectories(STATES, GRID),
     "dynamical_maps": lambda: tj.dynamical_maps(damped(), None, GRID, 2),
+    "effective_generator": lambda: tj.effective_generator(in_bath(), GRID),
     "exact_kernel": lambda: tj.exact_kernel(damped(), ONE, 0.5, 0.0),
     "exact_master_equation": lambda: tj.exact_master_equation(damped(), ONE, GRID, 2),
     "liouvillian": lambda: tj.liouvillian(damped()),

@@ -12,7 +12,7 @@ import ttmjax as tj
 # Users get these from functions, so their constructors are no part of the surface.
 RESULTS = """Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
 MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography
-TimeLocal"""
+EffectiveGenerator TimeLocal"""
 INTERNAL = (
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms"
     r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)"

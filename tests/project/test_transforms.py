@@ -64,6 +64,8 @@ def plan(name, driven, bath):
         return tj.solve(model, RHO0, grid, 8, **loose).plan
     if name == "correlation":
         return tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True, **loose).plan
+    if name == "effective_generator":
+        return tj.effective_generator(model, grid, throw=False, **loose).plan
     state = tj.equilibrate(model, RHO0, grid, **loose)
     if name == "equilibrate":
         return state.plan
@@ -124,6 +126,15 @@ WITH_MODEL = {
     "correlation with a plan": lambda model, state, time: tj.correlation(
         model, state, 8, X, X, grid=time, plan=plan_for("correlation", model)
     ),
+    "effective_generator with a plan": lambda model, reference, time: (
+        tj.effective_generator(
+            model,
+            time,
+            plan=plan_for("effective_generator", model),
+            reference=reference,
+            throw=False,
+        ).generator
+    ),
     "spectrum with a plan": lambda model, state, time: planned_spectrum(model, state, time),
 }
 # For these, what is built inside or closed over is maps, with their tensors.
@@ -135,6 +146,7 @@ WITH_MAPS = {
     "propagate": lambda model, reference: tj.propagate(model.tensors, reference, 50).states,
     "diagnose": lambda model, reference: tj.diagnose(model.tensors, 3, history=reference).error,
     "steady_state": lambda model, reference: tj.steady_state(model.tensors, reference),
+    "effective_generator": lambda model: tj.effective_generator(model.tensors).generator,
     "error_loss": lambda model: tj.error_loss(model.tensors, 3),
     "tail_loss": lambda model: tj.tail_loss(model.tensors, 3),
     "memory_kernel": lambda model: tj.memory_kernel(model.tensors).array,

@@ -29,7 +29,7 @@ class SlowPart(NamedTuple):
     doubt: Float[Array, ""]  # how far the modes are from the maps, and from those of fewer steps
     mismatch: Float[Array, ""]  # how far the generator is from its modes
     lifetime: Float[Array, ""]  # of the slowest mode that decays
-    rivalry: Float[Array, ""]  # how long a mode that was left out lasts, beside a chosen one
+    rivalry: Float[Array, ""]  # the most that a chosen rate is of one that could replace it
     separated: Bool[Array, ""]
     unambiguous: Bool[Array, ""]
     modes: Modes
@@ -74,7 +74,7 @@ def _choose(
         chosen |= wanted & ((taken == 0) | ((taken == 1) & paired[best]))
         units = parts[:, :, best] / jnp.maximum(sizes[:, best, None], 1e-30)
         units = units.at[1].multiply(paired[best])
-        rivals = jnp.where(wanted & (lasts > 0), lasts / jnp.maximum(lasts[best], 1e-30), 0)
+        rivals = jnp.where(wanted & (lasts > abs(lasts[best]) / 2), rates[best] / rates, 0)
         return (chosen, news - units.T @ (units @ news)), rivals
 
     (chosen, _), rivals = jax.lax.scan(pick, (jnp.zeros_like(paired), outputs), length=n)
@@ -162,7 +162,8 @@ def slow_part(
     known = jnp.concatenate([window.offsets, window.offsets[-1] + window.offsets])
     maps = jax.lax.stop_gradient(jnp.concatenate([window.before[0], window.before[-1]]))
     at_known, at_steps, delayed = jnp.split(
-        process.maps(jnp.concatenate([known, steps, begin + later])), [len(known), len(known) + _SAMPLES]
+        process.maps(jnp.concatenate([known, steps, begin + later])),
+        [len(known), len(known) + _SAMPLES],
     )
     rival = bounded(realise(shorter, noise), noise).maps(steps)
     doubt = _distance(at_known, maps).max(where=known >= steps[0], initial=0)

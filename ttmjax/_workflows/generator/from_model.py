@@ -24,7 +24,7 @@ from ..._dilated.lindblad.generators import fastest_rate
 from ..._dilated.lindblad.real_forms import to_joint
 from ..._dilated.lindblad.scheme import Scheme, build_process
 from ..._dilated.model.model import Model, without_baths
-from ..._dilated.projection.runners import CHUNK
+from ..._dilated.projection.runners import chunk_for
 from ..._operational.generators.modes import blocks_for, window_of
 from ..._operational.generators.slow_part import SlowPart, slow_part
 
@@ -105,10 +105,10 @@ class Search:
         runner, self.dense = route.build(self.accuracy), route.effort.dense
         starts = np.asarray(_starts(reference, model.dims[0]))
         rows: AnyArray = np.pad(starts, [(0, 0), (0, route.row_size - starts.shape[1])])
-        longest = min(_LONGEST, capacity() // (64 * self.n**2))
+        longest, chunk = min(_LONGEST, capacity() // (64 * self.n**2)), chunk_for(self.n**2)
         done, chunks, periods, doubts = 0, [], self.periods, [math.inf] * 2
         while True:
-            while count := min(CHUNK, (_lead(grid) + periods) * grid.period - done):
+            while count := min(chunk, (_lead(grid) + periods) * grid.period - done):
                 rows, seen = runner.advance(rows, done, count)
                 chunks.append(seen[-done % grid.period :: grid.period].swapaxes(1, 2))
                 done += count
@@ -141,7 +141,9 @@ def _maps(
     _, seen = process.follow(rows, jnp.arange((lead + periods - 1) * grid.period))
     maps = jnp.concatenate([process.reduce(rows)[None], seen[grid.period - 1 :: grid.period]])
     turn = 0.0 if model.driven else grid.dt * fastest_rate(model, jnp.zeros(1))
-    return maps[lead:].swapaxes(1, 2), *jax.lax.stop_gradient((process.step_error, jnp.asarray(turn)))
+    return maps[lead:].swapaxes(1, 2), *jax.lax.stop_gradient(
+        (process.step_error, jnp.asarray(turn))
+    )
 
 
 def replayed(problem: Problem, size: Size, plan: Plan) -> Sampled:

@@ -64,7 +64,9 @@ def _as_reference(
     if e == 1:
         return np.ones((1, 1), complex), valid
     mixed, held = np.eye(d * e) / (d * e), np.eye(d) / d
-    own = environment_reference(without_baths(model), mixed, grid, hold=held, limit=True, accuracy=1e-12)
+    own = environment_reference(
+        without_baths(model), mixed, grid, hold=held, limit=True, accuracy=1e-12
+    )
     return to_host(own.array)[0], valid
 
 
@@ -111,7 +113,9 @@ def _of_model(
     )
     found = converge(model, grid, computation, tol, plan)
     part, step, drift = sampled = found.result
-    status = first_fault(periodic, valid, found.status(flag(drift != drift, Status.INACCURATE), tol))
+    status = first_fault(
+        periodic, valid, found.status(flag(drift != drift, Status.INACCURATE), tol)
+    )
     result = concluded(part, np.ones(()) * step, found.error + drift, np.array(tol), status)
     if is_concrete(result.status):
         if throw and plan is None and result.status == Status.TOLERANCE_NOT_MET:

@@ -18,7 +18,7 @@ from ..._dilated.model.model import Model
 from ..._operational.generators.lindblad_form import lindblad_form
 from ..._operational.generators.slow_part import SlowPart
 
-# A mode that was left out, and lasts this part of a chosen one's time, is as good a choice.
+# Decay rates whose ratio is above this are not separated.
 _TIE = 0.95
 # A message lists the modes of at least this weight.
 _VISIBLE = 1e-4
@@ -35,7 +35,13 @@ def _written(matrix: Complex[np.ndarray, "d d"], least: float = 0.0) -> str:
 
     def number(value: complex) -> str:
         real, imag = (part * (abs(part) > least) + 0.0 for part in (value.real, value.imag))
-        return f"{real:.4g}{imag:+.4g}j" if real and imag else f"{imag:.4g}j" if imag else f"{real:.4g}"
+        return (
+            f"{real:.4g}{imag:+.4g}j"
+            if real and imag
+            else f"{imag:.4g}j"
+            if imag
+            else f"{real:.4g}"
+        )
 
     return "[" + ", ".join(f"[{', '.join(map(number, row))}]" for row in matrix) + "]"
 
@@ -72,7 +78,10 @@ class EffectiveGenerator(eqx.Module):
     def _negligible(self) -> float:
         """A rate this small changes a state by about the error, while the largest one acts."""
         share = np.clip(np.nan_to_num(float(self.error)), 1e-6, 1e-3)
-        return float(share * abs(np.asarray(self.rates)).max() + 1e-10 * abs(np.asarray(self.generator)).max())
+        return float(
+            share * abs(np.asarray(self.rates)).max()
+            + 1e-10 * abs(np.asarray(self.generator)).max()
+        )
 
     def to_model(self, *, tol: float | None = None) -> Model:
         """The `Model` of the system alone. Start it from `slip ρ(t0)`. This cannot be traced.
