@@ -123,6 +123,12 @@ def test_populations_that_seem_conserved_stay_physical_and_in_doubt():
         assert tj.diagnose(fit).error > true_error(fit, dephasing(4000))
 
 
+def test_simulated_tomography_keeps_its_weights_too():
+    model, start = emitter.model(0.6, 2.0), np.diag([1.0, 0, 0, 0])
+    fit = tj.fit_tensors(tj.simulate_tomography(model, start, GRID, 20, shots=10**4, key=0).maps)
+    assert 0.6 < fit.fit.misfit < 1.4 and fit.memory == 2
+
+
 def test_counts_that_drift_warn_and_probabilities_have_no_weights():
     drift = 1 - 0.1 * np.random.default_rng(0).random(10)
     true = np.array([emitter.channel(0.9**k * drift[k - 1]) for k in range(1, 11)])

@@ -1,5 +1,6 @@
 """Process tomography as an experiment does it, with access to the system alone."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -29,6 +30,7 @@ from .._dilated.evolution.integrator import accuracy_status
 from .._dilated.lindblad.scheme import Scheme, build_process
 from .._dilated.model.model import Model
 from .._dilated.references.environment import environment_of
+from .._operational.maps.counts import shot_covariance
 from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import as_operation
 from .._operational.maps.solver_runs import standard_inputs
@@ -109,8 +111,10 @@ def _design(
     return to_coordinates(inputs).real, to_coordinates(projectors).real, values
 
 
-def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRNGKeyArray) -> Array:
-    """How far linear inversion of sampled outcomes lands from the real `maps`."""
+def _shot_noise(
+    maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """How far linear inversion of sampled outcomes lands from the real `maps`, and the counts."""
     inputs, projectors, values = _design(d)
     exact = jnp.clip(jnp.einsum("soa,...ab,ib->...sio", projectors, maps, inputs), 0)
     # The sampler would not return on NaN, which marks a failed integration.
@@ -118,7 +122,9 @@ def _shot_noise(maps: Float[Array, "... n n"], d: int, shots: AnyArray, key: PRN
     errors = jnp.einsum(
         "so,...sio,bi->...sb", values, counts / shots - exact, np.linalg.inv(inputs)
     )
-    return jnp.concatenate([jnp.zeros_like(maps[..., :1, :]), errors.astype(maps.dtype)], axis=-2)
+    return jnp.concatenate(
+        [jnp.zeros_like(maps[..., :1, :]), errors.astype(maps.dtype)], axis=-2
+    ), counts
 
 
 @compiled
@@ -151,9 +157,16 @@ def _simulate(
 
 
 @compiled
-def _sampled(maps: Maps, shots: AnyArray, key: PRNGKeyArray) -> Array:
-    noise = _shot_noise(jax.lax.stop_gradient(to_real(maps.array)), maps.dimension, shots, key)
-    return within_grid(maps.array + from_real(noise), maps.grid)
+def _sampled(maps: Maps, shots: AnyArray, key: PRNGKeyArray) -> Maps:
+    noise, counts = _shot_noise(
+        jax.lax.stop_gradient(to_real(maps.array)), maps.dimension, shots, key
+    )
+    maps = dataclasses.replace(maps, array=within_grid(maps.array + from_real(noise), maps.grid))
+    if maps.dimension > 2:  # only a qubit's Gell-Mann matrices are Pauli's
+        return maps
+    inputs = jnp.asarray(np.asarray(standard_inputs(2)), maps.array.dtype)[None]
+    covariance = shot_covariance(counts.transpose(0, 3, 1, 2, 4), inputs, False)
+    return dataclasses.replace(maps, covariance=covariance)
 
 
 @watched
@@ -193,7 +206,8 @@ def simulate_tomography(
         stacking: `"column"` or `"row"`, if `operations` are raw superoperators.
         shots: repetitions for each input, time and observable; by default there is no noise. The
             observables are the d² - 1 Gell-Mann matrices, and the inversion is linear, so the
-            maps keep the trace but need not be positive. Derivatives ignore the noise.
+            maps keep the trace but need not be positive. Derivatives ignore the noise. A qubit's
+            maps get their `covariance`.
         key: an integer seed or a JAX key, for `shots`.
         tol, plan, accuracy, method, throw, max_seconds: as for `dynamical_maps`.
 
@@ -225,8 +239,6 @@ def simulate_tomography(
         (start, channels),
         start.source,
     )
-    array = result.maps.array if sampling is None else _sampled(result.maps, *sampling)
-    status = jnp.asarray(status)
-    result = eqx.tree_at(lambda r: (r.maps.array, r.maps.status), result, (array, status))
-    raise_on_fault(result.maps.status, throw)
-    return result
+    maps = result.maps if sampling is None else _sampled(result.maps, *sampling)
+    raise_on_fault(status, throw)
+    return Tomography(dataclasses.replace(maps, status=jnp.asarray(status)), result.reference)

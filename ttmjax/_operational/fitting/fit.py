@@ -116,8 +116,8 @@ def fit_tensors(maps: Maps, *, keeps_trace: bool | None = None) -> Tensors:
     tensors = from_real(rounded(search.tensors(fit) if fit else plain))
     opening = from_real(rounded(search.maps[0])) if fit else None
     later: tuple = (from_real(rounded(search.maps[1:])),) if fit and grid.starts > 1 else ()
-    report = FitReport(bool(fit), *(*figures, None, *later))
-    fields: tuple = (tensors, grid, maps.status, report, opening, *verdict)
+    figures += (None, *later)
+    fields: tuple = (tensors, grid, maps.status, FitReport(bool(fit), *figures), opening, *verdict)
     return Tensors(*fields)
 
 

@@ -43,4 +43,4 @@ def logarithm(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Ar
         return total + node[1] / 2 * jnp.linalg.inv(one + (1 + node[0]) / 2 * change), None
 
     nodes = np.stack(np.polynomial.legendre.leggauss(_NODES), axis=1).astype(matrix.dtype)
-    return 2**_ROOTS * change @ jax.lax.scan(add, 0 * one, nodes)[0], exists.all()
+    return 2**_ROOTS * change @ jax.lax.scan(add, 0 * one, jnp.asarray(nodes))[0], exists.all()

@@ -55,7 +55,7 @@ class Process(NamedTuple):
     def maps(self, steps: Float[Array, " k"]) -> Float[Array, "k n n"]:
         """By squaring, since near an exceptional point the modes cancel to no digits."""
 
-        def double(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], None]:
+        def double(state: tuple[Array, Array], span: AnyArray) -> tuple[tuple[Array, Array], None]:
             power, states = state
             due = (steps // span % 2 == 1)[:, None, None]
             return (power @ power, jnp.where(due, states @ power, states)), None

@@ -60,7 +60,7 @@ def _choose(
     outputs = modes.outputs * (n**0.25 * jnp.linalg.norm(modes.inputs, axis=1))[None]
     rates = jnp.maximum(-modes.exponents.real, 2.0**-DOUBLINGS)
 
-    def pick(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
+    def pick(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         chosen, news = state
         # At this phase the two parts are orthogonal, and the imaginary one is the shorter.
         news = news * jnp.exp(-0.5j * jnp.angle((news**2).sum(axis=0)))[None]
@@ -117,7 +117,7 @@ def _restricted(
 def _fading(weights: Array, rates: Array, threshold: Array) -> Float[Array, ""]:
     """The first step at which these modes together are within the threshold."""
 
-    def halve(step: Array, span: Array) -> tuple[Array, None]:
+    def halve(step: Array, span: AnyArray) -> tuple[Array, None]:
         return step - span * (weights @ jnp.exp(-rates * (step - span)) <= threshold), None
 
     spans = 2.0 ** np.arange(DOUBLINGS - 1, -1, -1)

@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray
@@ -19,7 +19,7 @@ _MEMORIES = 16
 
 
 @compiled
-def _windows(tensors: Tensors, lead: int) -> tuple[Window, Window, Array]:
+def _windows(tensors: Tensors, lead: int) -> tuple[Window, Window, AnyArray]:
     grid, real = tensors.grid, settled(tensors, real_tensors(tensors.array)).astype(float)
     n, weights = real.shape[-1], as_weights(real)
     periods = max(16 * blocks_for(n), _MEMORIES * math.ceil(tensors.memory / grid.period))
