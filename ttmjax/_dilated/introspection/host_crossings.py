@@ -18,7 +18,7 @@ Parts = Sequence[Callable[[Any], object]]
 
 
 def _joined(arrays: list[Any]) -> Float[np.ndarray, " k"]:
-    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)]).real
 
 
 def zeros_of_lines(parts: Parts, start: float, end: float, calls: int) -> Float[np.ndarray, " k"]:

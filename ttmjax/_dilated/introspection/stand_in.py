@@ -18,6 +18,7 @@ _COMPARISONS = {np.less, np.less_equal, np.greater, np.greater_equal, np.maximum
 _STEPPED = {np.floor, np.ceil, np.trunc, np.floor_divide}
 _REMAINDERS = {np.remainder, np.fmod}
 _SHARPENING = {np.exp, np.tanh, np.cosh}
+_FIXED = np.float64(0)  # the slope of whatever is no stand-in, told by its identity
 _NAMES = "sin", "cos", "tan", "exp", "sqrt", "fabs", "tanh", "cosh"
 _AS_NUMPY = {getattr(math, name): getattr(np, name) for name in _NAMES}
 _MATH = types.SimpleNamespace(**vars(math) | {f.__name__: _AS_NUMPY[f] for f in _AS_NUMPY})
@@ -29,17 +30,17 @@ class Notes(NamedTuple):
     sums: list[Any]  # every sum, and the difference in every comparison
 
 
-def _slope(ufunc: np.ufunc, x: Any, y: Any, dx: Any, dy: Any, moving: list[bool]) -> Any:
+def _slope(ufunc: np.ufunc, x: Any, y: Any, dx: Any, dy: Any) -> Any:
     """The result's slope, or None unless the operation keeps straight lines straight."""
     if ufunc in (np.add, np.subtract):
-        return ufunc(dx, dy)
+        return dx + dy if ufunc is np.add else dx - dy
     if ufunc in (np.negative, np.positive):
         return ufunc(dx)
     if ufunc in (np.absolute, np.fabs):
         return np.sign(x) * dx
-    if ufunc is np.multiply and not all(moving):
+    if ufunc is np.multiply and (dx is _FIXED or dy is _FIXED):
         return dx * y + x * dy
-    if (ufunc is np.divide or ufunc in _REMAINDERS) and not moving[1]:
+    if (ufunc is np.divide or ufunc in _REMAINDERS) and dy is _FIXED:
         return dx / y if ufunc is np.divide else dx
     return None
 
@@ -47,13 +48,14 @@ def _slope(ufunc: np.ufunc, x: Any, y: Any, dx: Any, dy: Any, moving: list[bool]
 class _StandIn(np.ndarray):
     """`bends` is 0 for a straight line, which has a `slope`, and 1 for a power of one."""
 
+    value: Any = None  # the plain numbers, which are quicker than an array, unless it is a view
     notes: Notes
     slope: Any
     bends: int
 
     def __new__(cls, value: Any, notes: Notes, slope: Any, bends: int) -> "_StandIn":
         self = np.asarray(value).view(cls)
-        self.notes, self.slope, self.bends = notes, slope, bends
+        self.value, self.notes, self.slope, self.bends = value, notes, slope, bends
         return self
 
     def __array_finalize__(self, source: Any) -> None:
@@ -61,27 +63,27 @@ class _StandIn(np.ndarray):
             self.notes, self.slope, self.bends = source.notes, 0.0, max(1, source.bends)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
-        # `t -= t0` rebinds, as it does for a float.
-        options = {name: option for name, option in options.items() if name not in ("out", "where")}
-        moving = [isinstance(x, _StandIn) for x in inputs]
-        values = [np.asarray(x)[()] if isinstance(x, _StandIn) else x for x in inputs]
+        options.pop("out", None)  # `t -= t0` rebinds, as it does for a float
+        options.pop("where", None)
+        values, slopes, bends = [], [], 0
+        for x in inputs:
+            moves = type(x) is _StandIn
+            values.append((np.asarray(x) if x.value is None else x.value) if moves else x)
+            slopes.append(x.slope if moves else _FIXED)
+            bends = max(bends, x.bends) if moves else bends
         result = getattr(ufunc, method)(*values, **options)
-        bends = max((x.bends for x in inputs if isinstance(x, _StandIn)), default=1)
         slope, kind = None, np.asarray(result).dtype.kind
-        if method == "__call__" and kind in "fb" and np.isrealobj(values[0]):
-            (x, y), (dx, dy) = (
-                [*values, 1][:2],
-                [*(getattr(x, "slope", 0.0) for x in inputs), 0][:2],
-            )
-            self._note(ufunc, x, y, dx, dy, bends)
-            slope = _slope(ufunc, x, y, dx, dy, moving)
+        if method == "__call__" and (kind in "fb" or ufunc in (np.add, np.subtract)):
+            operands = (*values, 1)[:2] + (*slopes, _FIXED)[:2]
+            self._note(ufunc, bends, *operands)
+            slope = _slope(ufunc, *operands)
         if kind not in "fc" or ufunc in _STEPPED:
             return result
         if slope is None:
             slope, bends = 0.0, bends + (2 if ufunc in (np.sin, np.cos) else 1)
         return _StandIn(result, self.notes, slope, bends)
 
-    def _note(self, ufunc: np.ufunc, x: Any, y: Any, dx: Any, dy: Any, bends: int) -> None:
+    def _note(self, ufunc: np.ufunc, bends: int, x: Any, y: Any, dx: Any, dy: Any) -> None:
         waits, gaps, sums = self.notes
         if ufunc in _COMPARISONS or ufunc in (np.add, np.subtract):
             gap, slope = (x + y, dx + dy) if ufunc is np.add else (x - y, dx - dy)
@@ -129,5 +131,5 @@ def notes_at(parts: Sequence[Callable[[Any], object]], argument: Any) -> Notes:
     for part in parts:
         # What was noted before a failure still holds.
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            part(_StandIn(np.array(argument, float), notes, 1.0, 0))
+            part(_StandIn(np.array(argument, float)[()], notes, 1.0, 0))
     return notes
