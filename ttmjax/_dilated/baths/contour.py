@@ -264,8 +264,8 @@ def choose_contour(
     own_rate = decay_rate(system, frequencies, scanned)
     rate = max(slowest, own_rate)
     masses = scanned * np.gradient(frequencies)
-    heard = system.sidebands.allowed().loudest(frequencies, masses, rate)
-    sharp_lines = np.array(heard[:2])[:, heard.strengths > 1e-12 * system.strength]
+    loudest = system.sidebands.allowed().loudest(frequencies, masses, rate)
+    sharp_lines = np.array(loudest[:2])[:, loudest.strengths > 1e-12 * system.strength]
     if sharp_lines.size and not system.blur:  # they would count twice
         system = system._replace(strengths=0 * system.strengths)
     if system.sidebands.slack or system.sidebands.unlisted:

@@ -1,4 +1,4 @@
-"""From a model and a rung of a plan to the hierarchy's arrays."""
+"""From a model and a size of a plan to the hierarchy's arrays."""
 
 import dataclasses
 import itertools

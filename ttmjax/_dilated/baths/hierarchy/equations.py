@@ -2,7 +2,7 @@
 
 With `C(t) = pᵀ exp(-Γt) q` for a real p, and a ladder operator a for each term, the generator is
 `L - Σ Γ_kl a†_k a_l + Σ p_k a_k A + Σ a†_k (Re q_k A + Im q_k B)`, for the `couplings` A and B.
-A real basis keeps every auxiliary operator Hermitian (Ikeda and Scholes, 2020).
+A real basis keeps every auxiliary density operator Hermitian (Ikeda and Scholes, 2020).
 """
 
 import abc
@@ -39,7 +39,7 @@ class Transposed(eqx.Module):
 
 
 class Hierarchy(eqx.Module):
-    """All that the baths add to the equation of each auxiliary operator."""
+    """All that the baths add to the equation of each auxiliary density operator."""
 
     operators: Complex[Array, "baths D D"]
     markovian: Float[Array, "2 baths"]
@@ -149,7 +149,7 @@ def assemble(tables: Tables, terms: Terms, structure: Structure) -> Hierarchy:
 
 
 class AuxiliaryField(PreparedField):
-    """A linear field for `integrate`. A row holds the real form of every auxiliary operator."""
+    """A field for `integrate`. A row holds all auxiliary density operators, as real forms."""
 
     # Only the first operator is the state. Others may always be empty, or at rest.
     entries: ClassVar[int] = 1

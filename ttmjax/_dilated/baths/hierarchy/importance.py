@@ -102,12 +102,12 @@ def _present(
 
 
 def _lacking(
-    importance: Float[np.ndarray, "... levels"], rung: BathSize, shallower: BathSize, fewest: int
+    importance: Float[np.ndarray, "... levels"], size: BathSize, shallower: BathSize, fewest: int
 ) -> tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]:
     """The levels that are kept, and the next one's importance, which is 0 if the two differ."""
     levels, fewer = (
         np.clip((importance >= each.least).sum(axis=-1), fewest, MOST_QUANTA)
-        for each in (rung, shallower)
+        for each in (size, shallower)
     )
     following = np.take_along_axis(importance, levels[..., None], axis=-1)[..., 0]
     return levels, (levels == fewer) * following
@@ -120,17 +120,17 @@ def _products(
     return np.cumprod(gains_of(weights, speeds), axis=1), speeds[:, None]
 
 
-def missing_level_error(model: Model, rung: BathSize, shallower: BathSize) -> float:
+def missing_level_error(model: Model, size: BathSize, shallower: BathSize) -> float:
     """The error from the first level that both hierarchies omit. Host."""
-    if rung.depth is not None:  # every mode then loses a level
+    if size.depth is not None:  # every mode then loses a level
         return 0.0
-    modes = truncation_of(model, rung).modes
+    modes = truncation_of(model, size).modes
     products, speeds = _products(modes)
-    error = np.linalg.norm(_lacking(products * speeds, rung, shallower, 1)[1])
+    error = np.linalg.norm(_lacking(products * speeds, size, shallower, 1)[1])
     # A line's rate follows the broadening by the other modes, so their levels count beside it too.
     for k in np.flatnonzero([mode.oscillates for mode in modes]):
         beside = np.delete(products[k, 0] * products * np.maximum(speeds, speeds[k]), k, axis=0)
-        error = max(error, _lacking(beside, rung, shallower, 0)[1].max(initial=0))
+        error = max(error, _lacking(beside, size, shallower, 0)[1].max(initial=0))
     return _SAFETY_FACTOR * float(error)
 
 

@@ -77,7 +77,7 @@ def gains_of(
     """
     n, speeds = np.arange(1, MOST_QUANTA + 2)[None], speeds[:, None]
     ratios = weights[:, None] * n * (speeds / (n * (speeds - 1) + np.sqrt(n))) ** 2
-    # Beyond this the estimate is no guide, and only the ladder can tell how many levels are needed.
+    # Beyond this the estimate is no guide, and only the search can tell how many levels are needed.
     return ratios.clip(_WEAKEST, _STRONGEST)
 
 

@@ -57,20 +57,20 @@ def fits_on_plan(
 ) -> tuple[Float[Array, ""], Int[Array, ""], list[Source]]:
     """The misfit of the baths, which no distance shows, whether they are valid, and their terms."""
     baths, fits, exponents = model.baths, sharing(planned), planned_exponents(model, planned)
-    duration, felt = duration + np.zeros(()), dict[int, Transitions]()
+    duration, systems = duration + np.zeros(()), dict[int, Transitions]()
     explicit = [[k] for k, bath in enumerate(planned) if bath.fit is None]
     for members in [*explicit, *fits.values()]:
         couplings = [baths[k].coupling for k in members]
         found = at_once(transitions_of, without_baths(model), couplings, grid)
-        felt |= dict.fromkeys(members, found)
+        systems |= dict.fromkeys(members, found)
     sources = lambda: [
-        Source(exponents[k], felt[k].sidebands, felt[k].static) for k in range(len(baths))
+        Source(exponents[k], systems[k].sidebands, systems[k].static) for k in range(len(baths))
     ]
-    slack = at_once(_slack, sources(), felt[0].loss, duration)
-    for k, found in felt.items():
-        felt[k] = found._replace(sidebands=found.sidebands._replace(slack=slack))
+    slack = at_once(_slack, sources(), systems[0].loss, duration)
+    for k, found in systems.items():
+        systems[k] = found._replace(sidebands=found.sidebands._replace(slack=slack))
     judged = [
-        judge_fit([baths[k] for k in ks], [exponents[k] for k in ks], felt[ks[0]], fit, duration)
+        judge_fit([baths[k] for k in ks], [exponents[k] for k in ks], systems[ks[0]], fit, duration)
         for fit, ks in fits.items()
     ]
     parts = [
