@@ -1,6 +1,6 @@
 """The transfer tensor method in JAX."""
 
-from . import densities, models, plot
+from . import densities, models, plot, units
 from ._core.errors import TTMError, TTMWarning
 from ._core.grid import Grid
 from ._core.plan import Plan
@@ -44,6 +44,8 @@ from ._workflows.equilibrium.equilibrate import Equilibrium, equilibrate
 from ._workflows.equilibrium.two_times import Correlation, Spectrum, correlation, spectrum
 from ._workflows.generator.generator import effective_generator
 from ._workflows.generator.result import EffectiveGenerator
+from ._workflows.multitime.multitime import MultiTime, multitime
+from ._workflows.multitime.spectrum_2d import Spectrum2D, spectrum_2d
 from ._workflows.optimize.optimize import OptimizedReference, optimize_reference
 from ._workflows.solve.solve import solve
 from ._workflows.sweep.sweep import sweep
@@ -66,6 +68,7 @@ __all__ = [
     "Maps",
     "MasterEquation",
     "Model",
+    "MultiTime",
     "OptimizedReference",
     "Physicality",
     "PiecewiseConstant",
@@ -76,6 +79,7 @@ __all__ = [
     "Sampled",
     "Solution",
     "Spectrum",
+    "Spectrum2D",
     "Status",
     "Superchannel",
     "TTMError",
@@ -103,6 +107,7 @@ __all__ = [
     "memory_kernel",
     "model_tensors",
     "models",
+    "multitime",
     "optimize_reference",
     "plot",
     "prepare",
@@ -114,10 +119,12 @@ __all__ = [
     "simulate_tomography",
     "solve",
     "spectrum",
+    "spectrum_2d",
     "steady_state",
     "superchannel",
     "sweep",
     "tail_loss",
     "transfer_tensors",
     "ttmsolve",
+    "units",
 ]

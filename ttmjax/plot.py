@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.checks.arguments import as_count, as_real, require_type
+from ._core.checks.arguments import as_count, as_positive, as_real, require_choice, require_type
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError, import_extra
 from ._core.norms import spectral_norm
@@ -24,11 +24,20 @@ from ._operational.kernels.kernel import Kernel
 from ._operational.kernels.master_equation import MasterEquation
 from ._operational.propagation.solution import Solution
 from ._operational.tensors.tensors import Tensors
+from ._workflows.multitime.spectrum_2d import Spectrum2D
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bath", "dynamics", "error_against_memory", "kernel_norms", "rates", "tensor_norms"]
+__all__ = [
+    "bath",
+    "dynamics",
+    "error_against_memory",
+    "kernel_norms",
+    "rates",
+    "spectrum_2d",
+    "tensor_norms",
+]
 
 # More lines than this get no legend, which would cover them.
 _LONGEST_LEGEND = 16
@@ -246,3 +255,38 @@ def bath(
     right.plot(curves.times, curves.fitted_correlation.real, label=label, **fitted)
     right.plot(curves.times, curves.fitted_correlation.imag, **fitted)
     return _finish(left, r"$\omega$", r"$J(\omega)$"), _finish(right, "$t$", "$C(t)$")
+
+
+def spectrum_2d(
+    spectrum: Spectrum2D,
+    ax: "Axes | None" = None,
+    *,
+    wait: int = 0,
+    part: str = "absorptive",
+    unit: float = 1.0,
+    **style: Any,
+) -> "Axes":
+    """Filled contours at the waiting time number `wait`, with excitation across and detection up.
+
+    `part` may also be `"rephasing"` or `"nonrephasing"`, whose real part is drawn. Positive values
+    are red, on one scale for all waiting times. Frequencies are divided by `unit`, such as
+    `units.INVERSE_CM`. Further keywords go to matplotlib's `contourf`.
+    """
+    require_type(spectrum, Spectrum2D, "spectrum", "Pass the result of ttmjax.spectrum_2d.")
+    require_choice(part, "part", ("absorptive", "rephasing", "nonrephasing"))
+    _require_concrete(spectrum)
+    if spectrum.error.ndim:
+        raise TTMError(
+            "`spectrum` holds a batch. Pick one: jax.tree.map(lambda x: x[0], spectrum)."
+        )
+    unit, times = float(as_positive(unit, "unit")), np.ravel(spectrum.times)
+    across, up = np.ravel(spectrum.omega1) / unit, np.ravel(spectrum.omega3) / unit
+    if min(len(across), len(up)) < 2:
+        raise TTMError("A contour plot needs at least two frequencies on each axis.")
+    if as_count(wait, "wait") >= len(times):
+        raise TTMError(f"`wait` is {wait}, but the spectrum has {len(times)} waiting time(s).")
+    values = np.real(getattr(spectrum, part)).reshape(len(across), len(times), len(up))
+    ax, levels = _axes(ax), (np.abs(values).max() or 1) * np.linspace(-1, 1, 30)
+    ax.contourf(across, up, values[:, wait].T, **{"levels": levels, "cmap": "RdBu_r", **style})
+    ax.set_title(f"T = {times[wait]:g}")
+    return _finish(ax, r"excitation $\omega_1$", r"detection $\omega_3$")

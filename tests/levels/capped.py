@@ -77,6 +77,8 @@ STATES_ONLY = {
     "prepare": lambda: (tj.prepare(KET, A, dims=DIMS), tj.prepare(settled(), A.T, dims=DIMS)),
     "correlation": lambda: tj.correlation(damped(), KET, 10, A.T, A, grid=SHORT),
     "spectrum": lambda: tj.spectrum(damped(), settled(), [-1.0, 0.0], A, A.T, grid=GRID),
+    "multitime": lambda: tj.multitime(damped(), KET, SHORT, [[0, 2], [1, 3]], [(A, A.T)], V),
+    "spectrum_2d": lambda: tj.spectrum_2d(damped(), np.eye(D)[0], A.T, SHORT, [1, 2], 1, [1, 2]),
     "environment_reference": lambda: tj.environment_reference(damped(), KET, SHORT).array,
     "save": stored,
     "sweep": swept,

@@ -10,6 +10,7 @@ import pytest
 from plain import X, Z
 
 import ttmjax as tj
+from ttmjax._core.plan import Sampling
 
 GRID, MIXED = tj.Grid(np.pi / 3, period=3), np.eye(2) / 2
 SINGLE = {"precision": "single"}
@@ -38,6 +39,10 @@ def wide_tensors(g):
 
 def mode(g):
     return tj.models.qubit_and_mode(16, coupling=g, drive_amplitude=1.0)
+
+
+def plan_of(name):
+    return tj.Plan(1e-6, 0, 3, 16, 1e-9, True, sampling=Sampling(name, 1, 1, 16, 1e-9))
 
 
 ENTRY_POINTS = {
@@ -89,6 +94,29 @@ ENTRY_POINTS = {
     "repair": lambda g: maps(g).repair("channel").to_choi(),
     "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, g * X),
     "spectrum": lambda g: tj.spectrum(tensors(g), MIXED, np.ones(3), X, g * X),
+    "multitime": lambda g: (
+        tj.multitime(
+            tj.Model(g * X, [Z], dims=(2, 1)),
+            MIXED,
+            GRID,
+            [[1, 2], [3, 999]],
+            [(X, Z)],
+            X,
+            plan=plan_of("multitime"),
+        ).values
+    ),
+    "spectrum_2d": lambda g: (
+        tj.spectrum_2d(
+            tj.Model(g * Z, [Z], dims=(2, 1)),
+            [1, 0],
+            np.tril(X),
+            GRID,
+            [1, 2],
+            2,
+            1,
+            plan=plan_of("spectrum_2d"),
+        ).absorptive
+    ),
 }
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 import ttmjax as tj
 
 # Users get these from functions, so their constructors are no part of the surface.
-RESULTS = """Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
+RESULTS = """MultiTime Spectrum2D
+Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
 MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography
 EffectiveGenerator TimeLocal"""
 INTERNAL = (
@@ -42,6 +43,8 @@ def describe(name, value):
                 yield f"{name}.{member}"
             elif inspect.isroutine(item) and member[0] != "_":
                 yield f"{name}.{member}{signature(getattr(value, member))}"
+    elif isinstance(value, float):
+        yield name
     elif hasattr(value, "_fields"):
         yield from (f"{name}.{field}" for field in value._fields)
     else:

@@ -37,6 +37,7 @@ AT, DT = np.float64(0.8), np.pi / 2
 STATIC, DRIVE = np.kron(X, X) / 2 + np.kron(Z, np.eye(2)), np.kron(X + Y, Z)
 JUMP = 2 * np.kron(np.eye(2), [[0, 1], [0, 0]])
 RHO0 = tj.models.two_qubits()[1]
+TWO_TIMES, RAISING, AXES = ([np.arange(3), 4], [(X, Z)], X), (X - 1j * Y) / 2, ([1.5, 2], 1, 2)
 
 # Each gives the driven term, of period π, from its amplitude.
 KINDS = {
@@ -66,6 +67,10 @@ def plan(name, driven, bath):
         return tj.correlation(model, RHO0, 8, X, X, grid=grid, full_output=True, **loose).plan
     if name == "effective_generator":
         return tj.effective_generator(model, grid, throw=False, **loose).plan
+    if name == "multitime":
+        return tj.multitime(model, RHO0, grid, *TWO_TIMES, **loose).plan
+    if name == "spectrum_2d":
+        return tj.spectrum_2d(model, RHO0, RAISING, grid, *AXES, **loose).plan
     state = tj.equilibrate(model, RHO0, grid, **loose)
     if name == "equilibrate":
         return state.plan
@@ -136,6 +141,16 @@ WITH_MODEL = {
         ).generator
     ),
     "spectrum with a plan": lambda model, state, time: planned_spectrum(model, state, time),
+    "multitime with a plan": lambda model, state, time: (
+        tj.multitime(
+            model, state, time, *TWO_TIMES, plan=plan_for("multitime", model), throw=False
+        ).values
+    ),
+    "spectrum_2d with a plan": lambda model, state, time: (
+        tj.spectrum_2d(
+            model, state, RAISING, time, *AXES, plan=plan_for("spectrum_2d", model), throw=False
+        ).rephasing
+    ),
 }
 # For these, what is built inside or closed over is maps, with their tensors.
 WITH_MAPS = {
@@ -235,7 +250,13 @@ def parameters(entry):
     return list(inspect.signature(ENTRIES[entry]).parameters)
 
 
+def suited(entry, kind):
+    """A two-dimensional spectrum takes no drive."""
+    return "number" if entry.startswith("spectrum_2d") else kind
+
+
 def cases(entry, kind, bath=False):
+    kind = suited(entry, kind)
     for inside in (True, False):
         names = ["nothing", *parameters(entry)]
         if inside and "model" in names:
@@ -272,6 +293,7 @@ def check_abstractly(case, transform):
 
 
 GROUPS = [*itertools.product(WITH_MODEL, KINDS), *itertools.product(WITH_MAPS, ["maps"])]
+GROUPS = [(e, kind) for e, kind in GROUPS if kind in (suited(e, kind), "jax function")]
 
 
 def test_no_public_function_is_left_out():
@@ -358,7 +380,7 @@ def test_every_case_with_a_bath(entry, kind, stand_ins):
 @pytest.mark.parametrize("entry", WITH_BATHS)
 def test_the_cores_with_a_bath(entry):
     """Reverse mode passes through forward mode, and a batch of it through all the transforms."""
-    case = prepared(Case(entry, "jax function", False, "model", True))
+    case = prepared(Case(entry, suited(entry, "jax function"), False, "model", True))
     slopes = jax.eval_shape(jax.vmap(jax.grad(lambda g: case(g))), np.full(2, AT))
     assert slopes.shape == (2,)
 

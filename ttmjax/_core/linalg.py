@@ -19,6 +19,12 @@ def dagger(matrix: Shaped[ArrayT, "... a b"]) -> Shaped[ArrayT, "... b a"]:
     return cast(ArrayT, matrix.conj().swapaxes(-1, -2))
 
 
+def norm_bound(matrix: Shaped[AnyArray, "... a b"]) -> Shaped[Array, "..."]:
+    """A bound on the spectral norm, with no derivative."""
+    entries = abs(cast(Array, jax.lax.stop_gradient(matrix)))
+    return (entries.sum(-1).max(-1) * entries.sum(-2).max(-1)) ** 0.5
+
+
 def weighted_sum(weights: AnyArray | Sequence[Array], arrays: AnyArray | Sequence[Array]) -> Array:
     """`Σ_k weights[k] arrays[k]` for a few terms, which beats a product or a reduction."""
     terms = [weights[k] * arrays[k] for k in range(len(weights))]

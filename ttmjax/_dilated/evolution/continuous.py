@@ -3,22 +3,37 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
 from .field import Field
 from .integrator import integrate
 from .process import JointProcess
+from .runge_kutta import PreparedField
 
 
-class _Adjoint(Field):
+class Adjoint(PreparedField):
     """The Heisenberg picture of a field, in the reversed time `s = -t`."""
 
-    field: Field
+    field: PreparedField
 
-    def __call__(self, s: Array, rows: Array) -> Array:
-        return jax.vjp(lambda rows: self.field(-s, rows), rows)[1](rows)[0]
+    @property
+    def first_step(self) -> float:  # type: ignore[override]
+        return self.field.first_step
+
+    @property
+    def entries(self) -> int | None:  # type: ignore[override]
+        return self.field.entries
+
+    def prepare(self, s: Array) -> PyTree:
+        return self.field.prepare(-s)
+
+    def act(self, prepared: PyTree, rows: Array) -> Array:
+        return self.field.pull(prepared, rows)
+
+    def pull(self, prepared: PyTree, rows: Array) -> Array:
+        return self.field.act(prepared, rows)
 
     def rate(self, s: Array) -> Array:
         return self.field.rate(-s)
@@ -38,16 +53,19 @@ class _Adjoint(Field):
 class ContinuousProcess(JointProcess):
     """`d rows / dt = generator(t, rows)`, as exact kernels and moving references need it."""
 
-    generator: eqx.AbstractVar[Field]
+    generator: eqx.AbstractVar[PreparedField]
     accuracy: eqx.AbstractVar[Float[Array, ""]]
 
     def _interval(self, step: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         start = self.grid.start(step)
         return self.grid.time(start), self.grid.time(start + 1)
 
+    def _integrated(self, field: Field, rows: Array, start: Array, end: Array) -> Array:
+        return integrate(field, rows, start, end, self.accuracy)
+
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
-        return integrate(self.generator, rows, *self._interval(step), self.accuracy)
+        return self._integrated(self.generator, rows, *self._interval(step))
 
     def retreat(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         start, end = self._interval(step)
-        return integrate(_Adjoint(self.generator), rows, -end, -start, self.accuracy)
+        return self._integrated(Adjoint(self.generator), rows, -end, -start)

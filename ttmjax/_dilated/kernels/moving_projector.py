@@ -13,7 +13,7 @@ from ..._core.linalg import dagger
 from ..._core.types import AnyArray
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
-from ..evolution.field import Field
+from ..evolution.runge_kutta import PreparedField
 from ..references.correlated import CorrelatedPath, embeddings_of
 
 
@@ -52,13 +52,16 @@ class Samples(NamedTuple):
     slopes: Complex[Array, "... e e"]
 
 
-class ProjectedField(Field):
+class ProjectedField(PreparedField):
     """`Q_t L_t`, with `Q = 1 - P`, for `integrate`."""
 
     process: ContinuousProcess
     path: Path
 
-    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+    def prepare(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        return t
+
+    def act(self, t: Float[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
         moved = self.process.generator(t, rows)
         return moved - self.process.reduce(moved) @ embeddings_of(self.process, self.path(t))
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._core.linalg import factorise
 from ..._core.operations import Operation
 from ..evolution.continuous import ContinuousProcess
-from ..evolution.integrator import Field
 from ..evolution.process import JointProcess
+from ..evolution.runge_kutta import PreparedField
 from .real_forms import act_on_system, embedding, from_joint, reduce_forms
 
 
@@ -70,5 +70,5 @@ class StoredProcess(LindbladProcess):
 class MatrixFreeProcess(LindbladProcess, ContinuousProcess):
     """Integrates anew the rows that it is given."""
 
-    generator: Field
+    generator: PreparedField
     accuracy: Float[Array, ""]

@@ -17,9 +17,9 @@ from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
-from ..evolution.field import Field
 from ..evolution.integrator import accuracy_status, integrate
 from ..evolution.process import JointProcess
+from ..evolution.runge_kutta import PreparedField
 from ..lindblad.processes import MatrixFreeProcess
 from ..lindblad.real_forms import environment_state, from_joint, to_joint
 from ..lindblad.scheme import Scheme, build_continuous, choose_scheme
@@ -34,13 +34,16 @@ def environment_of(
     return environment_state(from_joint(process.restrict(rows)), process.dims[0])
 
 
-class _AveragedField(Field):
+class _AveragedField(PreparedField):
     """`dτ/dt = tr_S L(σ ⊗ τ)`."""
 
     joint: ContinuousProcess
     held: Complex[Array, "d d"]
 
-    def __call__(self, t: Float[Array, ""], rows: Float[Array, "c ee"]) -> Float[Array, "c ee"]:
+    def prepare(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        return t
+
+    def act(self, t: Float[Array, ""], rows: Float[Array, "c ee"]) -> Float[Array, "c ee"]:
         held = self.joint.lift(to_joint(jnp.kron(self.held[None], from_joint(rows))))
         return to_joint(environment_of(self.joint, self.joint.generator(t, held)))
 

@@ -23,7 +23,7 @@ def as_options(
     require_choice(method, "method", METHODS)
     options = Options(as_tolerance(model, tol, plan), method, plan)
     if plan is None:
-        planner = f"{name}(...{', full_output=True' * (name != 'equilibrate')})"
+        planner = f"{name}(...{', full_output=True' * (name in ('correlation', 'spectrum'))})"
         require_search("sizes", planner, model, inputs)
     elif plan.sampling is None or plan.sampling.purpose != name:
         raise TTMError(f"This `plan` was not made by {name}. Take one from a result of {name}.")

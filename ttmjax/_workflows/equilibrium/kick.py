@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..._core.basis import to_coordinates
 from ..._core.grid import Grid
+from ..._core.linalg import norm_bound
 from ..._core.operations import Sandwich
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
@@ -44,12 +45,6 @@ class Kicked(NamedTuple):
     mismatch: Float[Array, ""]  # how far ρ moves in a period
 
 
-def _size(operator: Complex[Array, "d d"]) -> Float[Array, ""]:
-    """A bound on the spectral norm."""
-    entries = jnp.abs(jax.lax.stop_gradient(operator))
-    return jnp.sqrt(entries.sum(axis=0).max() * entries.sum(axis=1).max())
-
-
 def joined(values: Float[Array, "... parts"], phases: int) -> Complex[Array, "... phases"]:
     """One complex number from the parts of each phase."""
     split = values.reshape(*values.shape[:-1], phases, values.shape[-1] // phases)
@@ -78,7 +73,7 @@ def kick(
     process = build_process(model, grid, scheme)
     state, coordinates = start_rows(process, start), to_coordinates(operators.a)
     features = jnp.stack([coordinates.real, coordinates.imag], axis=1)
-    sizes = jnp.stack([_size(operators.a), _size(operators.b) * _size(operators.c)])
+    sizes = jnp.stack([norm_bound(operators.a), norm_bound(operators.b) * norm_bound(operators.c)])
     strength = jnp.where(sizes[1] > 0, sizes[1], 1)
     operation = Sandwich(operators.b[None] / strength, operators.c[None])
     sandwiched = lambda state: process.sandwich(operation, state, operators.hermitian)

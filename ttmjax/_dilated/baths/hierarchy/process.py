@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ...._core.grid import Grid
 from ...evolution.continuous import ContinuousProcess
+from ...evolution.field import Field
 from ...evolution.integrator import integrate
 from ...lindblad.generators import Generator
 from ...lindblad.processes import OperatorProcess
@@ -27,12 +28,11 @@ class HierarchyProcess(OperatorProcess, ContinuousProcess):
     def size(self) -> int:
         return self.generator.operators * (self.dims[0] * self.dims[1]) ** 2
 
-    def advance(self, step: Int[Array, ""], rows: Float[Array, "c size"]) -> Float[Array, "c size"]:
+    def _integrated(self, field: Field, rows: Array, start: Array, end: Array) -> Array:
         # An unstable hierarchy would otherwise stall the integrator long before it overflows.
         size = jnp.maximum(1, jnp.linalg.norm(jax.lax.stop_gradient(rows), axis=-1).max() / LARGE)
         # On flat rows XLA would not vectorise the gathers.
-        forms = self.operators(rows)
-        moved = integrate(self.generator, forms, *self._interval(step), size * self.accuracy)
+        moved = integrate(field, self.operators(rows), start, end, size * self.accuracy)
         return moved.reshape(rows.shape)
 
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
