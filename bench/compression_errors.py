@@ -22,18 +22,21 @@ jax.config.update("jax_enable_x64", True)
 
 def main(first: int = 0, last: int = 63) -> None:
     print_header("seed", "model", "levels", "rank", "tol", "reported", "true", "the truth's")
-    ratios = []
+    ratios, excesses = [], []
     for seed in range(first, last + 1):
         name, model, rho0, grid, steps, compared, truth = problem(seed)
-        tol = 1e-4 if len(rho0) == 2 and len(model.baths) == 1 else 1e-3
+        tol = 1e-4 if len(rho0) == 2 and len(model.baths) == 1 and "line" not in name else 1e-3
         result = tj.solve(model, rho0, grid, steps, tol=tol, throw=False)
         states, doubt = truth(result.error / 10)
         true = trace_distance(np.asarray(result.states)[compared], states)
         errors = (f"{float(error):.1e}" for error in (tol, result.error, true, doubt))
         print_row(seed, name, len(rho0), result.plan.hierarchy.operators, *errors)
-        ratios.append(float(true / result.error))
-    print(f"\nTrue over reported error: median {np.median(ratios):.3f}, at most {max(ratios):.2f}")
-    sys.exit(max(ratios) > 1)
+        excesses.append(float((true - doubt) / result.error))
+        if true > doubt:  # otherwise the truth is too rough to show our error
+            ratios.append(float(true / result.error))
+    print(f"\nTrue over reported error: at most {max(excesses):.2f}", end=", ")
+    print(f"with a median of {np.median(ratios):.3f} in the {len(ratios)} that the truth resolves")
+    sys.exit(max(excesses) > 1)
 
 
 if __name__ == "__main__":

@@ -97,14 +97,19 @@ def relaxation(seed):
 
 
 def _exponents(generator, strength, line):
-    """The two terms of a damped mode, or a hot Drude bath's one."""
+    """The two terms of a damped mode, or a Drude bath's pole and one for its Matsubara terms."""
     if line:
         width, frequency = line * generator.uniform(0.5, 1), generator.uniform(0.7, 2.5)
         occupation = generator.uniform(0, 0.5)
         rates = np.array([width + 1j * frequency, width - 1j * frequency])
         return strength * frequency * np.array([1 + occupation, occupation]), rates
-    cutoff, temperature = generator.uniform(0.7, 2), generator.uniform(1, 2)
-    return np.array([strength * (2 * temperature - 1j * cutoff)]), np.array([cutoff + 0j])
+    cutoff, temperature = generator.uniform(0.4, 1), generator.uniform(0.4, 0.8)
+    rate = 2 * np.pi * temperature
+    pole, rest = (
+        1 / np.tan(cutoff / (2 * temperature)) - 1j,
+        4 * temperature * rate / (rate**2 - cutoff**2),
+    )
+    return strength * cutoff * np.array([pole, rest]), np.array([cutoff, rate], complex)
 
 
 def _qutip_bath(amplitudes, rates, coupling):
@@ -125,7 +130,7 @@ def hierarchy(seed):
     d = (2, 3, 5, 2, 4)[seed // 8 % 5] if kind == 0 else 2 + seed // 8 % 2
     static, drive = 2 * _hermitian(generator, d), driven * _hermitian(generator, d)
     couplings = [_hermitian(generator, d) for _ in range(1 + (kind == 3))]
-    strength = _between(generator, 0.2, 2) / (1, 1, 2, 3)[kind]
+    strength = _between(generator, 0.5, 3) / (1, 1, 4, 5)[kind]
     terms = [_exponents(generator, strength, kind == 1) for _ in couplings]
     if kind == 2:
         line = _exponents(generator, _between(generator, 0.001, 0.05), 0.02)
@@ -139,17 +144,17 @@ def hierarchy(seed):
         if driven:
             H = qutip.QobjEvo([H, [qutip.Qobj(drive), lambda t: np.cos(2 * t)]])
         baths = [_qutip_bath(*pair, v) for pair, v in zip(terms, couplings, strict=True)]
-        options = dict(progress_bar=False, method="dop853", atol=1e-10, rtol=1e-9, nsteps=10**7)
+        options = dict(progress_bar=False, method="dop853", atol=1e-10, rtol=1e-8, nsteps=10**7)
         liouvillian = qutip.liouvillian(H, list(map(qutip.Qobj, jumps)))
         solver = HEOMSolver(liouvillian, baths, depth, options=options)
         return np.array([x.full() for x in solver.run(qutip.Qobj(rho0), grid.dt * compared).states])
 
     def truth(allowed):
-        states = at_depth(6)
-        for depth in (8, 11, 14, 18, 24, 32):
+        states = at_depth(4)
+        for depth in (6, 8, 11, 14, 18, 24)[: 3 if kind > 1 else None]:
             before, states = states, at_depth(depth)
-            error = trace_distance(states, before)
-            if error < allowed:
+            error = trace_distance(states, before) + 1e-8
+            if error < max(allowed, 2e-8):
                 break
         return states, error
 

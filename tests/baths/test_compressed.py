@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,8 @@ from compression_problems import problem
 
 import ttmjax as tj
 from ttmjax._dilated.baths.compressed import building
+from ttmjax._dilated.baths.compressed.equations import CompressedField
+from ttmjax._dilated.lindblad.generators import build_generator
 
 GRID, STEPS = tj.Grid(0.5), 20
 
@@ -18,6 +21,11 @@ GRID, STEPS = tj.Grid(0.5), 20
 def spin_boson(alpha, bias=0.0, temperature=0.0, cutoff=5.0, method="compressed"):
     bath = tj.Bath(Z / 2, tj.densities.Ohmic(2 * np.pi * alpha, cutoff), temperature)
     return tj.Model([X / 2, (Z / 2, bias)], baths=bath, bath_method=method)
+
+
+@equinox.filter_jit
+def as_matrix(field):
+    return field(jnp.zeros(()), jnp.eye(4 * field.operators))
 
 
 def is_compressed(result):
@@ -86,14 +94,10 @@ def test_another_system_is_not_compressed_again():
 
 @pytest.mark.parametrize("alpha", [0.001, 0.5, 1.5])
 def test_no_mode_grows_while_the_levels_stay_put(alpha):
-    sizes = strong().plan.hierarchy.sizes
-    for size in sizes:
-        drift, commutator, anticommutator, white = building.build_compressed(
-            spin_boson(alpha), size
-        ).generators
-        apart = drift - 1j * commutator[0] - white[0] * np.eye(len(drift))
-        for block in (drift + anticommutator[0], drift - anticommutator[0], apart):
-            assert np.linalg.eigvals(block).real.max() < 1e-9
+    still = build_generator(tj.Model(0 * Z, dims=(2, 1)), None)
+    for size in strong().plan.hierarchy.sizes:
+        field = CompressedField(still, building.build_compressed(spin_boson(alpha), size))
+        assert np.linalg.eigvals(as_matrix(field)).real.max() < 1e-9
 
 
 def test_bad_methods_are_refused():

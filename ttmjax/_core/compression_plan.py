@@ -11,26 +11,32 @@ class Levels:
     """The joint eigenspaces of couplings that commute, and how readily the system changes them.
 
     `values` has a row for each level, with every bath's eigenvalue. It is 0 for the baths of other
-    groups. `hops` is a square table of odds. Both are flattened.
+    groups. `hops` is a square table of odds. `states` has the eigenvectors as columns, and `levels`
+    the level of each. Tables are flattened, and complex numbers have their two parts side by side.
     """
 
     values: Numbers
     hops: Numbers
+    states: Numbers
+    levels: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class PathLaw:
     """The distribution from which pairs of paths are drawn.
 
-    A path changes level at a rate between `slow` and `fast`. The two paths of a pair stay apart for
-    about `coherence` at most, and together for up to `longest`. Pairs are weighed by each bath's
+    A path changes level at a rate between `slow` and `fast`, and each change multiplies its weight
+    by `hop_weight`. The two paths of a pair usually
+    rejoin before the baths have dephased them by the exponent `dephasing`, and no segment lasts
+    more than `longest`. Pairs are weighed by each bath's
     `Re C(t) = Re Σ noise exp(-rates t) + white δ(t)`, in flattened tables of complex numbers.
     """
 
     groups: tuple[Levels, ...]
     slow: float
     fast: float
-    coherence: float
+    hop_weight: float
+    dephasing: float
     longest: float
     segments: int
     rates: Numbers

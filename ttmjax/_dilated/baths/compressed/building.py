@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 from ...._core.checks.capacity import require_memory
 from ...._core.checks.tracing import at_once, is_concrete
 from ...._core.compression_plan import Compression, PathLaw
+from ...._core.errors import TTMError
 from ...._core.precision import compiled
 from ...._core.types import AnyArray
 from ...model.model import Model
@@ -18,8 +19,8 @@ from ..hierarchy.building import planned_exponents
 from ..hierarchy.couplings import structure_of
 from .compression import Modes, compress
 from .equations import CompressedBaths
-from .paths import PATHS, Sample, is_symmetric, loudness, sample_of
-from .stability import Generators
+from .paths import PATHS, Sample, is_symmetric, loudness, projectors_of, sample_of
+from .stability import Damping, Generators
 
 # A bath that is this much fainter than the loudest of its plan has no states of its own.
 _FAINT = 1e-4
@@ -59,22 +60,22 @@ def _doubted_jvp(
 @compiled
 def _compressed(
     sample: Sample, modes: Modes, rank: Int[Array, ""], time: Array, room: int, symmetric: bool
-) -> tuple[Generators, Array]:
+) -> tuple[Generators, Damping, Array]:
     faint = loudness(modes.rates, modes.amplitudes[0], time) <= _FAINT * sample.noise.max()
     return compress(sample, _doubted(modes, faint.any()), rank, room, symmetric)
 
 
 def _generators(
     law: PathLaw, seed: int, rank: int, room: int, modes: Modes
-) -> tuple[Generators, AnyArray]:
-    figures = np.array(rank), np.array(law.coherence), room, is_symmetric(law)
+) -> tuple[Generators, Damping, AnyArray]:
+    figures = np.array(rank), np.array(1 / law.fast), room, is_symmetric(law)
     return at_once(_compressed, sample_of(law, seed, room), modes, *figures)
 
 
 @functools.lru_cache(maxsize=12)
 def remembered(
     law: PathLaw, seed: int, rank: int, room: int, numbers: tuple[bytes, bytes, bytes]
-) -> tuple[Generators, AnyArray]:
+) -> tuple[Generators, Damping, AnyArray]:
     """The same baths are compressed once, whatever the system."""
     rates, amplitudes = (np.frombuffer(part, complex) for part in numbers[:2])
     baths, white = len(law.white), np.frombuffer(numbers[2]).reshape(2, -1)
@@ -93,6 +94,11 @@ def bytes_needed(model: Model, room: int, rows: int) -> int:
 def build_compressed(model: Model, size: Compression, rows: int = 1) -> CompressedBaths:
     """For concrete or traced baths, if `rows` rows can be evolved at once."""
     levels = model.dims[0] * model.dims[1]
+    if (planned := len(size.law.groups[0].levels)) != levels:
+        raise TTMError(
+            f"`plan` compresses the baths of {planned} levels, but the model has {levels}. Take "
+            "the plan from a run of a model on the same space."
+        )
     require_memory(
         bytes_needed(model, size.room, rows),
         f"A compression of rank {size.rank} on {levels} levels",
@@ -105,4 +111,5 @@ def build_compressed(model: Model, size: Compression, rows: int = 1) -> Compress
     else:
         generators = _generators(*figures, modes)
     couplings = tuple(bath.coupling for bath in model.baths)
-    return CompressedBaths(*generators, couplings, structure_of(list(couplings), model.dims))
+    structure = structure_of(list(couplings), model.dims)
+    return CompressedBaths(*generators, projectors_of(size.law), couplings, structure)

@@ -18,10 +18,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ...._core.linalg import factorise
 from ...._core.types import AnyArray
 from .paths import Paths, Sample
-from .stability import Generators, stabilised
+from .stability import Damping, Generators, damping_of
 
 # Smaller singular values are rounding errors.
 _ROUNDING = 1e-12
+# The damping of the last state, in usual rates. Others get less, by their singular values.
+_EDGE = 0.1
 # The random subspace in which singular vectors are sought has this many more dimensions.
 _OVERSAMPLING = 16
 
@@ -119,8 +121,8 @@ def _real_product(left: Complex[Array, "a k"], right: Complex[Array, "k b"]) -> 
 
 def compress(
     sample: Sample, modes: Modes, rank: Int[AnyArray, ""], room: int, symmetric: bool
-) -> tuple[Generators, Float[Array, ""]]:
-    """The generators on `rank` states, and the largest modulus of their eigenvalues.
+) -> tuple[Generators, Damping, Float[Array, ""]]:
+    """The generators on `rank` states, their damping, and the largest modulus of an eigenvalue.
 
     A derivative holds the paths and the bases fixed. With `symmetric` levels, a model that has no
     bias keeps none.
@@ -160,6 +162,11 @@ def compress(
     others = np.arange(room) > 0
     drift = inverse @ (_real_product(futures, slopes) * same) * (others[:, None] & others[None])
     links = inverse[None, None] @ (links * (same != symmetric)[None, None])
+    # Padding decays at a usual rate, so that it is neither stiff nor taken for slow physics.
+    usual = jnp.abs(jnp.diagonal(drift)).sum() / kept.sum()
+    slowest = jnp.where(jnp.abs(noise) + jnp.abs(response) > 0, rates.real, usual).min()
+    # The last states are damped a little, for the loss that they would suffer to those left out.
+    edge = _EDGE * usual * jnp.where(kept, values, 1).min() / values
+    drift -= jnp.diag(jax.lax.stop_gradient(jnp.where(kept, edge, usual + slowest) * others))
     generators = Generators(drift, links[:, 0], links[:, 1] * others[None, :, None], white)
-    slowest = jnp.where(jnp.abs(noise) + jnp.abs(response) > 0, rates.real, jnp.inf).min()
-    return stabilised(generators, sample, values, kept, same, slowest)
+    return generators, *damping_of(generators, sample.pairs, slowest)

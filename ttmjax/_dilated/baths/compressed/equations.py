@@ -11,21 +11,45 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PyTree
 
+from ...._core.linalg import thin_product
 from ...._core.types import AnyArray
 from ...drives.coefficients import NextStop
 from ...lindblad.generators import Generator, MatrixGenerator
+from ...lindblad.real_forms import from_joint, to_joint
 from ..hierarchy.couplings import Couplings, Structure, build_couplings
 from ..hierarchy.equations import AuxiliaryField
-from .stability import Generators
+from .stability import Damping, Generators
 
 
 class CompressedBaths(eqx.Module):
     """All that the baths add to the equation."""
 
     generators: Generators
+    damping: Damping
     fastest: Float[AnyArray, ""]
+    projectors: Complex[AnyArray, "2 pairs D D"]
     operators: tuple[Complex[AnyArray, "_d _d"], ...]
     structure: Structure = eqx.field(static=True)
+
+
+class _Damper(eqx.Module):
+    """A `Damping` on real forms. Only the few operators between its two products are complex."""
+
+    left: Float[Array, "2*modes room"]
+    right: Float[Array, "room 2*modes"]
+    projectors: Complex[Array, "2 modes D D"]
+
+    def __init__(self, damping: Damping, projectors: Complex[AnyArray, "2 pairs D D"]) -> None:
+        self.left = jnp.concatenate([damping.left.real, damping.left.imag])
+        self.right = 2 * jnp.concatenate([damping.right.real, damping.right.imag]).T
+        self.projectors = jnp.asarray(projectors)[:, damping.pairs]
+
+    def __call__(self, forms: Float[Array, "c room DD"]) -> Float[Array, "c room DD"]:
+        parts = from_joint(jnp.einsum("mj,cjx->cmx", self.left, forms))
+        (real, imaginary), (kets, bras) = jnp.split(parts, 2, axis=1), self.projectors[:, None]
+        projected = thin_product(thin_product(kets, real + 1j * imaginary), bras)
+        sides = to_joint(jnp.concatenate([projected, 1j * projected], axis=1))
+        return jnp.einsum("im,cmx->cix", self.right, sides)
 
 
 class CompressedField(AuxiliaryField):
@@ -38,6 +62,7 @@ class CompressedField(AuxiliaryField):
     drift: Float[Array, "room room"]
     # For each bath. Many diagonal couplings take fewer products with one for each level.
     links: Float[Array, "k 2 room room"]
+    damper: _Damper
     fastest: Float[Array, ""]
     diagonal: bool = eqx.field(static=True)
     first_step: ClassVar[float] = 3.0
@@ -54,7 +79,7 @@ class CompressedField(AuxiliaryField):
         self.links = jnp.stack([commutators, anticommutators], axis=1)
         if self.diagonal:
             self.links = jnp.tensordot(jnp.diagonal(joint, 0, 1, 2).real.T, self.links, 1)
-        self.instant = None
+        self.damper, self.instant = _Damper(baths.damping, baths.projectors), None
         if isinstance(generator, MatrixGenerator):
             self.instant = self._instant(jnp.eye(levels**2))
 
@@ -90,7 +115,7 @@ class CompressedField(AuxiliaryField):
         else:
             spread = self.couplings.spread(flat).reshape(*forms.shape[:2], 2, len(self.links), -1)
             linked = jnp.einsum("mpij,cjpmx->cix", self.links, spread)
-        drifted = jnp.einsum("ij,cjx->cix", self.drift, forms)
+        drifted = jnp.einsum("ij,cjx->cix", self.drift, forms) + self.damper(forms)
         return (own.reshape(forms.shape) + drifted + linked).reshape(rows.shape)
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:

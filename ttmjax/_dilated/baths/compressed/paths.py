@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ...._core.compression_plan import PathLaw
+from ...._core.compression_plan import Levels, PathLaw
 from ...._core.types import AnyArray, RealLike
 
 # Each path is chosen among this many, and there are this many for each state that has room.
@@ -20,12 +20,14 @@ _POOL, PATHS = 16, 4
 MOST_SEGMENTS = 24
 # The share of segments whose lengths are spread evenly over all time scales.
 _SPREAD = 0.25
+# The longest coherences dephase, or last, this many times as much as the usual ones.
+_TAIL = 6
 # The share of pairs that begin apart, as those of a coherent start do.
 _APART = 0.3
 # The powers of a pair's influence by which it is chosen, and then weighed.
 _CHOICE, _WEIGHT = 0.5, 0.35
-# Only so many pairs of levels with a coherence are checked for growing modes.
-_MOST_CHECKED = 6
+# Only so many pairs of levels are checked for growing modes.
+_MOST_CHECKED = 28
 
 
 class Paths(NamedTuple):
@@ -40,13 +42,17 @@ class Paths(NamedTuple):
     weights: Float[AnyArray, " count"]
 
 
-class Sample(NamedTuple):
-    """Pasts and futures, and the pairs of levels in which no mode may grow."""
+class Pairs(NamedTuple):
+    """The pairs of levels in which no mode may grow."""
 
+    differences: Float[AnyArray, "pairs baths"]
+    sums: Float[AnyArray, "pairs baths"]
+
+
+class Sample(NamedTuple):
     pasts: Paths
     futures: Paths
-    together: Float[AnyArray, "levels baths"]  # the sums
-    apart: Float[AnyArray, "pairs 2 baths"]  # the differences and the sums
+    pairs: Pairs
     noise: Float[AnyArray, " baths"]  # how loud each bath was, see `loudness`
 
 
@@ -75,16 +81,30 @@ def loudness(
     return abs(ratios).sum(axis=1)
 
 
+def times_to_dephase(
+    law: PathLaw, differences: Float[np.ndarray, "k baths"], exponents: list[float]
+) -> Float[np.ndarray, "exponents k"]:
+    """When the coherence of two levels has fallen by each of the `exponents`, if it does."""
+    times, (rates, noise) = law.longest * np.geomspace(1e-12, 1, 128), _modes(law)
+    x = times[:, None, None] * rates
+    smooth = (np.where(np.abs(x) < 1e-4, 0.5, (np.expm1(-x) + x) / x**2) * noise).real.sum(axis=2)
+    shapes = times * (times * smooth.T + np.array(law.white)[:, None])
+    alive = differences**2 @ shapes < np.array(exponents)[:, None, None]
+    return times[alive[..., :-1].cumprod(axis=2).sum(axis=2)]
+
+
 def _durations(
-    law: PathLaw, together: np.ndarray, rng: np.random.Generator
+    law: PathLaw, differences: Float[np.ndarray, "size baths"], rng: np.random.Generator
 ) -> Float[np.ndarray, " size"]:
-    between = lambda low, high: np.exp(rng.uniform(np.log(low), np.log(high), len(together)))
-    usual = 1 / between(law.slow, law.fast)
-    usual = np.where(together, usual, np.minimum(usual, law.coherence))
-    shortest = min(1 / law.fast, law.coherence) / 20
-    longest = np.where(together, law.longest, np.minimum(law.longest, 6 * law.coherence))
-    spread = between(shortest, np.maximum(longest, shortest))
-    return np.where(rng.random(len(together)) < _SPREAD, spread, rng.exponential(usual))
+    """Most segments last as long as the system lets them, unless a bath dephases them sooner."""
+    size = len(differences)
+    between = lambda low, high: np.exp(rng.uniform(np.log(low), np.log(high), size))
+    life, longest = times_to_dephase(law, differences, [law.dephasing, _TAIL * law.dephasing])
+    usual = np.minimum(1 / between(law.slow, law.fast), life)
+    # Long coherences would be heard by every slow mode, and crowd out what the system does.
+    longest = np.where(differences.any(axis=1), np.minimum(longest, _TAIL / law.slow), longest)
+    spread = between(min(1 / law.fast, life.min()) / 20, longest)
+    return np.where(rng.random(size) < _SPREAD, spread, rng.exponential(usual))
 
 
 def _hop(
@@ -115,13 +135,15 @@ def _draw(law: PathLaw, count: int, rng: np.random.Generator) -> Paths:
     size = _POOL * count // law.segments + 50
     pairs = [rng.integers(len(part), size=(2, size)) for part in values]
     for pair in pairs:
-        pair[1] = np.where(rng.random(size) < _APART / len(pairs), pair[1], pair[0])
+        pair[1] = np.where(
+            rng.random(size) < max(_APART, 1 - law.hop_weight) / len(pairs), pair[1], pair[0]
+        )
     moments, influence = np.zeros((size, *rates.shape), complex), np.zeros(size)
     parents, history = np.arange(size), []
     for segment in range(law.segments):
         ket, bra = np.sum([part[pair] for part, pair in zip(values, pairs, strict=True)], axis=0)
         together = (ket == bra).all(axis=1)
-        difference, durations = (ket - bra)[:, :, None], _durations(law, together, rng)
+        difference, durations = (ket - bra)[:, :, None], _durations(law, ket - bra, rng)
         time = durations[:, None, None]
         once = -np.expm1(-rates * time) / rates
         felt = noise * (moments * once + difference * (time - once) / rates)
@@ -143,7 +165,7 @@ def _draw(law: PathLaw, count: int, rng: np.random.Generator) -> Paths:
     logs = np.minimum(influences - np.log1p(np.arange(law.segments) / 4)[:, None], 0)
     chosen = np.argsort(-(_CHOICE * logs + rng.gumbel(size=logs.shape)), axis=None)[:count]
     last, walkers = np.divmod(chosen, size)
-    weights = np.exp(_WEIGHT * logs[last, walkers])
+    weights = np.exp(_WEIGHT * logs[last, walkers]) * law.hop_weight**last
     last[0], weights[0] = -1, 0
     parts = [
         np.zeros((count, max(law.segments, MOST_SEGMENTS), *table.shape[2:])) for table in tables
@@ -156,17 +178,28 @@ def _draw(law: PathLaw, count: int, rng: np.random.Generator) -> Paths:
     return Paths(parts[0], parts[1], parts[2], weights)
 
 
-def _checked_pairs(law: PathLaw) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's levels, and the pairs of them that the system most readily joins."""
-    values = _values(law)
-    together = [2 * sum(rows) for rows in itertools.islice(itertools.product(*values), 16)]
-    apart = [
-        (group.hops[a * len(part) + b], part[a] - part[b], part[a] + part[b])
-        for group, part in zip(law.groups, values, strict=True)
-        for a, b in itertools.combinations(range(len(part)), 2)
+def _checked(law: PathLaw) -> list[tuple[int, int, int]]:
+    """The group and the two levels of the pairs that the system most readily joins."""
+    counts = [len(part) for part in _values(law)]
+    pairs = [
+        (group, a, b)
+        for group, count in enumerate(counts)
+        for a, b in itertools.combinations_with_replacement(range(count), 2)
     ]
-    apart = sorted(apart, key=lambda pair: -pair[0])[:_MOST_CHECKED]
-    return np.array(together), np.reshape([pair[1:] for pair in apart], (-1, 2, len(law.white)))
+    odds = lambda group, a, b: np.inf if a == b else law.groups[group].hops[a * counts[group] + b]
+    return sorted(pairs, key=lambda pair: -odds(*pair))[:_MOST_CHECKED]
+
+
+@functools.lru_cache(maxsize=16)
+def projectors_of(law: PathLaw) -> Complex[np.ndarray, "2 pairs D D"]:
+    """The projectors on the ket's level and on the bra's, for each of a sample's `pairs`."""
+
+    def projector(group: Levels, level: int) -> np.ndarray:
+        states = np.array(group.states).view(complex).reshape(len(group.levels), -1)
+        return states * np.equal(group.levels, level) @ states.conj().T
+
+    sides = [[projector(law.groups[group], level) for level in ab] for group, *ab in _checked(law)]
+    return np.swapaxes(sides, 0, 1)
 
 
 @functools.lru_cache(maxsize=16)
@@ -175,4 +208,8 @@ def sample_of(law: PathLaw, seed: int, room: int) -> Sample:
     rng = np.random.default_rng(seed)
     pasts, futures = (_draw(law, PATHS * room, rng) for _ in range(2))
     rates, noise = _modes(law)
-    return Sample(pasts, futures, *_checked_pairs(law), loudness(rates, noise, law.coherence))
+    values = _values(law)
+    kets, bras = np.swapaxes([values[group][[a, b]] for group, a, b in _checked(law)], 0, 1)
+    return Sample(
+        pasts, futures, Pairs(kets - bras, kets + bras), loudness(rates, noise, 1 / law.fast)
+    )
