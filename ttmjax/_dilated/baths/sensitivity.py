@@ -64,7 +64,9 @@ class Transitions(NamedTuple):
     static: Any
     sidebands: Sidebands = NO_SIDEBANDS
     loss: Any = 0.0  # the most that the jumps add to a rate
-    strength: float = 1.0  # only a search needs it
+    strength: float = 1.0  # only a search needs it, and the next
+    # How many times more Im C acts for the coupling's offset from zero, which displaces the bath.
+    leverage: float = 1.0
 
     @property
     def reach(self) -> float:
@@ -96,4 +98,4 @@ def error_weights(
     size = np.abs(z)
     passing = system.strength / (size + rate + system.reach)
     slow = system.static / (size + rate)
-    return np.stack([np.maximum(passing, slow) * size / (size + rate), np.maximum(passing, slow)])
+    return np.maximum(passing, slow) * np.stack([size / (size + rate), system.leverage + 0 * size])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.linalg import factorise
 from ..._core.precision import epsilon, precise
+from ..._core.types import RealLike
 from .bound import leak_bound
 from .replay import remembered_steps
 from .run import Run
@@ -47,7 +48,7 @@ def _split_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     )
 
 
-def fixed_projector(matrix: Float[Array, "r r"], stride: int) -> Float[Array, "r r"]:
+def fixed_projector(matrix: Float[Array, "r r"], stride: RealLike) -> Float[Array, "r r"]:
     """The average of the matrix's powers, which takes a state to its limit."""
     floor = jnp.asarray(_CONSERVED * stride * epsilon(matrix.dtype), matrix.dtype)
     return _split(matrix, floor)[0]
@@ -102,13 +103,18 @@ def fading(
 
 
 def lasting_error(
-    run: Run, steps: int, lifetime: Float[Array, ""], strides: Float[Array, ""]
+    run: Run,
+    steps: RealLike,
+    lifetime: Float[Array, ""],
+    strides: Float[Array, ""],
+    stride: RealLike | None = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The projector's error over `strides`, and the integrator's for ever, for a run of `steps`."""
     assert run.reduced is not None and run.reduced.span is not None
     bound = leak_bound(run.reduced, run.reduced.span.leaks, jnp.maximum(strides, 8 * lifetime))
     # The run took errors to add up until its end, in all that is conserved or very slow.
-    remembered = run.lead + run.reduced.readout.shape[1] * lifetime
-    ratio = remembered / remembered_steps(run.reduced, steps, run.lead)
+    stride = run.reduced.readout.shape[1] if stride is None else stride
+    remembered = run.lead + stride * lifetime
+    ratio = remembered / remembered_steps(run.reduced, steps, run.lead, stride)
     drift = run.drift * jnp.maximum(ratio, jnp.minimum(1, 4 * ratio))
     return jnp.where(jnp.isnan(run.bound), jnp.nan, bound), drift

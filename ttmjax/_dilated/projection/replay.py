@@ -15,6 +15,7 @@ from ..._core.errors import warn
 from ..._core.grid import Grid
 from ..._core.plan import Plan
 from ..._core.precision import precise
+from ..._core.types import RealLike
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, truncated, widened
 from .bound import leak_bound, lifetime
@@ -187,11 +188,12 @@ def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, sizes: 
     )
 
 
-def remembered_steps(reduced: Reduced, steps: int, lead: int) -> Float[Array, ""]:
+def remembered_steps(
+    reduced: Reduced, steps: RealLike, lead: RealLike, stride: RealLike
+) -> Float[Array, ""]:
     """Over how many of a run's steps the integrator's errors add up."""
-    stride, dtype = reduced.readout.shape[1], reduced.matrix.dtype
-    strides = lifetime(reduced, jnp.asarray((steps - lead) / stride, dtype))
-    return jnp.minimum(float(steps), lead + stride * strides)
+    strides = lifetime(reduced, jnp.asarray((steps - lead) / stride, reduced.matrix.dtype))
+    return jnp.minimum(1.0 * steps, lead + stride * strides)
 
 
 def error_of_a_step(process: JointProcess, rows: Float[Array, "parts size"]) -> Float[Array, ""]:
@@ -220,6 +222,8 @@ def replay(
         reduced, bound = _project(
             process, rows, jnp.asarray(tol, rows.dtype), keep.features, sizes=sizes
         )
-    drift = step_error * remembered_steps(reduced, sizes.steps, sizes.lead)
+    drift = step_error * remembered_steps(
+        reduced, sizes.steps, sizes.lead, reduced.readout.shape[1]
+    )
     reduced = reduced if keep.span else reduced._replace(span=None)
     return Run(head, sizes.lead, reduced, jax.lax.stop_gradient(bound), drift)

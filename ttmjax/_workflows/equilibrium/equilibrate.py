@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -153,22 +154,38 @@ class _Limit(NamedTuple):
 
 
 @compiled
-def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: AnyArray) -> _Limit:
+def _ending(run: Run, steps: AnyArray, stride: AnyArray, tol: AnyArray) -> tuple[Any, ...]:
+    """The limit's coordinates, and the figures of a `_Limit`."""
     assert run.reduced is not None
-    state, matrix, readout = run.reduced[:3]
-    stride, n = readout.shape[1], readout.shape[-1]
+    state, matrix = run.reduced[:2]
     fixed = fixed_projector(matrix, stride)
     limit = (state @ fixed)[0]
     rest = fading(matrix - fixed, state - limit[None], None)
-    cycles = jnp.tensordot(limit, readout, 1).reshape(-1, period, n)
-    # What repeats only after several periods has no limit either.
-    undamped = jnp.maximum(rest.remainder, jnp.linalg.norm(cycles - cycles[:1], axis=-1).max())
-    errors = lasting_error(run, steps, rest.lifetime, jnp.asarray(steps / stride))
+    errors = lasting_error(run, steps, rest.lifetime, jnp.asarray(steps / stride), stride)
     settling = run.lead + stride * rest.settling(jnp.asarray(tol))
-    figures = (*errors, joint_dimension**0.5 * undamped, stride * rest.lifetime, settling)
-    return _Limit(limit, from_coordinates(cycles[0]), *jax.lax.stop_gradient(figures))
+    return limit, *jax.lax.stop_gradient(
+        (*errors, rest.remainder, stride * rest.lifetime, settling)
+    )
 
 
+def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: AnyArray) -> _Limit:
+    """A search meets many strides and horizons, so none of them is compiled in."""
+    assert run.reduced is not None
+    readout, blank = to_host(run.reduced.readout), cast(Array, np.zeros(0))
+    stride, n = readout.shape[1], readout.shape[-1]
+    lead = cast(int, np.array(run.lead, float))
+    bare = run._replace(head=blank, lead=lead, reduced=run.reduced._replace(readout=blank))
+    figures = np.array(steps, float), np.array(stride, float), tol
+    limit, bound, drift, remainder, *times = to_host(_ending(bare, *figures))
+    cycles = (limit[:, None, None] * readout.reshape(len(limit), stride, n)).sum(axis=0)
+    cycles = cycles.reshape(-1, period, n)
+    # What repeats only after several periods has no limit either.
+    swing = (frozen(cycles - cycles[:1]) ** 2).sum(axis=-1).max(initial=0) ** 0.5
+    undamped = joint_dimension**0.5 * remainder.clip(min=swing)
+    return _Limit(limit, _matrices(cycles[0]), bound, drift, undamped, *times)
+
+
+_matrices: Callable[..., Array] = compiled(from_coordinates)
 _combined = compiled(lambda coordinates, basis: jnp.tensordot(coordinates, basis, 1))
 
 
@@ -244,11 +261,12 @@ def _first_sampling(origin: Origin, size: Size, tol: float) -> Sampling:
     return Sampling("equilibrate", substeps, 1, horizon_for(model, aim), aim)
 
 
-def _limit_at(origin: Origin, size: Size, options: Options) -> _Found:
+def _limit_at(origin: Origin, size: Size, options: Options, horizon: int = 0) -> _Found:
     """The limit at one size, from the options' plan or else from a search. It may miss `tol`."""
     model, setting = origin.model, _set_up(origin, size)
     sampling = options.plan.sampling if options.plan else _first_sampling(origin, size, options.tol)
     assert sampling is not None
+    sampling = sampling._replace(horizon=max(horizon, sampling.horizon))
     grid = subdivided(model, origin.grid, sampling.substeps)
     for _ in range(3):
         run, plan = projected(model, size, setting.start, grid, _KEEP, sampling, options)
@@ -297,9 +315,17 @@ def _why_not(error: float) -> str:
 
 def _equilibrium(origin: Origin, options: Options, status: Array, throw: bool) -> Equilibrium:
     (model, rho0, grid), (tol, _, plan, _) = origin, options
+    horizons = [0]
+
+    def compute(origin: Origin, size: Size) -> _Found:
+        # What lived long at one size will at the next.
+        limit = _limit_at(origin, size, options, horizons[-1])
+        horizons.append(cast(Sampling, limit.plan.sampling).horizon)
+        return limit
+
     limits = Computation(
         origin,
-        lambda origin, size: _limit_at(origin, size, options),
+        compute,
         _apart,
         plan.sampling.duration if plan and plan.sampling else math.inf,
         source=rho0 if isinstance(rho0, JointState) and rho0.size else None,

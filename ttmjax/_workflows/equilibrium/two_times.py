@@ -144,9 +144,13 @@ def _averages(model: Model, rho0: StateLike, grid: Grid, quietly: bool) -> bool:
     cyclic = isinstance(rho0, Equilibrium) and rho0.is_driven
     if cyclic and grid.transient == 0:
         return True
-    bare = not isinstance(rho0, JointState) and grid.transient == 0
-    if model.driven and (cyclic or bare) and not quietly:
-        cause = "the grid has a transient" if cyclic else "`rho0` is not from ttmjax.equilibrate"
+    bare = not isinstance(rho0, JointState)
+    if model.driven and (bare or grid.transient) and not quietly:
+        cause = (
+            "the grid has a transient"
+            if grid.transient
+            else "`rho0` is not from ttmjax.equilibrate"
+        )
         warn(
             f"This spectrum starts at the drive's phase at t0 alone, as {cause}. Pass "
             "average=False if that is meant. For what a spectrometer sees, pass average=True, with "

@@ -39,7 +39,7 @@ def importance_of(
 
     gramian = lambda flow, ends: scipy.linalg.solve_continuous_lyapunov(flow, ends.T @ ends)
     excited, observed = (
-        gramian(decaying, downward[:, :terms]),
+        gramian(decaying, downward[:, :terms] * [[1], [system.leverage]]),
         gramian(decaying.T, upward[None, :terms]),
     )
     rates = np.diagonal(decaying)

@@ -85,6 +85,13 @@ def transitions_of(
     return _transitions(sampled(model, couplings, grid), lambda H: factorise(jnp.linalg.eigh, H))
 
 
+def leverage_of(coupling: Complex[np.ndarray, "d d"]) -> float:
+    """How far the middle of its eigenvalues is from zero, over half their spread; at least 1."""
+    lowest, highest = np.linalg.eigvalsh(coupling)[[0, -1]]
+    offset, spread = abs(highest + lowest), highest - lowest
+    return float(offset / spread) if 1e-12 * offset < spread < offset else 1.0
+
+
 def concrete_transitions(model: Model, couplings: list[Any], grid: Grid) -> Transitions:
     """The same for a search, with the couplings' `strength` and without forbidden transitions."""
     found = _transitions(at_once(sampled, model, couplings, grid), np.linalg.eigh)
@@ -94,4 +101,5 @@ def concrete_transitions(model: Model, couplings: list[Any], grid: Grid) -> Tran
     blur = float(found.blur) * allowed.any()
     static = strength if blur else float(found.static)
     lines, strengths = found.lines[allowed], found.strengths[allowed]
-    return Transitions(lines, strengths, blur, static, found.sidebands, found.loss, strength)
+    figures = found.loss, strength, max(map(leverage_of, couplings))
+    return Transitions(lines, strengths, blur, static, found.sidebands, *figures)
