@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from bath_answers import PLUS, X, Z, decoherence, dephased, drude, ohmic, trace_distance
 
 import ttmjax as tj
@@ -37,12 +38,15 @@ def truth(temperature=2.0, weight=0.25):
     return 2 * hot * dephased(ohmic(0.05, 2), 0.0, TIMES)
 
 
-def test_baths_merge_at_any_temperatures_and_their_plan_serves_others(tmp_path):
+def test_baths_merge_at_any_temperatures():
     found = tj.solve(unlike(), PLUS, GRID, STEPS, tol=1e-3)
     assert [bath.members for bath in found.plan.hierarchy.rung.baths] == [(0, 1)]
     assert trace_distance(found.states, truth()) <= found.error <= 1e-3
 
-    tj.save(tmp_path / "plan.h5", found.plan)
+
+@pytest.mark.slow
+def test_the_stored_plan_of_merged_baths_serves_other_temperatures(tmp_path):
+    tj.save(tmp_path / "plan.h5", tj.solve(unlike(), PLUS, GRID, STEPS, tol=1e-3).plan)
     plan = tj.load(tmp_path / "plan.h5")
     last = lambda *own: tj.solve(unlike(*own), PLUS, GRID, STEPS, plan=plan).states[-1, 0, 1].real
     value, slope = jax.jvp(last, (1.8,), (1.0,))

@@ -18,10 +18,11 @@ from ..._core.watch import as_duration, current_watch
 from ..lindblad.real_forms import act_on_system, to_joint_parts
 from ..lindblad.scheme import Scheme, build_process
 from ..model.model import Model, without_baths
+from ..projection import leaps
 from ..projection.replay import Sizes, fitted_sizes, replay
 from ..projection.run import Run, SaveSpec
 from ..projection.runners import CompiledRunner
-from ..projection.search import Outcome, find_projector, keep_whole_space
+from ..projection.search import Effort, Outcome, find_projector, keep_whole_space
 from .choice import budget_of, scheme_for, treatment_of
 from .joint_state import start_rows
 from .lindblad import needed_accuracy
@@ -61,6 +62,15 @@ def _at_one_accuracy(
         if enough or outcome.exhausted:
             return outcome._replace(plan=dataclasses.replace(outcome.plan, accuracy=accuracy))
         accuracy = max(finest, accuracy * tol / (4 * drift))
+
+
+def _with_leaps(effort: Effort) -> Effort:
+    """Short steps are taken many at a time, where that is clearly cheaper."""
+    steps = int(min(256, leaps.SWEEP / max(effort.sweep, 1e-300)))
+    # A step of the integrator has twelve stages, and a call of compiled code takes some time too.
+    seconds = (leaps.USUAL_TERMS / 12 * effort.step_seconds + 3e-4) / max(1, steps)
+    cheaper = 1.5 * seconds < effort.step_seconds
+    return effort._replace(leap=steps, step_seconds=seconds) if cheaper else effort
 
 
 def _follow(
@@ -104,6 +114,8 @@ def find_run(
     rough = budget_of(model).projector * current_watch().rough_tol
     request = request._replace(tol=max(request.tol, rough))
     for route in treatment_of(size).routes(model, size, grid, request, len(rows)):
+        if not (model.driven or route.whole or route.effort.dense) and grid.points is None:
+            route = route._replace(effort=_with_leaps(route.effort))
         outcome = _follow(route, rows, grid, request, save, similar)
         if not outcome.run.error > request.tol or current_watch().ran_out:
             break

@@ -9,7 +9,7 @@ from typing import Generic
 from ..._core.grid import Grid
 from ..._core.watch import OutOfTime, current_watch
 from ..baths.hierarchy.fitters import bath_fitters
-from ..lindblad.costs import sweep_of
+from ..lindblad.costs import require_integrable, sweep_of
 from ..model.model import Model
 from .choice import bath_treatment_of, budget_of, sizes_in, treatments_for
 from .computation import Computation, Converged, Result
@@ -120,6 +120,7 @@ def search_sizes(
     model: Model, grid: Grid, computation: Computation[Result], tol: float
 ) -> Converged[Result]:
     """With a time limit, a rough result comes first: a fine tolerance makes every size dear."""
+    require_integrable(model, grid)
     watch = current_watch()
     if watch.max_seconds == math.inf or watch.size_error:
         return Search(model, grid, computation, tol).converged()

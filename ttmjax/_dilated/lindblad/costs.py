@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._core.checks.tracing import to_host
+from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
+from ..evolution.integrator import MOST_STEPS, STABLE_STEP
 from ..model.model import Model, without_baths
 from .generators import fastest_rate, find_structure
 
@@ -34,6 +37,20 @@ def sweep_of(model: Model, grid: Grid) -> float:
     """The fastest rate over an even grid's starts, times dt. Host."""
     times = grid.t0 + grid.dt * grid.starts * (np.arange(32) * (5**0.5 - 1) / 2 % 1)
     return rate_at(model, times) * float(grid.dt)
+
+
+def require_integrable(model: Model, grid: Grid) -> None:
+    """Refuse a grid whose every step is too long for the integrator. A short kick may be fast."""
+    starts = np.unique(np.linspace(0, grid.starts - 1, 4).astype(int))
+    begins, ends = (np.asarray(to_host(grid).time(steps)) for steps in (starts, starts + 1))
+    times = np.linspace(begins, ends, 5)[1:4].ravel()
+    rate, dt = min(rate_at(model, np.full(16, t)) for t in times), float((ends - begins).min())
+    if rate * dt > STABLE_STEP * MOST_STEPS:
+        raise TTMError(
+            f"‖H‖·dt is about {rate * dt:.0e}, with the jumps' rates, which is too many turns "
+            "in one step for a model with baths. Check the units: H, J and the temperature are "
+            f"angular frequencies in the inverse unit of dt, so dt should be near {1 / rate:.0e}."
+        )
 
 
 class Costs(NamedTuple):

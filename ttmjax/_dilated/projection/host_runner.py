@@ -9,6 +9,7 @@ from ..._core.grid import Grid
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray
 from .arnoldi import ABSENT, STATIONARY, Krylov
+from .leaps import leap
 
 Rows = Float[np.ndarray, "parts size"]
 
@@ -20,6 +21,7 @@ class HostProcess(Protocol):
     step_error: float
 
     def advance(self, step: int, rows: Rows) -> Rows: ...
+    def slope(self, rows: Rows) -> Rows: ...
     def reduce(self, rows: Rows) -> Float[np.ndarray, "parts n"]: ...
     def restrict(self, rows: Rows) -> Float[np.ndarray, "parts DD"]: ...
     def without_trace(self, rows: Rows) -> Rows: ...
@@ -45,6 +47,11 @@ class HostRunner(NamedTuple):
             seen.append(self.process.reduce(rows))
             rows = self.process.advance(step, rows)
         return rows, np.array(seen)
+
+    @np.errstate(all="ignore")
+    def leap(self, rows: AnyArray, count: int, fractions: np.ndarray) -> tuple[AnyArray, ...]:
+        change = lambda rows: count * self.grid.dt * self.process.slope(rows)
+        return leap(change, self.reduce, np.asarray(rows), fractions, count * self.step_error)
 
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]:
         return self.process.reduce(np.asarray(rows))

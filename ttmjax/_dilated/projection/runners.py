@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
+from ..evolution.continuous import ContinuousProcess
 from ..evolution.process import JointProcess
 from .arnoldi import Krylov, begin, extend, is_confined, widened
+from .leaps import leap
 
 
 def chunk_for(coordinates: int) -> int:
@@ -31,6 +33,9 @@ class Runner(Protocol):
     def advance(self, rows: AnyArray, first: int, count: int) -> tuple[AnyArray, np.ndarray]:
         """The rows after `count` steps, and the system's coordinates before each."""
 
+    def leap(self, rows: AnyArray, count: int, fractions: np.ndarray) -> tuple[AnyArray, ...]:
+        """`leaps.leap` over `count` steps, for an equation that does not depend on time."""
+
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]: ...
 
     def begin(self, rows: AnyArray, room: int, stride: int, features: int) -> Krylov: ...
@@ -47,7 +52,7 @@ class Runner(Protocol):
 def _advance(
     process: JointProcess, rows: Array, first: Int[Array, ""], count: Int[Array, ""]
 ) -> tuple[Array, Float[Array, "chunk parts n"]]:
-    """One compilation serves every count, and with none it only reads the system."""
+    """One compilation serves every count."""
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, seen = carry
@@ -57,6 +62,19 @@ def _advance(
     return jax.lax.fori_loop(
         0, count, step, (rows, jnp.broadcast_to(before, (chunk_for(before.size), *before.shape)))
     )
+
+
+@compiled
+def _leap(process: ContinuousProcess, rows: Array, count: Array, fractions: Array) -> tuple:
+    span, start = (count * process.grid.dt).astype(rows.dtype), jnp.asarray(process.grid.t0)
+    change = lambda rows: span * process.generator(start, rows)
+    accuracy = count * process.step_error
+    return leap(change, process.reduce, rows, fractions, accuracy, jax.lax.while_loop)
+
+
+@compiled
+def _reduce(process: JointProcess, rows: Array) -> Float[Array, "parts n"]:
+    return process.reduce(rows)
 
 
 @compiled
@@ -85,8 +103,11 @@ class CompiledRunner(NamedTuple):
         rows, seen = _advance(self.process, rows, np.array(first), np.array(count))
         return rows, np.array(np.asarray(seen)[:count])
 
+    def leap(self, rows: AnyArray, count: int, fractions: np.ndarray) -> tuple[AnyArray, ...]:
+        return _leap(self.process, rows, np.array(count), fractions)
+
     def reduce(self, rows: AnyArray) -> Float[np.ndarray, "parts n"]:
-        return np.asarray(_advance(self.process, rows, np.array(0), np.array(0))[1])[0]
+        return np.asarray(_reduce(self.process, rows))
 
     def begin(self, rows: AnyArray, room: int, stride: int, features: int) -> Krylov:
         return _begin(rows, room, stride, features)

@@ -54,6 +54,7 @@ class Effort(NamedTuple):
     may_grow: bool = False  # a growing mode is possible, and ends the search as a failure
     roughest: float = math.inf  # a basis vector's run costs at most this much more than a state's
     settles: bool = False  # the start's fast parts are left to die before the first attempt
+    leap: int = 1  # the steps that one Taylor series spans, if they are many
 
 
 class Outcome(NamedTuple):
@@ -157,6 +158,22 @@ class ProjectorSearch:
         self.step_error = self.scale * self.runner.step_error
         return True
 
+    def steps_from(self, rows: AnyArray, first: int, count: int) -> tuple[AnyArray, np.ndarray]:
+        """As `Runner.advance`, by leaps if the steps are short and those converge."""
+        if self.effort.leap > 1:
+            leaps = math.ceil(count / self.effort.leap)
+            room = min(1 << (self.effort.leap - 1).bit_length(), chunk_for(self.coordinates))
+            moved, pieces = rows, []
+            for taken in np.diff(np.arange(leaps + 1) * count // leaps).tolist():
+                fractions = np.minimum(np.arange(room) / taken, 1).astype(rows.dtype)
+                moved, seen, converged = self.runner.leap(moved, taken, fractions)
+                if not converged:
+                    break
+                pieces.append(np.asarray(seen)[:taken])
+            else:
+                return moved, np.concatenate(pieces)
+        return self.runner.advance(rows, first, count)
+
     def advance(
         self, rows: AnyArray, first: int, count: int
     ) -> Iterator[tuple[AnyArray, np.ndarray]]:
@@ -166,7 +183,7 @@ class ProjectorSearch:
             if self.watch.runs_out():
                 raise OutOfTime
             taken = min(chunk, count - done)
-            rows, seen = self.runner.advance(rows, first + done, taken)
+            rows, seen = self.steps_from(rows, first + done, taken)
             yield rows, seen
             self.spent += taken * self.effort.step_seconds
             self.watch.advance(taken)

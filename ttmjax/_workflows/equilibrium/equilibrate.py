@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.basis import from_coordinates
 from ..._core.checks.tracing import frozen, to_host
+from ..._core.errors import TTMRuntimeWarning, warn
 from ..._core.grid import Grid, require_even, require_grid
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled
@@ -40,6 +41,7 @@ from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
 from ..._dilated.projection.run import Run, SaveSpec
 from .checks import PERIODS_CHECKED, as_options, require_double
+from .faint import faint_damping
 from .runs import (
     Options,
     aim_for,
@@ -344,6 +346,23 @@ def _equilibrium(origin: Origin, options: Options, status: Array, throw: bool) -
     return Equilibrium(*fields, plan, origin, kept)
 
 
+def _warn_if_damping_is_lost(found: Equilibrium, options: Options) -> None:
+    """Damping below rounding does no harm if the rest leads another start to the same limit."""
+    model, rho0, grid = found._origin
+    if (faint := faint_damping(model, grid)) is None:
+        return
+    ket = np.random.default_rng(0).normal(size=(len(found.matrix), 2)) @ [1, 1j]
+    other = cast(Array, np.outer(ket, ket.conj()) / np.vdot(ket, ket))
+    again = _limit_at(Origin(model, other, grid), found.size, options)
+    if not _apart(found._limits[0], again) <= 10 * options.tol:
+        warn(
+            f"`{faint[0]}` damps at a rate of about {faint[1]:.0e}, which beside the model's "
+            "fastest rate is below rounding. This limit ignores it, and so depends on `rho0`. Make "
+            "it stronger: a limit hardly depends on how weak a weak coupling is.",
+            TTMRuntimeWarning,
+        )
+
+
 @watched
 def equilibrate(
     model: Model,
@@ -392,4 +411,6 @@ def equilibrate(
         origin, status = Origin(model, matrix, grid), first_fault(valid, status)
     found = _equilibrium(origin, options, status, throw)
     raise_on_fault(found.status, throw)
+    if plan is None and found.status == Status.OK:
+        _warn_if_damping_is_lost(found, options)
     return found

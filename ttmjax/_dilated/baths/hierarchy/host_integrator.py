@@ -99,6 +99,12 @@ class HostIntegrator:
         """The first edge of a drive in an interval, after `now`."""
         return self._stops(start, end, now) if self._driven else math.inf
 
+    def slope(self, rows: Rows) -> Rows:
+        """The time derivative, if there is no drive."""
+        matrix, point = self._sample(_NODES)[0][0, 0], rows.ravel()
+        own = point.reshape(-1, len(matrix)) @ matrix
+        return (own.ravel() + self.linked(point)).reshape(rows.shape)
+
     def __call__(self, rows: Rows, start: float, end: float, accuracy: float) -> Rows:
         """The rows at `end`, to an absolute `accuracy` in the 2-norm of each, or else NaN."""
         span, margin = end - start, 8 * _ROUNDING * max(abs(start), abs(end))

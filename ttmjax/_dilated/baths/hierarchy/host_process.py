@@ -135,6 +135,12 @@ class HostHierarchy:
         )
         return moved
 
+    def slope(self, rows: Rows) -> Rows:
+        """The time derivative, if there is no drive."""
+        slopes = np.zeros_like(rows)
+        slopes[:, self._used] = self.integrator.slope(rows[:, self._used])
+        return slopes
+
     def restrict(self, rows: Rows) -> Float[np.ndarray, "c DD"]:
         return rows[:, : self.entries]
 
