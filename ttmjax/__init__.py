@@ -44,6 +44,7 @@ from ._workflows.equilibrium.equilibrate import Equilibrium, equilibrate
 from ._workflows.equilibrium.two_times import Correlation, Spectrum, correlation, spectrum
 from ._workflows.generator.generator import effective_generator
 from ._workflows.generator.result import EffectiveGenerator
+from ._workflows.multitime.final_state import FinalState
 from ._workflows.multitime.multitime import MultiTime, multitime
 from ._workflows.multitime.spectrum_2d import Spectrum2D, spectrum_2d
 from ._workflows.optimize.optimize import OptimizedReference, optimize_reference
@@ -62,6 +63,7 @@ __all__ = [
     "EnvironmentReference",
     "Equilibrium",
     "ErrorShares",
+    "FinalState",
     "FitReport",
     "Grid",
     "Kernel",

@@ -10,11 +10,12 @@ from pathlib import Path
 import ttmjax as tj
 
 # Users get these from functions, so their constructors are no part of the surface.
-RESULTS = """MultiTime Spectrum2D
+RESULTS = """FinalState MultiTime Spectrum2D
 Bands Correlation Diagnosis EnvironmentReference Equilibrium FitReport Kernel
 MasterEquation OptimizedReference Physicality PreparedState Spectrum Superchannel Tomography
 EffectiveGenerator TimeLocal"""
 INTERNAL = (
+    r"\.(beginning|shares_baths)|FinalState.(size|ends|elapsed|bath_numbers|origin)|"
     r"\.(stops|landmarks|natural_period|traced|on_host|evolution|rows|rounding|terms"
     r"|channels|positive_side|is_driven|background|found_again|placed|sampling|_)"
     r"|(Equilibrium|PreparedState).(hierarchy|size|source|operation|gain|normalized)"

@@ -17,6 +17,7 @@ from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import Superchannel
 from .._operational.propagation.solution import ErrorShares, Solution
 from .._operational.tensors.tensors import FitReport, Tensors
+from .._workflows.multitime.final_state import FinalState, RunEnd
 from .._workflows.optimize.optimize import OptimizedReference
 
 # The only classes that a file can ask for. Their names, and those of their fields, are part of
@@ -27,6 +28,7 @@ CLASSES: dict[str, type] = {
     "CompressionPlan": CompressionPlan,
     "ErrorShares": ErrorShares,
     "CorrelatedReference": CorrelatedReference,
+    "FinalState": FinalState,
     "FitReport": FitReport,
     "FittedRates": FittedRates,
     "Grid": Grid,
@@ -39,6 +41,7 @@ CLASSES: dict[str, type] = {
     "OptimizedReference": OptimizedReference,
     "PathLaw": PathLaw,
     "Plan": Plan,
+    "RunEnd": RunEnd,
     "Rung": BathSize,
     "Sampling": Sampling,
     "Solution": Solution,
@@ -90,7 +93,16 @@ def _fits(obj: object) -> bool:
             return size and obj.parameters.dtype.kind == "f" and obj.exact_steps >= 0
         case Superchannel():
             return obj.array.ndim >= 4 and obj.array.shape[-3:] == (obj.dimension**2,) * 3
+        case FinalState():
+            sizes = obj.plan.hierarchy.sizes if obj.plan.hierarchy else (None,)
+            levels = (math.prod(obj.dims),) * 2
+            return set(sizes) <= {end.size for end in obj.ends} and all(
+                end.matrix.shape[-2:] == levels and end.rows.shape[-2:-1] == (1,)
+                for end in obj.ends
+            )
         case Solution():
+            if not isinstance(obj.joint, FinalState | None):
+                return False
             times = obj.times.shape[-1:]
             states = obj.states is None or obj.states.shape[-3:-2] == times
             return states and obj.expect.shape[-1:] == times

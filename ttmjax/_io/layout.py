@@ -29,7 +29,7 @@ class _Field(NamedTuple):
 
 def _fields(cls: type) -> list[_Field]:
     if dataclasses.is_dataclass(cls):
-        listed = dataclasses.fields(cls)
+        listed = [f for f in dataclasses.fields(cls) if f.metadata.get("saved", True)]
         return [_Field(f.name, f.metadata.get("static", False), f.default) for f in listed]
     names, defaults = vars(cls)["_fields"], vars(cls)["_field_defaults"]
     return [_Field(name, False, defaults.get(name, dataclasses.MISSING)) for name in names]
@@ -150,7 +150,8 @@ def read_object(reader: Reader, group: "Group", version: int, static: bool = Fal
     if issubclass(cls, tuple):
         return cls(**values)
     obj = object.__new__(cls)
-    for name, value in values.items():
+    unsaved = {field.name: field.default for field in dataclasses.fields(cls)}
+    for name, value in (unsaved | values).items():
         object.__setattr__(obj, name, value)
     require_fit(obj)
     return obj

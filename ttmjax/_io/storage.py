@@ -34,6 +34,7 @@ def save(path: PathLike, obj: object) -> None:
     """Write maps, tensors, a solution, kernel, master equation, superchannel or reference to HDF5.
 
     A reference is an array `([starts,] e, e)`, a trainable, correlated or optimised one.
+    A solution's `joint` may be saved with it, or alone.
     Batches from `vmap` are accepted. An existing file is replaced only once the new one is whole.
 
     >>> tj.save("reference.h5", np.eye(2) / 2)

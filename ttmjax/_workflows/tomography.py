@@ -21,7 +21,7 @@ from .._core.state_checks import Start, as_density_matrix, state_tolerance
 from .._core.status import Status, first_fault, flag, raise_on_fault
 from .._core.types import AnyArray, OperatorLike, StateLike
 from .._core.watch import watched
-from .._dilated.convergence.joint_state import start_on, start_rows
+from .._dilated.convergence.joint_state import grid_from, start_on, start_rows
 from .._dilated.convergence.loop import largest_gap
 from .._dilated.dynamics.evaluation import Options, evaluate
 from .._dilated.dynamics.extraction import checked_for_maps, march
@@ -216,6 +216,7 @@ def simulate_tomography(
     (5, 2, 2)
     """
     length = as_count(length, "length", 1)
+    grid = grid_from(rho0, grid)
     model, work, status = checked_for_maps(model, grid, length, accuracy)
     start, d = as_state_start(rho0, model), model.dims[0]
     channels, allowed = _as_channels(operations, reset, stacking, model, grid.starts)

@@ -1,7 +1,7 @@
 """A computed joint state as a start: it has an error, and may be correlated with baths."""
 
 import abc
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from ..._core.checks.arguments import as_positive
-from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging
+from ..._core.checks.tracing import at_once, frozen, is_concrete, is_staging, to_host
 from ..._core.errors import TTMError
+from ..._core.grid import Grid, require_grid
 from ..._core.operations import Operation, acted_on, composed, gain_of, scaled
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.state_checks import Start, as_start
-from ..._core.status import Status, describe, first_fault, flag
+from ..._core.status import Status, describe, first_fault, flag, poisoned
 from ..._core.types import AnyArray, OperatorLike, RealLike
 from ..._core.watch import current_watch
 from ..._operational.maps.preparations import as_preparation, finish_states
@@ -33,9 +34,10 @@ _SLACK = 0.05
 class Background(NamedTuple):
     """What a state that is correlated with baths was found with."""
 
-    model: Model
+    model: Model | None  # None if it cannot be found again, and has only the plan's sizes
     plan: Plan
     settling: RealLike  # the time that it took to settle
+    elapsed: RealLike = 0.0  # the time of the runs that led to it
 
 
 def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""] | np.bool_:
@@ -50,7 +52,7 @@ def same_numbers(one: PyTree, other: PyTree) -> Bool[AnyArray, ""] | np.bool_:
 
 
 class JointState(eqx.Module):
-    """What the results of `equilibrate`, and of `prepare` on them, have in common."""
+    """What an equilibrium, a solution's `joint`, and `prepare` on them have in common."""
 
     if TYPE_CHECKING:  # each is a field or a property of the subclass
 
@@ -77,6 +79,13 @@ class JointState(eqx.Module):
     def placed(self, operator: bool = False) -> Start:
         """The start at this state's own size, with the error that it has within that."""
 
+    def beginning(self) -> Float[Array, ""] | None:
+        """The time at which a run from this state begins, if it belongs to one."""
+        return None
+
+    def shares_baths(self, model: Model) -> Bool[AnyArray, ""] | np.bool_:
+        return same_numbers(cast(Model, self.background().model).baths, model.baths)
+
     def as_start(self, model: Model, operator: bool) -> Start:
         if self.dims != model.dims:
             raise TTMError(
@@ -89,7 +98,7 @@ class JointState(eqx.Module):
         start = start._replace(matrix=start.matrix.astype(model.dtype))
         if self.size is None:
             return start
-        same = same_numbers(self.background().model.baths, model.baths)
+        same = self.shares_baths(model)
         if is_concrete(same) and not same:
             raise TTMError(
                 "`rho0` is correlated with baths that are not this model's. A quench may change H, "
@@ -131,7 +140,7 @@ def _acted_on(operation: Operation, matrix: Array, d: int) -> tuple[Array, Array
 
 
 class PreparedState(JointState):
-    """An equilibrium after an operation on the system. It goes wherever `rho0` does.
+    """A computed joint state after an operation on the system. It goes wherever `rho0` does.
 
     Attributes:
         matrix: the state of system ⊗ environment, with any baths traced out.
@@ -166,6 +175,12 @@ class PreparedState(JointState):
     def background(self) -> Background:
         return self.source.background()
 
+    def beginning(self) -> Float[Array, ""] | None:
+        return self.source.beginning()
+
+    def shares_baths(self, model: Model) -> Bool[AnyArray, ""] | np.bool_:
+        return self.source.shares_baths(model)
+
     def placed(self, operator: bool = False) -> Start:
         before = self.source.placed(True)
         start = self.checked_matrix(operator)._replace(error=self.gain * before.error)
@@ -192,6 +207,32 @@ def _prepared(
         probability = matrix.trace().real
         operation, gain = scaled(operation, 1 / probability), 2 * gain / probability
     return PreparedState(finished, status, source, operation, gain, normalize)
+
+
+def grid_from(rho0: object, grid: Grid) -> Grid:
+    """The checked grid of a run from `rho0`. A state that ended a run goes on from that time."""
+    require_grid(grid)
+    time = to_host(rho0.beginning()) if isinstance(rho0, JointState) else None
+    if time is None or np.ndim(time):  # a batch is refused with the start
+        return grid
+    grid = to_host(grid)
+    slack = 1e-6 * grid.dt
+    if is_concrete(time, grid) and grid.t0 > time + slack:
+        raise TTMError(
+            f"`rho0` ended its run at t = {time:g}, but `grid` begins later, at {grid.t0:g}. Leave "
+            "out t0: the run goes on from the time of its start."
+        )
+    if grid.points is None:
+        return Grid(grid.dt, grid.period, grid.transient, time)
+    found = abs(grid.points[:-1] - time) <= slack
+    if not is_concrete(found):
+        return Grid.from_times(poisoned(grid.points, ~found[0]))
+    if not found.any():
+        raise TTMError(
+            f"`rho0` ended its run at t = {time:g}, but no step of this uneven grid begins then. "
+            "Give times that include it, and go on past it."
+        )
+    return Grid.from_times(grid.points[int(found.argmax()) :])
 
 
 def start_on(start: Start, size: Size) -> Start:

@@ -65,13 +65,15 @@ class Search(Generic[Result]):
         model, grid, source = self.model, self.grid, self.computation.source
         first, known = None, None
         if source is not None:
-            found_with, plan, settling = source.background()
-            first, duration = sizes_in(plan, model), max(duration, float(settling))
+            found_with, plan, settling, elapsed = source.background()
+            first, duration = sizes_in(plan, model), max(duration, float(settling)) + float(elapsed)
             known = bath_treatment_of(first.sizes[0])
-            if same_numbers(found_with, model):
+            if found_with is None or same_numbers(found_with, model):
                 own = known.error_on_plan(model, first, grid, duration, self.apart)[0]
-                if own.error <= self.allowed:
+                if found_with is None or own.error <= self.allowed:
                     yield Estimate(first, float(own.fit), float(own.truncation))
+                if found_with is None:
+                    return
         figures = duration, self.tol, self.allowed, self.apart, self.computation.rows
         problem = SizeSearch(model, grid, *figures, None, bath_fitters(model, grid, *figures[:2]))
         for treatment in treatments_for(problem):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_grid
+from ..._core.grid import Grid
 from ..._core.peers import require_joint_space
 from ..._core.plan import Plan
 from ..._core.precision import compiled
@@ -17,7 +17,7 @@ from ..._core.watch import watched
 from ..._operational.propagation.recording import Recording, plan_recording, record
 from ..._operational.propagation.solution import Solution, concluded
 from ..._operational.propagation.steppers import Stepper, even_part
-from ..convergence.joint_state import JointState, start_rows
+from ..convergence.joint_state import JointState, grid_from, start_rows
 from ..evolution.process import JointProcess
 from ..lindblad.scheme import compiled_process
 from ..model.checks import checked_model
@@ -112,7 +112,7 @@ def exact(
     0.664737
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     start = as_joint_start(rho0, model, operator)
     recording = plan_recording(
         grid, model.dims[0], model.dtype, steps, observables, save_every, store_states

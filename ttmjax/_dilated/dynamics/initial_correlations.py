@@ -13,7 +13,7 @@ from ..._core.basis import from_real, hermitian_basis, vectorise
 from ..._core.checks.arguments import as_array
 from ..._core.checks.capacity import require_few_levels, require_memory
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, as_steps, require_grid
+from ..._core.grid import Grid, as_steps
 from ..._core.operations import acted_on, gain_of
 from ..._core.peers import require_joint_space
 from ..._core.plan import Plan
@@ -28,7 +28,7 @@ from ..._operational.maps.preparations import (
     finish_states,
     measured_superchannel,
 )
-from ..convergence.joint_state import JointState, start_on, start_rows
+from ..convergence.joint_state import JointState, grid_from, start_on, start_rows
 from ..convergence.loop import largest_gap
 from ..drives.parsing import as_dims
 from ..evolution.integrator import accuracy_status
@@ -210,7 +210,7 @@ def superchannel(
     if model is None or rho0 is None or grid is None:
         raise TTMError("Give `model`, `rho0`, `grid` and `steps`.")
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     steps = as_steps(steps, grid)
     d, start = model.dims[0], as_state_start(rho0, model)
     require_few_levels(d, model.dtype.itemsize)

@@ -18,7 +18,7 @@ from ..._core.types import ArrayLike, ReferenceLike, StateLike
 from ..._core.watch import watched
 from ..._operational.kernels.kernel import as_kernel
 from ..._operational.kernels.master_equation import InitialState, MasterEquation
-from ..convergence.joint_state import start_on, start_rows
+from ..convergence.joint_state import grid_from, start_on, start_rows
 from ..convergence.kernel_distances import equations_gap, lag_weights, relative_gap
 from ..convergence.treatment import Size
 from ..dynamics.evaluation import Options, Work, evaluate, with_default
@@ -228,6 +228,7 @@ def exact_master_equation(
     # G has no cheap exponential even without a drive, so storing it pays only if it is small.
     if method == "auto" and (d * e) ** 2 > max(64, 1.5 * memory * d * d):
         method = "matrix_free"
+    grid = grid_from(rho0, grid)
     model, work, status = checked_for_maps(model, grid, memory, accuracy)
     start = None if rho0 is None else as_joint_start(rho0, model, operator)
     path = as_path(with_default(reference, model), model)

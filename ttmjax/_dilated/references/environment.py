@@ -9,12 +9,13 @@ from jaxtyping import Array, Complex, Float
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_even, require_grid
+from ..._core.grid import Grid, require_even
 from ..._core.peers import require_joint_space
 from ..._core.precision import compiled
 from ..._core.state_checks import as_density_matrix
 from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
+from ..convergence.joint_state import grid_from
 from ..drives.coefficients import NextStop
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.integrator import accuracy_status, integrate
@@ -189,7 +190,7 @@ def environment_reference(
     """
     require_model(model)
     refuse_baths(model, "environment_reference", "Give a fixed τ, or optimise a correlated one.")
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     d, e = model.dims
     require_joint_space(rho0, "rho0", model.dims)
     state, valid = as_density_matrix(rho0, "rho0", d * e, model.dtype)

@@ -36,6 +36,7 @@ class Solution(eqx.Module):
             short to be passed as `memory=`.
         plan: the sizes that `solve` chose, to be passed as `plan=`; None from other solvers.
         shares: with baths, the `fit`, `hierarchy` and `projector` parts of `error`.
+        joint: with `store_joint=True`, the `FinalState`, from which another run goes on.
     """
 
     times: Float[Array, " times"]
@@ -47,6 +48,7 @@ class Solution(eqx.Module):
     fitted: bool = eqx.field(static=True, default=False)
     plan: Plan | None = None
     shares: ErrorShares | None = None
+    joint: Any = None
 
     def to_qobj(self, dims: Sequence[int] | None = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._core.basis import from_coordinates
 from ..._core.checks.tracing import frozen, to_host
 from ..._core.errors import TTMRuntimeWarning, warn
-from ..._core.grid import Grid, require_even, require_grid
+from ..._core.grid import Grid, require_even
 from ..._core.plan import Plan, Sampling
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
@@ -26,6 +26,7 @@ from ..._dilated.convergence.joint_state import (
     Background,
     JointState,
     accurate_for,
+    grid_from,
     start_on,
     start_rows,
 )
@@ -111,6 +112,10 @@ class Equilibrium(JointState):
     @property
     def is_driven(self) -> bool:
         return self._origin.model.driven
+
+    def beginning(self) -> Float[Array, ""] | None:
+        rho0 = self._origin.rho0
+        return rho0.beginning() if isinstance(rho0, JointState) else None
 
     def background(self) -> Background:
         return Background(self._origin.model, self.plan, self._limits[0].settling)
@@ -396,7 +401,7 @@ def equilibrate(
     ((5, 2, 2), 0.58273)
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     require_even(grid, "A limit")
     require_double(model, "equilibrate")
     options = as_options("equilibrate", model, tol, plan, method, (rho0, grid))

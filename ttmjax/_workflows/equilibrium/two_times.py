@@ -13,7 +13,7 @@ from ..._core.checks.arguments import as_array, as_count, as_operator, as_real
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError, TTMRuntimeWarning, warn
-from ..._core.grid import Grid, as_steps, require_even, require_grid
+from ..._core.grid import Grid, as_steps, require_even
 from ..._core.linalg import dagger
 from ..._core.plan import Plan
 from ..._core.precision import compiled
@@ -21,7 +21,7 @@ from ..._core.status import Status, describe, first_fault, flag, poisoned, raise
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike, StateLike
 from ..._core.watch import current_watch, missed, watched
 from ..._dilated.convergence.computation import Converged
-from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.convergence.joint_state import JointState, accurate_for, grid_from
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, require_model
@@ -144,7 +144,7 @@ def _averages(model: Model, rho0: StateLike, grid: Grid, quietly: bool) -> bool:
     cyclic = isinstance(rho0, Equilibrium) and rho0.is_driven
     if cyclic and grid.transient == 0:
         return True
-    bare = not isinstance(rho0, JointState)
+    bare = not isinstance(rho0, JointState) or rho0.beginning() is not None
     if model.driven and (bare or grid.transient) and not quietly:
         cause = (
             "the grid has a transient"
@@ -210,12 +210,11 @@ def _solve(
 _poisoned: Callable[..., Array] = compiled(poisoned)
 
 
-def _checked_grid(model: Model, grid: Grid | None, name: str) -> Grid:
+def _checked_grid(model: Model, rho0: StateLike, grid: Grid | None, name: str) -> Grid:
     require_model(model)
     if grid is None:
         raise TTMError(f"With a Model, {name} needs the times: pass grid=ttmjax.Grid(dt, period).")
-    require_grid(grid)
-    return grid
+    return grid_from(rho0, grid)
 
 
 @watched
@@ -273,7 +272,7 @@ def correlation(
     if not isinstance(tensors, Model):
         _require_none(keywords)
         return from_tensors.correlation(tensors, rho0, steps, a, b, save_every=save_every)
-    grid = _checked_grid(tensors, grid, "correlation")
+    grid = _checked_grid(tensors, rho0, grid, "correlation")
     points = Times(as_steps(steps, grid), as_count(save_every, "save_every", 1))
     operators = _as_operators(tensors, a, b, c)
     signal, error, status, plan = _solve(
@@ -343,7 +342,7 @@ def spectrum(
     if not isinstance(tensors, Model):
         _require_none(keywords)
         return from_tensors.spectrum(tensors, rho0, frequencies, a, b, broadening=broadening)
-    grid = _checked_grid(tensors, grid, "spectrum")
+    grid = _checked_grid(tensors, rho0, grid, "spectrum")
     require_even(grid, "A spectrum")
     require_double(tensors, "spectrum")
     omega, damping = as_array(frequencies, "frequencies"), as_real(broadening, "broadening")

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks.arguments import as_array, as_operator, is_sequence
-from ..._core.checks.tracing import is_concrete, namespace
+from ..._core.checks.tracing import frozen, is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.operations import Sandwich
@@ -138,3 +140,10 @@ def as_frequencies(value: object, name: str) -> Float[Array, "..."]:
             f"{omega.shape}. For a damping rate, use `broadening`."
         )
     return omega.astype(float)
+
+
+def numbers_of_baths(model: Model) -> Complex[Array, " numbers"]:
+    """All that they hold, in one array by which a stored state can tell them from others."""
+    leaves = [leaf for leaf in jax.tree.leaves(frozen(model.baths)) if eqx.is_array_like(leaf)]
+    xp = namespace(leaves)
+    return xp.concatenate([np.zeros(0, complex), *map(xp.ravel, leaves)])

@@ -11,14 +11,14 @@ from jaxtyping import Array, Complex, Float, Int
 from ..._core.checks.arguments import is_sequence
 from ..._core.checks.capacity import require_memory
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_grid
+from ..._core.grid import Grid
 from ..._core.operations import Sandwich
 from ..._core.plan import Plan
 from ..._core.state_checks import Start
 from ..._core.status import describe
 from ..._core.types import ArrayLike, OperatorLike, StateLike
 from ..._core.watch import watched
-from ..._dilated.convergence.joint_state import JointState
+from ..._dilated.convergence.joint_state import JointState, grid_from
 from ..._dilated.convergence.loop import duration_of
 from ..._dilated.model.model import Model, require_model
 from ..equilibrium.checks import as_options
@@ -129,7 +129,7 @@ def multitime(
     ((3, 3), -3.0)
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     given = _as_waits(waits, operations, grid)
     sandwiches = [as_sandwich(op, f"operations[{k}]", model) for k, op in enumerate(operations)]
     last, steps = on_system(a, "a", model), sum(int(wait.max()) for wait in given)

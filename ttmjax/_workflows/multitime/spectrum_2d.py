@@ -11,14 +11,14 @@ from ..._core.checks.arguments import as_real, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_even, require_grid
+from ..._core.grid import Grid, require_even
 from ..._core.plan import Plan
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._core.status import Status, describe, first_fault, flag
 from ..._core.types import ArrayLike, OperatorLike, RealLike, StateLike
 from ..._core.watch import watched
-from ..._dilated.convergence.joint_state import JointState
+from ..._dilated.convergence.joint_state import JointState, grid_from
 from ..._dilated.model.model import Model, require_model
 from ..equilibrium.checks import as_options, require_double
 from .checks import as_dipoles, as_frequencies, as_polarizations, as_wait, checked_run
@@ -125,7 +125,7 @@ def spectrum_2d(
     16.0
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(state, grid)
     require_even(grid, "A two-dimensional spectrum")
     require_double(model, "spectrum_2d")
     require_choice(pathway, "pathway", tuple(PATHWAYS))

@@ -16,7 +16,7 @@ from ..._core.checks.arguments import as_count, as_real, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_even, require_grid
+from ..._core.grid import Grid, require_even
 from ..._core.plan import Plan
 from ..._core.precision import compiled, real_dtype
 from ..._core.state_checks import Start
@@ -24,7 +24,7 @@ from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._core.watch import watched
 from ..._dilated.convergence.choice import as_tolerance, budget_of, scheme_for, sizes_in
-from ..._dilated.convergence.joint_state import start_on
+from ..._dilated.convergence.joint_state import grid_from, start_on
 from ..._dilated.dynamics.exact import as_joint_start, first_states
 from ..._dilated.dynamics.extraction import checked_for_maps
 from ..._dilated.evolution.integrator import accuracy_status
@@ -237,7 +237,7 @@ def optimize_reference(
             baths, running out while their size is sought raises.
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     require_even(grid, "optimize_reference")
     require_choice(form, "form", ("per_phase", "constant", "fourier", "correlated"))
     memory, max_iterations = (

@@ -1,15 +1,19 @@
 """From a model to its long-time dynamics in one call."""
 
+import dataclasses
+
 from ..._core.checks.arguments import as_count, require_choice
 from ..._core.checks.capacity import require_few_levels
+from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
-from ..._core.grid import Grid, require_grid
+from ..._core.grid import Grid
 from ..._core.plan import Plan
+from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import OperatorLike, ReferenceLike, StateLike
 from ..._core.watch import watched
 from ..._dilated.convergence.choice import as_tolerance, budget_of
-from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.convergence.joint_state import JointState, accurate_for, grid_from
 from ..._dilated.convergence.loop import require_search
 from ..._dilated.convergence.treatment import Request
 from ..._dilated.dynamics.evaluation import Options
@@ -24,6 +28,7 @@ from ..._dilated.references.checks import (
 )
 from ..._operational.propagation.recording import plan_recording
 from ..._operational.propagation.solution import Solution
+from ..multitime.final_state import final_state
 from .memory import with_memory, with_reusable_memory
 from .projected import to_tolerance, with_plan
 
@@ -34,6 +39,19 @@ def _require_one_form(model: Model, **forms: object) -> None:
         raise TTMError(
             f"Both `{given[0]}` and `{given[1]}` were given. Give one: `tol` chooses the sizes, "
             "a `plan` holds them with its tol, and `memory` is the paper's scheme."
+        )
+
+
+def _require_continuable(start: Start, projected: bool) -> None:
+    if not projected:
+        raise TTMError(
+            "store_joint=True cannot come with `memory` or fit=False, as transfer tensors hold "
+            "the system alone. Use `tol` or a `plan`."
+        )
+    if is_concrete(start.matrix) and not (start.hermitian or start.is_state):
+        raise TTMError(
+            "store_joint=True needs a Hermitian `rho0`. To act on the system from one side in the "
+            "middle of a run, use ttmjax.multitime."
         )
 
 
@@ -51,6 +69,7 @@ def solve(
     observables: OperatorLike | None = None,
     save_every: int = 1,
     store_states: bool | None = None,
+    store_joint: bool = False,
     operator: bool = False,
     max_memory: int = 512,
     fit: bool = True,
@@ -68,7 +87,7 @@ def solve(
     Args:
         model: the system and its environment.
         rho0: the joint state at `t0`, correlated or not, as a matrix or a ket, or the result of
-            `equilibrate`.
+            `equilibrate`. From a solution's `joint`, the run begins at that state's time.
         grid: the times; every drive must repeat with its period.
         steps: the last step.
         tol: meet this trace-norm error at every step, by projecting onto the run's own joint
@@ -83,6 +102,8 @@ def solve(
         observables: system operators whose expectation values are kept in place of the states.
         save_every: keep the steps that are multiples of this, which the last may not be.
         store_states: keep the states even with observables.
+        store_joint: keep the joint state at step `steps` as `joint`, from which another run goes
+            on. It takes about as long again, and needs `tol` or `plan`.
         operator: accept any matrix as `rho0`. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1| ⊗ τ, are accepted without it.
         max_memory: the largest rank that `tol` may try, and with `fit=False` the longest memory.
@@ -105,13 +126,15 @@ def solve(
     (0.58273, True)
     """
     require_model(model)
-    require_grid(grid)
+    grid = grid_from(rho0, grid)
     require_choice(method, "method", METHODS)
     _require_one_form(model, memory=memory, tol=tol, plan=plan)
     aim, d = as_tolerance(model, tol, plan), model.dims[0]
     if memory is None and plan is None:
         rho0 = accurate_for(rho0, aim)
     start = as_joint_start(rho0, model, operator)
+    if store_joint:
+        _require_continuable(start, memory is None and fit)
     recording = plan_recording(grid, d, model.dtype, steps, observables, save_every, store_states)
     model, status = checked_model(model, grid, recording.steps, accuracy)
     status = first_fault(start.status, status)
@@ -138,4 +161,7 @@ def solve(
                 solution, model, start, grid, references, request, throw
             )
     raise_on_fault(solution.status, throw)
+    if store_joint:
+        joint = final_state(model, rho0, start, grid, recording.steps, solution)
+        return dataclasses.replace(solution, joint=joint)
     return solution
