@@ -13,8 +13,8 @@ from jaxtyping import Float
 _PRIOR_WIDTH, _SLOW_DECAY = 0.5, 0.9
 # A constraint that is broken by 1 / _STIFFNESS costs as much as one standard deviation.
 _STIFFNESS = 1e6
-# The descent ends at a gain in χ² of `_CONVERGED`.
-_MOST_ITERATIONS, _CONVERGED = 60, 0.02
+# The descent ends at a gain in χ² of `_CONVERGED` for each number in the data.
+_MOST_ITERATIONS, _CONVERGED = 60, 1e-4
 
 
 class Measurement(NamedTuple):
@@ -55,6 +55,16 @@ def powers(matrix: Float[np.ndarray, "s s"], count: int) -> Float[np.ndarray, "c
     return stack[:count]
 
 
+def _convolved(
+    late: Float[np.ndarray, "times a"], early: Float[np.ndarray, "times b"]
+) -> Float[np.ndarray, "times a b"]:
+    """`Σ_j late[k - 1 - j] early[j]`: what a change in any one of k steps does to the last."""
+    sums = np.zeros((len(late), late.shape[1], early.shape[1]))
+    for k in range(1, len(late)):
+        sums[k] = late[:k].T @ early[k - 1 :: -1].copy()
+    return sums
+
+
 def _misses(fit: Embedding, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
     """The weighted residuals of the maps, and their Jacobian."""
     times, _, n = data.rows.shape
@@ -62,8 +72,7 @@ def _misses(fit: Embedding, data: Measurement) -> tuple[np.ndarray, np.ndarray]:
     start[1:n] += fit.offsets
     states, readouts = stack @ start, stack[:, 1:n, 1:]
     misses = (data.whitening @ (states[:, 1:n] - data.rows)[..., None]).ravel()
-    lags = np.arange(times)[:, None] - 1 - np.arange(times)
-    slopes = np.tensordot(readouts[lags] * (lags >= 0)[..., None, None], states, (1, 0))
+    slopes = _convolved(readouts.reshape(times, -1), states.reshape(times, -1))
     by_entries = data.whitening @ slopes.reshape(times, n - 1, -1, n).swapaxes(2, 3)
     by_offsets = readouts[:, :, None, : n - 1, None] * data.whitening[:, :, :, None]
     return misses, np.hstack([part.reshape(len(misses), -1) for part in (by_entries, by_offsets)])
@@ -133,6 +142,6 @@ def descended(
         damping *= 1 / 4 if gain > 0 else 8
         if gain > 0:
             fit, (misfit, gradient, curvature) = trial, equations
-        if 0 < gain < _CONVERGED:
+        if 0 < gain < _CONVERGED * data.rows.size:
             break
     return _stabilised(fit, 1)._replace(misfit=misfit)

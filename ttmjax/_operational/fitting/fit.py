@@ -42,8 +42,9 @@ def _weighted(maps: Maps, array: np.ndarray) -> Tensors | None:
         fit = weighted_fit(array[0], covariance)
     if fit is None:
         warn(
-            "No stationary process was found that explains these counts within their shot noise, "
-            "so the fit ignores their weights. Look for drift, faulty preparation or a drive."
+            "No small stationary process explains these counts within their shot noise, so the "
+            "fit ignores their weights. The cause may be drift, faulty preparation, a drive, or an "
+            "environment with many modes."
         )
         return None
     rounded = lambda values: np.asarray(values, array.real.dtype)

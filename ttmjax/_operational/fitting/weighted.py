@@ -8,13 +8,15 @@ from jaxtyping import Float
 
 from ..._core.basis import to_real, unvectorise
 from ..._core.channels import from_pauli_transfer, to_pauli_transfer
+from ..._core.checks.capacity import require_memory
 from .embedding import Embedding, Measurement, descended, normal_equations, powers
 from .evidence import MEANINGLESS, RUNS, worst_case
 
 # Each parameter must lower χ² by this much. Akaike's 2 is too little where modes are sought.
 _PRICE = 3.0
-# Orders tried in vain before the search ends, and the most hidden coordinates.
-_PATIENCE, _MOST_HIDDEN = 2, 24
+# Orders tried in vain before the search ends, and the largest matrix. The work grows as its fourth
+# power.
+_PATIENCE, _LARGEST = 2, 24
 # Where the descent starts a new mode.
 _SEED_DECAY, _SEED_ANGLE, _SEED_COUPLING = 0.85, 0.36, 0.03
 # A fit whose χ² exceeds its degrees of freedom by this factor does not explain the data.
@@ -63,7 +65,7 @@ def _best_order(data: Measurement) -> Embedding:
     step = np.eye(n)
     step[1:] = np.linalg.lstsq(np.hstack([*maps[:-1]]).T, np.hstack([*data.rows[1:]]).T)[0].T
     fits, best = [descended(Embedding(step, np.zeros((n - 1, n))), data)], 0
-    while len(fits) <= _MOST_HIDDEN and fits[-1].parameters < data.rows[1:].size / 2:
+    while len(fits[-1].matrix) < _LARGEST and fits[-1].parameters < data.rows[1:].size / 2:
         # While χ² is too large for chance, something is left to find, perhaps at another frequency.
         freedom = _freedom(fits[best], data)
         unexplained = fits[best].misfit > freedom + 4 * math.sqrt(2 * freedom)
@@ -139,6 +141,7 @@ def weighted_fit(
 ) -> WeightedFit | None:
     """The fit of column-stacked maps from one start, or None if none explains them."""
     length, n, _ = maps.shape
+    require_memory(64 * maps.size * _LARGEST**2, "The weighted fit", "Use fewer delays.")
     pauli = np.concatenate([np.eye(n)[None], to_pauli_transfer(maps.astype(complex))])
     covariance = covariance.astype(float)
     covariance[0] += _KNOWN * covariance[1:].mean(axis=0)

@@ -17,6 +17,8 @@ from ..._core.types import AnyArray
 
 # No time is longer than 2 to this power of steps.
 DOUBLINGS = 48
+# How much more the late maps count in a derivative. More would magnify their noise.
+_LATE_WEIGHT = 1e3
 
 
 class Window(NamedTuple):
@@ -66,12 +68,13 @@ class Process(NamedTuple):
 
 
 class Realisation(NamedTuple):
-    """A process and the eigenvectors of its step, which have no derivative."""
+    """A process, the eigenvectors of its step, and the two factors of the block matrix."""
 
     process: Process
     values: Complex[Array, " modes"]
     right: Complex[Array, "modes modes"]
     left: Complex[Array, "modes modes"]
+    factors: tuple[Float[Array, "modes modes"], Float[Array, "modes modes"]]
 
 
 def blocks_for(n: int) -> int:
@@ -87,25 +90,50 @@ def window_of(maps: Float[AnyArray, "times n n"], steps: int) -> Window:
     return Window(offsets, maps[sums], maps[sums + 1])
 
 
+def _hankel(blocks: Float[AnyArray, "blocks blocks n n"]) -> Float[Array, "modes modes"]:
+    finite = jnp.nan_to_num(blocks, posinf=0, neginf=0)
+    return finite.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[-1], -1)
+
+
+def _projected(window: Window, rows: Array, columns: Array) -> Process:
+    """The process between frozen sums of the blocks' rows and columns. Unused ones are zero."""
+    n, before, after = window.before.shape[-1], _hankel(window.before), _hankel(window.after)
+    # This is the identity, but with the derivative that the frozen sums lack.
+    overlap = rows @ before @ columns + jnp.diag(~rows.any(axis=1)).astype(rows.dtype)
+    rows = jnp.linalg.solve(overlap, rows)
+    return Process(before[:n] @ columns, rows @ after @ columns, rows @ before[:, :n])
+
+
 def realise(window: Window, noise: Float[AnyArray, ""]) -> Realisation:
     """The modes that stand out from the `noise` of the maps. The rest are zero."""
-    n = window.before.shape[-1]
-    before, after = (
-        jnp.nan_to_num(blocks, posinf=0, neginf=0).swapaxes(1, 2).reshape(len(blocks) * n, -1)
-        for blocks in window[1:]
-    )
-    rows, sizes, columns = factorise(jnp.linalg.svd, before)
+    window = jax.lax.stop_gradient(window)
+    rows, sizes, columns = factorise(jnp.linalg.svd, _hankel(window.before))
     kept = sizes > 3 * math.sqrt(len(sizes)) * noise
     scales = jnp.where(kept, sizes, 1) ** -0.5 * kept
-    rows, columns = scales[:, None] * rows.T, columns.T * scales[None]
-    # This is the identity, but with the derivative that the frozen vectors lack.
-    overlap = rows @ before @ columns + jnp.diag(~kept).astype(sizes.dtype)
-    rows = jnp.linalg.solve(overlap, rows)
-    step = rows @ after @ columns
-    values, right = factorise(jnp.linalg.eig, step)
-    left = factorise(jnp.linalg.inv, right)
-    process = Process(before[:n] @ columns, step, rows @ before[:, :n])
-    return Realisation(process, values, right, left)
+    process = _projected(window, scales[:, None] * rows.T, columns.T * scales[None])
+    values, right = factorise(jnp.linalg.eig, process.step)
+    factors = rows * (sizes * scales)[None], columns.T * (sizes * scales)[None]
+    return Realisation(process, values, right, factorise(jnp.linalg.inv, right), factors)
+
+
+def differentiable(found: Realisation, window: Window, memory: Float[Array, ""]) -> Process:
+    """The process, with a derivative that is read from the late maps as far as it can be.
+
+    A change that breaks a symmetry wakes modes which the realisation lacks. They would pass for
+    changes of its own modes, until they have faded after about `memory` steps.
+    """
+    lateness = jnp.minimum(window.offsets / memory, 1)
+    weights = jnp.repeat(_LATE_WEIGHT**lateness, window.before.shape[-1])[:, None]
+
+    def inverse(factor: Array) -> Array:
+        unused = jnp.diag(~factor.any(axis=0)).astype(factor.dtype)
+        basis, triangle = jnp.linalg.qr(jnp.concatenate([weights * factor, unused]))
+        solution = jax.scipy.linalg.solve_triangular(triangle, (weights * basis[: len(factor)]).T)
+        return solution * factor.any(axis=0)[:, None]
+
+    rows, columns = (factorise(inverse, factor) for factor in found.factors)
+    late = _projected(window, rows, columns.T)
+    return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), found.process, late)
 
 
 def _exponents(values: Complex[Array, " modes"], noise: AnyArray) -> Complex[Array, " modes"]:
@@ -116,12 +144,12 @@ def _exponents(values: Complex[Array, " modes"], noise: AnyArray) -> Complex[Arr
 
 
 def modes_of(found: Realisation, noise: Float[AnyArray, ""]) -> Modes:
-    read, _, enter = jax.lax.stop_gradient(found.process)
+    read, _, enter = found.process
     return Modes(_exponents(found.values, noise), read @ found.right, found.left @ enter)
 
 
 def bounded(found: Realisation, noise: Float[AnyArray, ""]) -> Process:
-    """The process with the exponents of `modes_of`, and no derivative."""
-    process, exponents = jax.lax.stop_gradient(found.process), _exponents(found.values, noise)
+    """The process with the exponents of `modes_of`."""
+    process, exponents = found.process, _exponents(found.values, noise)
     changes = jnp.where(exponents.real == 0, jnp.exp(exponents) - found.values, 0)
     return process._replace(step=process.step + (found.right * changes[None] @ found.left).real)

@@ -11,7 +11,17 @@ from ..._core.linalg import factorise
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from .logarithm import logarithm
-from .modes import DOUBLINGS, Modes, Process, Realisation, Window, bounded, modes_of, realise
+from .modes import (
+    DOUBLINGS,
+    Modes,
+    Process,
+    Realisation,
+    Window,
+    bounded,
+    differentiable,
+    modes_of,
+    realise,
+)
 
 # Errors are followed for this many lifetimes of the slowest mode, or lengths of the maps.
 _LIFETIMES, _SAMPLES = 16, 64
@@ -143,12 +153,6 @@ def slow_part(
     found, n, length = realise(window, noise), window.before.shape[-1], 2 * window.offsets[-1]
     modes = modes_of(found, noise)
     chosen, rivalry = _choose(modes, found.values, threshold)
-    step, slip = _restricted(found, chosen)
-    exponent, unambiguous = logarithm(step)
-    exponent = exponent.at[0].multiply(~keeps_trace)
-    slip = jax.scipy.linalg.expm(-lead * exponent) @ slip
-    slip = slip.at[0].set(jnp.where(keeps_trace, jnp.eye(n)[0], slip[0]))
-
     weights, rates = modes.weights, -modes.exponents.real
     delay = _fading(weights * ~chosen, rates, threshold)
     begin = jnp.where(delay < jnp.inf, delay, 0)
@@ -156,6 +160,13 @@ def slow_part(
     informative = (delay == 0) | ~moving.any() | (left_over @ moving > _INFORMATIVE * threshold)
     lifetime = jnp.where((weights > threshold) & (rates > 0), 1 / rates, 0).max()
     horizon = _LIFETIMES * jnp.maximum(lifetime, length)
+
+    memory = jnp.minimum(jnp.where(begin > 0, begin, length), length // 2)
+    step, slip = _restricted(found._replace(process=differentiable(found, window, memory)), chosen)
+    exponent, unambiguous = logarithm(step)
+    exponent = exponent.at[0].multiply(~keeps_trace)
+    slip = jax.scipy.linalg.expm(-lead * exponent) @ slip
+    slip = slip.at[0].set(jnp.where(keeps_trace, jnp.eye(n)[0], slip[0]))
 
     process, later = bounded(found, noise), jnp.round(horizon ** np.linspace(0, 1, _SAMPLES)) - 1
     steps = jnp.minimum(begin, length // 2) + later
