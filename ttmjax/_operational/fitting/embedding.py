@@ -27,24 +27,43 @@ class Measurement(NamedTuple):
     whitening: Float[np.ndarray, "times n-1 n n"]
 
 
+def _span(columns: Float[np.ndarray, "a b"]) -> Float[np.ndarray, "a rank"]:
+    """An orthonormal basis for the range of a matrix whose singular values are 0 or 1."""
+    values, vectors = np.linalg.eigh(columns @ columns.T)
+    return vectors[:, values > 0.5]
+
+
+def _commuting(symmetries: Float[np.ndarray, "g s s"]) -> Float[np.ndarray, "s*s free"]:
+    """An orthonormal basis for the matrices that commute with these orthogonal ones."""
+    one = np.eye(symmetries.shape[-1] ** 2)
+    if not (len(symmetries) and len(one)):
+        return one
+    defects = np.concatenate([np.kron(turn, turn) - one for turn in symmetries])
+    return _span(one - np.linalg.pinv(defects, 1e-9) @ defects)
+
+
 class Embedding(NamedTuple):
-    """The matrix, the errors of the prepared states, and the χ² that they leave."""
+    """The matrix, the errors of the prepared states, what the matrix commutes with, and χ²."""
 
     matrix: Float[np.ndarray, "size size"]
     offsets: Float[np.ndarray, "n-1 n"]
+    symmetries: Float[np.ndarray, "g size size"]
     misfit: float = np.inf
-
-    @property
-    def parameters(self) -> int:
-        """How many numbers the maps depend on. A change of the hidden basis alters nothing."""
-        size, n = len(self.matrix), self.offsets.shape[1]
-        return size * (size - 1) - (size - n) ** 2
+    parameters: int = 0  # that the maps depend on; a change of the hidden basis alters nothing
 
     def moved(self, change: Float[np.ndarray, " p"]) -> "Embedding":
         size = len(self.matrix)
         entries, offsets = np.split(change, [size * (size - 1)])
         matrix = self.matrix + np.concatenate([np.zeros(size), entries]).reshape(size, size)
-        return Embedding(matrix, self.offsets + offsets.reshape(self.offsets.shape))
+        return self._replace(
+            matrix=matrix, offsets=self.offsets + offsets.reshape(self.offsets.shape)
+        )
+
+    def symmetrised(self) -> "Embedding":
+        basis = _commuting(self.symmetries)
+        return self._replace(
+            matrix=(basis @ (self.matrix.ravel() @ basis)).reshape(self.matrix.shape)
+        )
 
 
 def powers(matrix: Float[np.ndarray, "s s"], count: int) -> Float[np.ndarray, "count s s"]:
@@ -131,10 +150,14 @@ def descended(
     fit: Embedding, data: Measurement, steady: Float[np.ndarray, " size"] | None = None
 ) -> Embedding:
     """The nearest minimum with no growing mode, by Levenberg and Marquardt's method."""
+    size, n = len(fit.matrix), fit.offsets.shape[1]
+    entries = _span(_commuting(fit.symmetries)[size:])  # the trace's row is fixed
+    free, damping = np.pad(entries, (0, fit.offsets.size)), 1e3
+    free[len(entries) :, entries.shape[1] :] = np.eye(fit.offsets.size)
     misfit, gradient, curvature = _constrained(fit, data, steady)
-    damping, one = 1e3, np.eye(len(gradient))
     for _ in range(_MOST_ITERATIONS):
-        trial = fit.moved(-np.linalg.solve(curvature + damping * one, gradient))
+        damped = free.T @ curvature @ free + damping * np.eye(free.shape[1])
+        trial = fit.moved(-free @ np.linalg.solve(damped, gradient @ free))
         # A mode that is left just outside still feels its penalty in the next step.
         trial = _stabilised(trial, 1 + 0.1 / _STIFFNESS)
         equations = _constrained(trial, data, steady)
@@ -144,4 +167,5 @@ def descended(
             fit, (misfit, gradient, curvature) = trial, equations
         if 0 < gain < _CONVERGED * data.rows.size:
             break
-    return _stabilised(fit, 1)._replace(misfit=misfit)
+    parameters = entries.shape[1] - _commuting(fit.symmetries[:, n:, n:]).shape[1]
+    return _stabilised(fit, 1)._replace(misfit=misfit, parameters=parameters)

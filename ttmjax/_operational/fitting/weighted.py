@@ -1,4 +1,4 @@
-"""The fit of maps whose errors are known: its order, recursion and long-time error. Host."""
+"""The fit of maps whose errors are known: its recursion and its long-time error. Host."""
 
 import math
 from typing import NamedTuple
@@ -10,15 +10,9 @@ from ..._core.basis import to_real, unvectorise
 from ..._core.channels import from_pauli_transfer, to_pauli_transfer
 from ..._core.checks.capacity import require_memory
 from .embedding import Embedding, Measurement, descended, normal_equations, powers
+from .embedding_search import LARGEST, best_embedding, freedom_of
 from .evidence import MEANINGLESS, RUNS, worst_case
 
-# Each parameter must lower χ² by this much. Akaike's 2 is too little where modes are sought.
-_PRICE = 3.0
-# Orders tried in vain before the search ends, and the largest matrix. The work grows as its fourth
-# power.
-_PATIENCE, _LARGEST = 2, 24
-# Where the descent starts a new mode.
-_SEED_DECAY, _SEED_ANGLE, _SEED_COUPLING = 0.85, 0.36, 0.03
 # A fit whose χ² exceeds its degrees of freedom by this factor does not explain the data.
 _POOR = 2.0
 # The error is that which this share of draws from the fit's covariance stay within. The margin
@@ -41,43 +35,6 @@ class WeightedFit(NamedTuple):
 
 def _in_real_basis(pauli: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:
     return to_real(from_pauli_transfer(pauli + 0j))
-
-
-def _freedom(fit: Embedding, data: Measurement) -> int:
-    return data.rows[1:].size - fit.parameters
-
-
-def _enlarged(fit: Embedding, angle: float, rng: np.random.Generator) -> Embedding:
-    """With one more decaying mode or, at an `angle` in each step, a turning pair."""
-    cosine, sine = _SEED_DECAY * math.cos(angle), _SEED_DECAY * math.sin(angle)
-    size, n, added = len(fit.matrix), fit.offsets.shape[1], 2 if angle else 1
-    matrix = np.pad(fit.matrix, (0, added))
-    matrix[size:, size:] = np.array([[cosine, sine], [-sine, cosine]])[:added, :added]
-    matrix[1:n, size:] = _SEED_COUPLING * rng.normal(size=(n - 1, added))
-    matrix[size:, 1:n] = _SEED_COUPLING * rng.normal(size=(added, n - 1))
-    return Embedding(matrix, fit.offsets)
-
-
-def _best_order(data: Measurement) -> Embedding:
-    """Add hidden coordinates one by one, and keep those that are worth their price."""
-    n, rng = data.rows.shape[-1], np.random.default_rng(0)
-    maps = np.concatenate([np.eye(1, n)[None].repeat(len(data.rows), 0), data.rows], axis=1)
-    step = np.eye(n)
-    step[1:] = np.linalg.lstsq(np.hstack([*maps[:-1]]).T, np.hstack([*data.rows[1:]]).T)[0].T
-    fits, best = [descended(Embedding(step, np.zeros((n - 1, n))), data)], 0
-    while len(fits[-1].matrix) < _LARGEST and fits[-1].parameters < data.rows[1:].size / 2:
-        # While χ² is too large for chance, something is left to find, perhaps at another frequency.
-        freedom = _freedom(fits[best], data)
-        unexplained = fits[best].misfit > freedom + 4 * math.sqrt(2 * freedom)
-        in_vain = len(fits) - 1 - best
-        if in_vain >= _PATIENCE * (1 + unexplained):
-            break
-        angles = [_SEED_ANGLE, *rng.uniform(0, 2, 2 * (unexplained and in_vain > 0))]
-        seeds = [_enlarged(fits[-1], 0, rng)]
-        seeds += [_enlarged(fit, angle, rng) for fit in fits[-2:-1] for angle in angles]
-        fits.append(min((descended(seed, data) for seed in seeds), key=lambda fit: fit.misfit))
-        best = int(np.argmin([fit.misfit + _PRICE * fit.parameters for fit in fits]))
-    return fits[best]
 
 
 def _far_states(
@@ -141,13 +98,13 @@ def weighted_fit(
 ) -> WeightedFit | None:
     """The fit of column-stacked maps from one start, or None if none explains them."""
     length, n, _ = maps.shape
-    require_memory(64 * maps.size * _LARGEST**2, "The weighted fit", "Use fewer delays.")
+    require_memory(64 * maps.size * LARGEST**2, "The weighted fit", "Use fewer delays.")
     pauli = np.concatenate([np.eye(n)[None], to_pauli_transfer(maps.astype(complex))])
     covariance = covariance.astype(float)
     covariance[0] += _KNOWN * covariance[1:].mean(axis=0)
     data = Measurement(pauli[:, 1:], np.linalg.inv(np.linalg.cholesky(covariance)))
-    fit = _physical(_best_order(data), data)
-    misfit = fit.misfit / _freedom(fit, data)
+    fit = _physical(best_embedding(data), data)
+    misfit = fit.misfit / freedom_of(fit, data)
     tensors = _recursion(fit, max(length, 4 * len(fit.matrix)))
     if tensors is None or misfit > _POOR:
         return None
