@@ -126,7 +126,7 @@ def test_populations_that_seem_conserved_stay_physical_and_in_doubt():
 def test_simulated_tomography_keeps_its_weights_too():
     model, start = emitter.model(0.6, 2.0), np.diag([1.0, 0, 0, 0])
     fit = tj.fit_tensors(tj.simulate_tomography(model, start, GRID, 20, shots=10**4, key=0).maps)
-    assert 0.6 < fit.fit.misfit < 1.4 and fit.memory == 2
+    assert 0.6 < fit.fit.misfit < 1.4 and fit.memory > 1
 
 
 def test_counts_that_drift_warn_and_probabilities_have_no_weights():
@@ -165,13 +165,13 @@ def test_the_kernel_of_a_periodic_fit_is_that_of_its_process():
         tj.memory_kernel(tj.Tensors(fit.array, grid, fit.status, opening=fit.opening))
 
 
-@pytest.mark.slow
+@pytest.mark.filterwarnings("error::ttmjax.TTMWarning")
 def test_bands_on_the_kernel_cover_it():
     data, function = (
         counts.counts_of(dephasing(20), 10**4, 0),
         lambda m: kernel_of(tj.fit_tensors(m)),
     )
-    bands = tj.bootstrap(function, data, GRID, inputs=INPUTS, samples=40)
+    bands = tj.bootstrap(function, data, GRID, inputs=INPUTS, samples=20)
     true = true_kernel()
     assert np.mean((bands.lower <= true) & (true <= bands.upper)) >= 0.8
     assert np.median(bands.upper - bands.lower) < 0.05

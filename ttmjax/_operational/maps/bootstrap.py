@@ -1,5 +1,6 @@
 """Error bands from shot noise, by resampling the counts."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -90,9 +91,12 @@ def bootstrap(
         raise TTMError("`counts` must be whole numbers of shots: frequencies do not fix the noise.")
     shots = counts.sum(axis=-1)
 
-    def evaluate(data: CountsLike) -> Array:
-        value = function(Maps.from_counts(data, grid, inputs=inputs))
-        return as_array(value, "function(maps)")
+    def evaluate(data: CountsLike, resampled: bool = False) -> Array:
+        maps = Maps.from_counts(data, grid, inputs=inputs)
+        if resampled and maps.covariance is not None:
+            # A resample holds the measurement's noise and its own, and a fit must expect both.
+            maps = dataclasses.replace(maps, covariance=2 * maps.covariance)
+        return as_array(function(maps), "function(maps)")
 
     estimate = evaluate(counts)
     if not is_concrete(estimate):
@@ -103,7 +107,7 @@ def bootstrap(
     for _ in trange(samples, desc="Bootstrap", disable=not progress):
         resample = rng.multinomial(shots.round().astype(int), counts / shots[..., None])
         try:
-            values.append(evaluate(resample))
+            values.append(evaluate(resample, resampled=True))
         except TTMError as error:
             failed += 1
             if failed > min(math.floor(tail * samples), samples - 2):
