@@ -90,6 +90,8 @@ ENTRY_POINTS = {
             tj.Maps.from_superoperators(g * DATA, tj.Grid(1), stacking="row", **SINGLE)
         ).array
     ),
+    "time_local": lambda g: maps(g).time_local().rates,
+    "effective_generator": lambda g: tj.effective_generator(tensors(g)).rates,
     "physicality": lambda g: maps(g).physicality().trace_defect,
     "repair": lambda g: maps(g).repair("channel").to_choi(),
     "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, g * X),

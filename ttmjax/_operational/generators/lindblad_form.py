@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from ..._core.basis import from_coordinates, from_real, to_coordinates, unvectorise
 from ..._core.channels import reshuffle
 from ..._core.linalg import dagger
-from ..._core.precision import epsilon
+from ..._core.precision import epsilon, precise
 
 
 class LindbladForm(NamedTuple):
@@ -29,6 +29,7 @@ def _eigh(matrix: Complex[Array, "k k"]) -> tuple[Float[Array, " k"], Complex[Ar
 
 
 @_eigh.defjvp
+@precise
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     # Most generators have several rates of zero, whose gaps JAX's own rule would divide by.
     values, vectors = _eigh(*primals)
