@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..._core.linalg import factorise
 from ..._core.types import AnyArray
@@ -90,6 +90,13 @@ def window_of(maps: Float[AnyArray, "times n n"], steps: int) -> Window:
     return Window(offsets, maps[sums], maps[sums + 1])
 
 
+def inverse_of(matrix: Inexact[Array, "k k"]) -> Inexact[Array, "k k"]:
+    """With two derivatives from its series, so that a batch factorises one matrix at a time."""
+    inverse = factorise(jnp.linalg.inv, matrix)
+    change = matrix - jax.lax.stop_gradient(matrix)
+    return inverse - inverse @ change @ (inverse - inverse @ change @ inverse)
+
+
 def _hankel(blocks: Float[AnyArray, "blocks blocks n n"]) -> Float[Array, "modes modes"]:
     finite = jnp.nan_to_num(blocks, posinf=0, neginf=0)
     return finite.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[-1], -1)
@@ -100,7 +107,7 @@ def _projected(window: Window, rows: Array, columns: Array) -> Process:
     n, before, after = window.before.shape[-1], _hankel(window.before), _hankel(window.after)
     # This is the identity, but with the derivative that the frozen sums lack.
     overlap = rows @ before @ columns + jnp.diag(~rows.any(axis=1)).astype(rows.dtype)
-    rows = jnp.linalg.solve(overlap, rows)
+    rows = inverse_of(overlap) @ rows
     return Process(before[:n] @ columns, rows @ after @ columns, rows @ before[:, :n])
 
 
@@ -125,13 +132,15 @@ def differentiable(found: Realisation, window: Window, memory: Float[Array, ""])
     lateness = jnp.minimum(window.offsets / memory, 1)
     weights = jnp.repeat(_LATE_WEIGHT**lateness, window.before.shape[-1])[:, None]
 
-    def inverse(factor: Array) -> Array:
-        unused = jnp.diag(~factor.any(axis=0)).astype(factor.dtype)
-        basis, triangle = jnp.linalg.qr(jnp.concatenate([weights * factor, unused]))
-        solution = jax.scipy.linalg.solve_triangular(triangle, (weights * basis[: len(factor)]).T)
-        return solution * factor.any(axis=0)[:, None]
+    def left_inverse(factor: Array) -> Array:
+        used = factor.any(axis=0)
+        padded = jnp.concatenate([weights * factor, jnp.diag(~used).astype(factor.dtype)])
+        basis, triangle = factorise(jnp.linalg.qr, padded)
+        return (
+            factorise(jnp.linalg.inv, triangle) @ (weights * basis[: len(factor)]).T * used[:, None]
+        )
 
-    rows, columns = (factorise(inverse, factor) for factor in found.factors)
+    rows, columns = map(left_inverse, found.factors)
     late = _projected(window, rows, columns.T)
     return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), found.process, late)
 

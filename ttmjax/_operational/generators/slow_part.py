@@ -19,6 +19,7 @@ from .modes import (
     Window,
     bounded,
     differentiable,
+    inverse_of,
     modes_of,
     realise,
 )
@@ -103,7 +104,7 @@ def _invariant(
     inverse = factorise(jnp.linalg.inv, triangle)
     for _ in range(2):
         moved = step @ basis
-        leak = moved - basis @ jnp.linalg.solve(left[:n] @ basis, left[:n] @ moved)
+        leak = moved - basis @ inverse_of(left[:n] @ basis) @ (left[:n] @ moved)
         basis += right[:, n:] @ (left[n:] @ leak @ triangle / gaps) @ inverse
     return basis
 
