@@ -47,8 +47,10 @@ def test_the_papers_model_has_no_memory_left():
     assert distance(tj.propagate(one, exact[:101], 2200).states, exact) > 1e-5
 
     assert 150 < found.exact_steps <= 200 and abs(found.reference.norm - 1.08) < 0.01
-    error = distance(tj.solve(model, rho0, GRID, 2200, memory=1, reference=found).states, exact)
+    run = tj.solve(model, rho0, GRID, 2200, memory=1, reference=found)
+    error = distance(run.states, exact)
     assert error <= found.error_after + 1e-8 and found.error_after < 1e-6
+    assert error <= run.error + 1e-8 and run.error < 1e-5
 
 
 def test_its_exact_kernel_vanishes_too():

@@ -118,3 +118,22 @@ def test_no_optimiser_makes_the_reference_worse(optimizer):
     )
     error, _ = true_error_and_tail(plain.paper_propagators(), RHO0, GRID, result.reference, 8, 500)
     assert result.error_after <= result.error_before and error < 0.042551
+
+
+@pytest.mark.slow
+def test_the_reported_gain_is_that_of_the_runs():
+    """A driven qubit on a thermal Kerr mode, whose tensors decay too unevenly to estimate from."""
+    lower, x, z = np.diag(np.sqrt([1, 2, 3]), 1), np.eye(2)[::-1], np.diag([0.5, -0.5])
+    number, a = lower.T @ lower, np.kron(np.eye(2), lower)
+    static = np.kron(z, np.eye(4)) + np.kron(np.eye(2), 1.2 * number + 0.2 * number @ number)
+    H = [static + 0.3 * np.kron(x, lower + lower.T), (np.kron(x, np.eye(4)), tj.Cosine(0.4, 2.0))]
+    model, grid = tj.Model(H, [1.1 * a, 0.5 * a.T], dims=(2, 4)), tj.Grid(np.pi / 4, period=4)
+    rho0 = np.kron(np.diag([1, 0]), np.diag([8, 4, 2, 1]) / 15)
+    found = tj.optimize_reference(model, rho0, grid, 6, max_iterations=60, progress=False)
+    truth = tj.exact(model, rho0, grid, 600).states
+    before, after = (
+        np.linalg.svd(run.states - truth, compute_uv=False).sum(-1).max()
+        for run in (tj.solve(model, rho0, grid, 600, memory=6, reference=r) for r in (None, found))
+    )
+    assert after <= found.error_after < 1.5 * after
+    assert np.isclose(found.error_before / found.error_after, before / after, rtol=0.05)

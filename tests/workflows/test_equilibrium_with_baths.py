@@ -173,6 +173,7 @@ def test_a_correlated_reference_removes_a_baths_memory(tmp_path):
     expected = [s.full() for s in heom(H, 0.3).run(qt.Qobj(UP), 0.25 * np.arange(401)).states]
     run = tj.solve(model, UP, grid, 400, memory=1, reference=reference)
     assert distance(run.states, expected) <= found.error_after < 2e-5
+    assert distance(run.states, expected) <= run.error < 1e-4
     assert np.abs(tj.exact_kernel(model, reference, 1.0, 0.0)).max() < 1e-6
 
     with pytest.raises(tj.TTMError, match="fits no other"):

@@ -11,20 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..._core.basis import from_parts
+from ..._core.basis import from_parts, to_real
 from ..._core.checks.arguments import as_count, as_real, require_choice
 from ..._core.checks.capacity import require_memory
 from ..._core.checks.tracing import is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid, require_even
 from ..._core.plan import Plan
-from ..._core.precision import compiled, real_dtype
+from ..._core.precision import compiled, epsilon, real_dtype
 from ..._core.state_checks import Start
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._core.watch import watched
 from ..._dilated.convergence.choice import as_tolerance, budget_of, scheme_for, sizes_in
 from ..._dilated.convergence.joint_state import grid_from, start_on
+from ..._dilated.convergence.projector import find_run
+from ..._dilated.convergence.treatment import Request
 from ..._dilated.dynamics.exact import as_joint_start, first_states
 from ..._dilated.dynamics.extraction import checked_for_maps
 from ..._dilated.evolution.integrator import accuracy_status
@@ -32,6 +34,7 @@ from ..._dilated.evolution.process import JointProcess
 from ..._dilated.lindblad.real_forms import environment_state
 from ..._dilated.lindblad.scheme import Scheme, build_process, compiled_process
 from ..._dilated.model.model import Model, require_model, without_baths
+from ..._dilated.projection.run import SaveSpec
 from ..._dilated.references.checks import (
     as_references,
     correlated_in,
@@ -44,6 +47,7 @@ from ..._dilated.references.response import map_response
 from ..._dilated.references.trainable import TrainableReference
 from ..._operational.analysis.diagnose import Diagnosis, diagnose
 from ..._operational.propagation.stepped_runs import default_horizon
+from ..solve.memory import distance_from
 from ..solve.solve import solve
 from .correlated import Descent, ExactRun, best_embedding, judge
 from .descent import Problem, tensors_for, train
@@ -63,9 +67,10 @@ class OptimizedReference(eqx.Module):
     Attributes:
         reference: τ at each start, `(starts, e, e)`, or a `CorrelatedReference`.
         losses: the loss at each iteration.
-        tail_before, tail_after, error_before, error_after: those of `diagnose`. For the correlated
-            form, each error is measured against the exact run as well.
-        equivalent_memory: the memory that now gives the former estimated error.
+        tail_before, tail_after: those of `diagnose`.
+        error_before, error_after: the largest errors of `solve(memory=)`, measured against a long
+            exact run. For the correlated form, the estimate of `diagnose` if that is larger.
+        equivalent_memory: the memory that now gives the former error.
         origin: the standard reference that the descent began from. For the correlated form it is
             "slow modes" or "system modes" if no descent was needed.
         exact_steps: the steps that a correlated reference needs for Ξ to fade, which `solve` then
@@ -210,7 +215,7 @@ def optimize_reference(
     """The reference with which `solve(memory=memory)` has the least error.
 
     The joint evolution is computed once. Descent on `log error_loss + w log tail_loss` then
-    starts from the best of `reference` and the standard references. The result's estimated error
+    starts from the best of `reference` and the standard references. The result's measured error
     is never above any of theirs. This is a host loop, so it cannot be traced.
 
     With `form="correlated"` the result embeds the system in the d² slowest modes of the joint
@@ -308,10 +313,27 @@ def optimize_reference(
     trainable, losses = train(problem, trainable, optimizer, steps, max_iterations, rtol, progress)
     candidates["trained"] = trainable.on(grid)
     reports["trained"] = report_on(candidates["trained"])
-    winner = min(reports, key=rank_of)
 
-    before, after = reports["given"], reports[winner]
-    enough = lambda cut: bool(report_on(candidates[winner], cut).error <= before.error)
-    high = _shortest(memory, enough) if np.isfinite(before.error) else memory
-    figures = (before.tail, after.tail, before.error, after.error)
+    # Estimates from a few tensors can be off by different factors, so the last word is a run's.
+    long = int(np.clip(8 * relaxation, 1024, 2**20)) if report.stable else 1024
+    least = min(1.0, *(float(report.error) for report in reports.values()))
+    aim = max(1e-3 * least, 1e3 * epsilon(model.dtype) * long**0.5)
+    request = Request(grid.transient + long, aim, accuracy=accuracy, method=method)
+    run = find_run(model, size, start, grid, request, SaveSpec()).outcome.run
+    doubt = float(run.error) + (plan.tol if plan else 0.0)
+
+    def error_of(name: str, cut: int = memory) -> float:
+        if not run.error <= aim:
+            return float(report_on(candidates[name], cut).error)
+        tensors = to_real(np.asarray(tensors_for(problem, cast(Array, candidates[name])).array))
+        error = distance_from(tensors[:, :cut], run, jax.device_get(grid), request.steps) + doubt
+        return error if error < 2 * start.size else math.inf
+
+    errors = {name: error_of(name) for name in reports}
+    winner = min(reports, key=lambda name: (errors[name], float(reports[name].tail)))
+    enough = lambda cut: error_of(winner, cut) <= errors["given"]
+    high = _shortest(memory, enough) if np.isfinite(errors["given"]) else memory
+    tails = reports["given"].tail, reports[winner].tail
+    before, after = (jnp.asarray(errors[name], weight.dtype) for name in ("given", winner))
+    figures = (*tails, before, after)
     return OptimizedReference(jnp.asarray(candidates[winner]), losses, *figures, high, origin)

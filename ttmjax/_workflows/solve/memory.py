@@ -16,6 +16,7 @@ from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault
 from ..._core.watch import current_watch, missed
+from ..._dilated.convergence.loop import can_search
 from ..._dilated.convergence.projector import find_run
 from ..._dilated.convergence.treatment import Request
 from ..._dilated.dynamics.evaluation import Options, Work, evolve
@@ -65,6 +66,37 @@ def _recursion(
     return run_recursion(Tensors(array, grid, status), start._replace(matrix=history), recording)
 
 
+@compiled
+def _longer(
+    model: Model,
+    start: Start,
+    references: References,
+    grid: Grid,
+    scheme: Scheme,
+    sizes: tuple[int, int],
+) -> tuple[Float[Array, "starts lags n n"], Float[Array, "known parts n"]]:
+    """So many real tensors, and the states of so many exact steps."""
+    process = build_process(model, grid, scheme)
+    embeddings = embeddings_of(process, references)
+    tensors = march(process, embeddings, embeddings, jnp.arange(sizes[0]), project=True)[1]
+    return tensors, first_states(process, start, sizes[1])
+
+
+def _correlated_error(
+    problem: tuple[Model, Start, References, Grid, Scheme], memory: int, known: int, steps: int
+) -> float:
+    """Twice the distance to a run with far more tensors and exact steps. Host."""
+    lags, (_, start, _, grid, scheme) = max(4 * memory, 16), jax.device_get(problem)
+    tensors, history = jax.device_get(_longer(*problem, (lags, 2 * known + lags)))
+    origin = max(len(history), grid.transient)
+    witness, own = (
+        recursion_process(as_weights(tensors[:, :cut]), grid, states, origin)
+        for cut, states in ((lags, history), (memory, history[: known + 1]))
+    )
+    drift = float(scheme.accuracy) * len(history)
+    return 2 * float(largest_distances(witness, [own], steps)[0]) + drift + float(start.error)
+
+
 def with_memory(
     model: Model,
     start: Start,
@@ -89,7 +121,12 @@ def with_memory(
     work = Work(needed, needed * n, grid.starts * n, max(1, recording.steps // needed))
 
     def compute(model: Model, start: Start, scheme: Scheme, kept: Recording) -> Solution:
-        return _recursion(model, start, references, grid, scheme, kept, status, needed, exact)
+        problem = model, start, references, grid, scheme
+        found = _recursion(*problem, kept, status, needed, exact)
+        if options.reference is None or grid.points is not None or not can_search(problem):
+            return found
+        error = _correlated_error(problem, needed, max(needed, min(exact, kept.steps)), kept.steps)
+        return dataclasses.replace(found, error=jax.device_put(np.array(error, found.error.dtype)))
 
     solution = evolve(model, start, grid, recording, work, options, compute, references)
     return dataclasses.replace(solution, memory=memory)
@@ -123,7 +160,7 @@ def _as_process(run: Run, at_least: int) -> Process:
     return Process(np.concatenate(head), state, matrix, readout)
 
 
-def _distance(
+def distance_from(
     tensors: Float[np.ndarray, "starts m n n"], run: Run, grid: Grid, steps: int
 ) -> float:
     """How far the recursion, continuing the exact first states, strays from the run."""
@@ -139,7 +176,7 @@ def _distance(
         power = np.linalg.matrix_power(power, len(readouts))
     readout = np.concatenate(readouts, axis=1)[:, : truth.readout.shape[1]]
     recursion = recursion._replace(monodromy=power, readout=readout)
-    return float(largest_distances(truth, [recursion], steps)[0])
+    return _MARGIN * float(largest_distances(truth, [recursion], steps)[0])
 
 
 @compiled
@@ -172,7 +209,7 @@ def _shortest_memory(
             rows, piece = _more_tensors(process, references, rows, np.array(_CHUNK * len(pieces)))
             pieces.append(np.asarray(piece))
         tensors = np.concatenate(pieces, axis=1)[:, :length]
-        if _MARGIN * _distance(tensors, run, grid, steps) + run.error <= tol:
+        if distance_from(tensors, run, grid, steps) + run.error <= tol:
             return length
     return None
 

@@ -96,7 +96,8 @@ def solve(
         plan: the `plan` of an earlier result. This form works under `jit`, `vmap`, `grad` and
             `sweep`, and each run reports its own `error` and `status`.
         memory: run the paper's scheme: exact up to this step, then this many tensors. This
-            form can be traced too, but makes no estimate of its error.
+            form can be traced too. It estimates its error only for a correlated `reference`,
+            and not under tracing.
         reference: τ for `memory` and `fit=False`, as `(e, e)`, `(starts, e, e)` or a function of
             time; `tr_S rho0` by default.
         observables: system operators whose expectation values are kept in place of the states.
