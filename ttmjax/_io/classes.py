@@ -2,13 +2,16 @@
 
 import math
 
+import jax
 import numpy as np
 
 from .._core.compression_plan import Compression, CompressionPlan, Levels, PathLaw
 from .._core.errors import TTMError
 from .._core.grid import Grid
 from .._core.hierarchy_plan import BathPlan, BathSize, FittedRates, HierarchyPlan
+from .._core.operations import Sandwich
 from .._core.plan import Plan, Sampling
+from .._dilated.convergence.joint_state import PreparedState
 from .._dilated.references.correlated import CorrelatedReference
 from .._dilated.references.trainable import TrainableReference
 from .._operational.kernels.kernel import Kernel
@@ -17,8 +20,13 @@ from .._operational.maps.maps import Maps
 from .._operational.maps.preparations import Superchannel
 from .._operational.propagation.solution import ErrorShares, Solution
 from .._operational.tensors.tensors import FitReport, Tensors
+from .._workflows.equilibrium.two_times import Correlation, Spectrum
+from .._workflows.generator.result import EffectiveGenerator
 from .._workflows.multitime.final_state import FinalState, RunEnd
+from .._workflows.multitime.multitime import MultiTime
+from .._workflows.multitime.spectrum_2d import Spectrum2D
 from .._workflows.optimize.optimize import OptimizedReference
+from .equilibria import StoredEquilibrium
 
 # The only classes that a file can ask for. Their names, and those of their fields, are part of
 # the format. A field that is added to one needs a default, which earlier files then get.
@@ -26,6 +34,9 @@ CLASSES: dict[str, type] = {
     "BathPlan": BathPlan,
     "Compression": Compression,
     "CompressionPlan": CompressionPlan,
+    "Correlation": Correlation,
+    "EffectiveGenerator": EffectiveGenerator,
+    "Equilibrium": StoredEquilibrium,
     "ErrorShares": ErrorShares,
     "CorrelatedReference": CorrelatedReference,
     "FinalState": FinalState,
@@ -38,13 +49,18 @@ CLASSES: dict[str, type] = {
     "Levels": Levels,
     "Maps": Maps,
     "MasterEquation": MasterEquation,
+    "MultiTime": MultiTime,
     "OptimizedReference": OptimizedReference,
     "PathLaw": PathLaw,
     "Plan": Plan,
+    "PreparedState": PreparedState,
     "RunEnd": RunEnd,
     "Rung": BathSize,
     "Sampling": Sampling,
+    "Sandwich": Sandwich,
     "Solution": Solution,
+    "Spectrum": Spectrum,
+    "Spectrum2D": Spectrum2D,
     "Superchannel": Superchannel,
     "Tensors": Tensors,
     "TrainableReference": TrainableReference,
@@ -100,6 +116,14 @@ def _fits(obj: object) -> bool:
                 end.matrix.shape[-2:] == levels and end.rows.shape[-2:-1] == (1,)
                 for end in obj.ends
             )
+        case StoredEquilibrium():
+            system = obj.states.shape[-2:] == obj.dims[:1] * 2
+            return system and obj.matrix.shape == obj.joint.matrix.shape
+        case PreparedState():
+            d, factors = obj.dims[0], isinstance(obj.operation, Sandwich)
+            shapes = {np.shape(part)[-2:] for part in jax.tree.leaves(obj.operation)}
+            operation = shapes == {(d if factors else d * d,) * 2}
+            return operation and obj.matrix.shape == obj.source.matrix.shape
         case Solution():
             if not isinstance(obj.joint, FinalState | None):
                 return False

@@ -9,6 +9,7 @@ from jaxtyping import Shaped
 from .._core.checks.arguments import as_array, as_count
 from .._core.checks.tracing import is_concrete
 from .._core.errors import TTMError
+from .equilibria import without_models
 from .hdf5 import Reader, attribute, is_hdf5, open_hdf5
 from .layout import VERSION, class_name, read_object, write_array, write_object
 from .paths import MAX_BYTES, PathLike, as_path, reading, replacing
@@ -22,17 +23,23 @@ def _as_reference(obj: object) -> Shaped[np.ndarray, "... e e"]:
     array = as_array(obj, "obj") if plain and (hasattr(obj, "shape") or not callable(obj)) else None
     if array is None or array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise TTMError(
-            "`obj` must be maps, tensors, a solution, a kernel, a master equation, a superchannel "
-            "or a reference of shape ([starts,] e, e), "
+            "`obj` must be maps, tensors, a result such as a solution, an equilibrium or a "
+            "spectrum, or a reference of shape ([starts,] e, e), "
             f"but got {type(obj).__name__ if array is None else f'shape {array.shape}'}. "
-            "Files hold no code: evaluate a function of time at the grid's starts."
+            + (
+                "Files hold no code: evaluate a function of time at the grid's starts."
+                if callable(obj)
+                else "For the values of a spectrum or a correlation, pass full_output=True there."
+            )
         )
     return np.asarray(array)
 
 
 def save(path: PathLike, obj: object) -> None:
-    """Write maps, tensors, a solution, kernel, master equation, superchannel or reference to HDF5.
+    """Write maps, tensors, a result or a reference to HDF5.
 
+    A result is a solution, equilibrium, prepared state, kernel, master equation, superchannel,
+    effective generator, or the full output of a correlation or a spectrum.
     A reference is an array `([starts,] e, e)`, a trainable, correlated or optimised one.
     A solution's `joint` may be saved with it, or alone.
     Batches from `vmap` are accepted. An existing file is replaced only once the new one is whole.
@@ -46,6 +53,7 @@ def save(path: PathLike, obj: object) -> None:
     path = as_path(path)
     if not is_concrete(obj):
         raise TTMError("`obj` is traced. Return it from jit, vmap or grad, and save it there.")
+    obj = without_models(obj)
     reference = None if class_name(obj) else _as_reference(obj)
     # The format of HDF5 1.8 is the oldest whose metadata has checksums.
     with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v108", "v108")) as root:

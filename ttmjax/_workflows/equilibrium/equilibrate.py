@@ -42,7 +42,7 @@ from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
 from ..._dilated.projection.run import Run, SaveSpec
 from .checks import PERIODS_CHECKED, as_options, require_double
-from .faint import faint_damping
+from .damping_checks import faint_damping
 from .runs import (
     Options,
     aim_for,
