@@ -14,6 +14,7 @@ import ttmjax as tj
 
 VALUES = np.linspace(0.5, 2.0, 7)
 SHARED = 1.1
+RATES = np.array([1.0, 1e-4, 0.9, 1.1, 1.2])
 
 
 def wave(shared, value):
@@ -25,6 +26,18 @@ def wave(shared, value):
 def population(damping, coupling):
     model, rho0 = tj.models.two_qubits(coupling=coupling, damping=damping)
     return tj.solve(model, rho0, tj.Grid(np.pi / 5, 5), 20, memory=8).states[-1, 0, 0].real
+
+
+def to_tolerance(rank):
+    """The second member remembers longest, and misses on the first plan."""
+
+    def member(rate, **how):
+        X, Z = np.eye(2)[::-1], np.diag([1.0, -1])
+        model = tj.Model([(Z, tj.Cosine(1.0, 2.0))], [(X, rate**0.5)], dims=(2, 1))
+        return tj.solve(model, [1, 0], tj.Grid(np.pi), 10**5, save_every=1000, **how)
+
+    run = lambda: tj.sweep(member, RATES, tol=1e-6, checkpoint=f"plans-{rank}", max_seconds=1e4)
+    return {"upper": [run().states[:, 1, 0, 0].real for _ in range(2)]}
 
 
 def join(port, rank):
@@ -92,4 +105,6 @@ if __name__ == "__main__":
     found = values_and_gradients(wave if name == "wave" else population)
     if name == "wave":
         found |= edge_cases(rank)
+    else:
+        found |= to_tolerance(rank)
     np.savez(str(rank), devices=jax.device_count(), loopback=own_sockets_are_loopback(), **found)

@@ -84,3 +84,5 @@ def on_one_device():
 def test_a_solver_equals_the_single_device_result(processes, devices, tmp_path):
     for found in launch("population", processes, devices, tmp_path):
         compare(found, *on_one_device())
+        upper = (1 + np.exp(-2000 * np.pi * sweep_worker.RATES)) / 2
+        assert_allclose(found["upper"], [upper, upper], atol=1e-6)

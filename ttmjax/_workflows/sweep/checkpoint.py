@@ -4,6 +4,9 @@ Two lines come first: the format's name, and JSON that identifies the sweep. The
 chunk is a record: its number of members, the bytes of each of its arrays, and a CRC-32. Records
 are only added, so saving costs no more as the file grows, and one that a kill cut short fails its
 check and is computed again.
+
+A sweep to a tolerance has such a section for each of its passes, one after another. There the
+plan of the pass follows the two lines, as a note.
 """
 
 import contextlib
@@ -15,7 +18,7 @@ import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from jaxtyping import UInt8
@@ -27,6 +30,7 @@ _NAME = b"ttmjax sweep checkpoint\n"
 _VERSION = 2  # version 1 does not describe the results
 _COUNT = struct.Struct("<Q")
 _CHECK = struct.Struct("<I")
+_LONGEST_NOTE = 2**28
 _SECONDS_BETWEEN_SYNCS = 5.0
 _START_AGAIN = "Give another path, or delete the file to start again."
 _TRUST = (
@@ -46,18 +50,53 @@ def row_bytes(array: np.ndarray, start: int, stop: int) -> UInt8[np.ndarray, " b
     return array[start:stop].reshape(-1).view(np.uint8)
 
 
+def _read_header(file: BinaryIO) -> dict[str, object] | None:
+    header = None
+    if file.read(len(_NAME)) == _NAME:
+        with contextlib.suppress(ValueError, RecursionError):
+            header = json.loads(file.readline(4096))
+    return header if isinstance(header, dict) else None
+
+
+def _read_note(file: BinaryIO, header: dict[str, object]) -> str:
+    """Empty if there is none, or it is damaged."""
+    if "note" not in header:
+        return ""
+    note = file.readline(_LONGEST_NOTE).decode(errors="replace").removesuffix("\n")
+    return note if digest(note) == header.get("note") else ""
+
+
+class Section(NamedTuple):
+    """The part of a checkpoint that one pass over members keeps."""
+
+    path: Path
+    trusted: bool
+    begin: int = 0
+    note: str = ""  # one line
+
+    def saved_note(self) -> str:
+        """The note that the file holds here, if any."""
+        with contextlib.suppress(OSError):
+            if self.path.is_file():
+                with self.path.open("rb") as file:
+                    file.seek(self.begin)
+                    return _read_note(file, _read_header(file) or {})
+        return ""
+
+
 class Checkpoint:
     """Keeps the first rows of `results` in a file. `load` comes before any `save`."""
 
     def __init__(
-        self, path: Path, digests: dict[str, str], results: Sequence[np.ndarray], trusted: bool
+        self, section: Section, digests: dict[str, str], results: Sequence[np.ndarray]
     ) -> None:
-        self._path = path
+        self._path, self._trusted, self._begin, self._note = section
         shapes = digest([(array.dtype.name, array.shape[1:]) for array in results])
         self._header: dict[str, object] = {"version": _VERSION, **digests, "results": shapes}
-        self._trusted = trusted
+        if self._note:
+            self._header["note"] = digest(self._note)
         self._results = results
-        self._end = 0
+        self.end = 0
         self._synced = time.monotonic()
 
     def load(self) -> int:
@@ -65,12 +104,15 @@ class Checkpoint:
         with self._explained():
             if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
                 self._create()
+            if self._begin:
+                self._open_later_section()
             with self._path.open("rb") as file:
+                file.seek(self._begin)
                 # Records are checked against the header as it was written, which never changes.
                 self._header = self._accepted_header(file)
                 done = 0
                 while True:
-                    self._end = file.tell()
+                    self.end = file.tell()
                     if not (count := self._read_record(file, self._header, done)):
                         return done
                     done += count
@@ -79,12 +121,12 @@ class Checkpoint:
         """Add the members that follow those already saved."""
         parts = [row_bytes(array, start, stop).data for array in self._results]
         with self._explained(), self._path.open("r+b") as file:
-            file.seek(self._end)
+            file.seek(self.end)
             file.write(_COUNT.pack(stop - start))
             file.writelines(parts)
             file.write(self._check(self._header, start, stop))
             file.flush()
-            self._end = file.tell()
+            self.end = file.tell()
             # Flushing survives a kill. Only a sync survives a power cut, but it is slow.
             finished = stop == len(self._results[0])
             if finished or time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
@@ -101,12 +143,27 @@ class Checkpoint:
                 "Name a file in a writable directory that exists and has room."
             ) from error
 
+    def _opening(self) -> bytes:
+        lines = [json.dumps(self._header), *filter(None, [self._note])]
+        return _NAME + "".join(f"{line}\n" for line in lines).encode()
+
+    def _open_later_section(self) -> None:
+        """The first section has shown whose file this is, so what does not fit here is stale."""
+        with self._path.open("rb") as file, contextlib.suppress(TTMError):
+            file.seek(self._begin)
+            self._accepted_header(file)
+            return
+        with self._path.open("r+b") as file:
+            file.truncate(self._begin)
+            file.seek(self._begin)
+            file.write(self._opening())
+
     def _create(self) -> None:
         target = self._path.resolve()
         draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
             with draft.open("xb") as file:
-                file.write(_NAME + json.dumps(self._header).encode() + b"\n")
+                file.write(self._opening())
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)
@@ -117,14 +174,12 @@ class Checkpoint:
         return TTMError(f"`checkpoint` {str(self._path)!r} {fault}. It was left as it is. {remedy}")
 
     def _accepted_header(self, file: BinaryIO) -> dict[str, object]:
-        header = None
-        if file.read(len(_NAME)) == _NAME:
-            with contextlib.suppress(ValueError, RecursionError):
-                header = json.loads(file.readline(4096))
-        if not isinstance(header, dict):
+        if (header := _read_header(file)) is None:
             raise self._refusal("is not a sweep's checkpoint, or its beginning is damaged")
         if header.get("version") not in (1, _VERSION):
             raise self._refusal("is in a format that this version of ttmjax cannot read")
+        if ("note" in header) != bool(self._note) or _read_note(file, header) != self._note:
+            raise self._refusal("belongs to a sweep with another `tol`, or its plan is damaged")
         differs = {key: header.get(key) != value for key, value in self._header.items()}
         if differs["parameters"]:
             raise self._refusal("belongs to a sweep over different parameters")

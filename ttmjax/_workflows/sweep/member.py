@@ -2,8 +2,8 @@
 
 import contextvars
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -80,14 +80,23 @@ def _has_status(node: object) -> bool:
     return _is_code(getattr(node, "status", None))
 
 
-def _member_status(result: PyTree) -> Int[Array, ""]:
-    """The first fault that a part reports, or else whether the other parts are all finite."""
-    reported, found = [], []
+def _parts(result: PyTree) -> Iterator[tuple[Any, bool]]:
+    """Each status, and each array outside the objects that have one, with which of these it is."""
     for path, part in jax.tree.leaves_with_path(result, is_leaf=_has_status):
         named = path[-1:] == (jax.tree_util.DictKey("status"),) and _is_code(part)
-        if named or _has_status(part):
-            status = part if named else part.status
-            codes = jnp.append(jnp.ravel(status).astype(np.int32), np.int32(Status.OK))
+        yield (part.status, True) if _has_status(part) else (part, named)
+
+
+def reported_statuses(result: PyTree) -> list[Int[AnyArray, "..."]]:
+    return [part for part, is_status in _parts(result) if is_status]
+
+
+def member_status(result: PyTree) -> Int[Array, ""]:
+    """The first fault that a part reports, or else whether the other parts are all finite."""
+    reported, found = [], []
+    for part, is_status in _parts(result):
+        if is_status:
+            codes = jnp.append(jnp.ravel(part).astype(np.int32), np.int32(Status.OK))
             reported.append(codes[jnp.argmax(codes != 0)])
         elif jnp.issubdtype(jax.typeof(part).dtype, jnp.inexact):
             found.append(flag(~jnp.isfinite(part).all(), Status.NOT_FINITE))
@@ -112,17 +121,24 @@ def _require_batched(leaves: Sequence[AnyArray], names: Sequence[str]) -> None:
             )
 
 
-def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Batch:
-    """Trace `function` afresh, so that it sees the present values of all that it closes over."""
+def checked_leaves(function: object, parameters: PyTree) -> tuple[list[AnyArray], list[str]]:
+    """The arrays of a sweep's parameters, and where each lies."""
     if not callable(function):
         raise TTMError(
             f"`function` must be callable, but got {type(function).__name__}. "
             "The order is sweep(function, parameters)."
         )
-    located, structure = jax.tree.flatten_with_path(parameters)
+    located = jax.tree.leaves_with_path(parameters)
     names = [jax.tree_util.keystr(path) for path, _ in located]
     leaves = [leaf for _, leaf in located]
     _require_batched(leaves, names)
+    return leaves, names
+
+
+def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Batch:
+    """Trace `function` afresh, so that it sees the present values of all that it closes over."""
+    leaves, names = checked_leaves(function, parameters)
+    structure = jax.tree.structure(parameters)
     inputs, input_generators = unwrap_keys(leaves)
     result_structure = jax.tree.structure(None)
     result_generators: _Generators = ()
@@ -138,7 +154,7 @@ def trace_batch(function: Callable[[PyTree], PyTree], parameters: PyTree) -> Bat
                     "Return the numbers alone, and build other objects after the sweep."
                 )
         parts, result_generators = unwrap_keys(parts)
-        return [*parts, _member_status(result)]
+        return [*parts, member_status(result)]
 
     def rebuild(arrays: Sequence[AnyArray]) -> PyTree:
         return jax.tree.unflatten(result_structure, wrap_keys(arrays, result_generators))

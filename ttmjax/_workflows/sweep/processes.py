@@ -1,6 +1,8 @@
 """The devices of a sweep, and agreement among the processes that own them."""
 
+import json
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +11,8 @@ from jaxtyping import UInt8
 
 from ..._core.errors import TTMError
 from ..._core.types import AnyArray
+
+_Answer = TypeVar("_Answer")
 
 
 def as_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
@@ -68,20 +72,20 @@ class Processes:
         if self.several and data.size:
             data[:] = multihost_utils.broadcast_one_to_all(data)
 
-    def ask_leader(self, count: Callable[[], int]) -> int:
-        """A count that only the leader can find. Its refusal is raised everywhere, or they hang."""
+    def ask_leader(self, question: Callable[[], _Answer]) -> _Answer:
+        """What only the leader finds, as JSON. Its refusal is raised everywhere, or they hang."""
         if not self.several:
-            return count()
-        reply = np.zeros(2048, np.uint8)
+            return question()
+        text = b""
         if self.leading:
             try:
-                text = str(count())
+                text = json.dumps({"answer": question()}).encode()
             except TTMError as error:
-                text = str(error)
-            encoded = list(text.encode(errors="replace")[: len(reply)])
-            reply[: len(encoded)] = encoded
-        self.share(reply)
-        text = reply.tobytes().rstrip(b"\0").decode(errors="replace")
-        if not text.isdigit():
-            raise TTMError(text)
-        return int(text)
+                text = json.dumps({"refusal": str(error)}).encode()
+        length = int(multihost_utils.broadcast_one_to_all(np.int32(len(text))))
+        data = np.frombuffer(text.ljust(length), np.uint8).copy()
+        self.share(data)
+        reply = json.loads(data.tobytes())
+        if "refusal" in reply:
+            raise TTMError(reply["refusal"])
+        return reply["answer"]

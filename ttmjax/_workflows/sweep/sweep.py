@@ -4,77 +4,33 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from ..._core.checks.arguments import as_count, require_choice
-from ..._core.checks.capacity import require_memory
 from ..._core.errors import TTMError
-from ..._core.progress import progress_bar
-from .checkpoint import Checkpoint, as_path, row_bytes
-from .chunk_size import members_per_device, total_bytes
-from .chunks import ChunkRunner, sweep_traced
-from .fingerprint import digest, digest_arrays, fingerprint
-from .member import Batch, trace_batch, tracing_member
-from .processes import Processes, as_devices, to_host
+from ..._core.watch import watched
+from .checkpoint import Section, as_path
+from .chunk_size import members_per_device
+from .chunks import sweep_traced
+from .host import Settings, require_room, sweep_on_host
+from .member import trace_batch, tracing_member
+from .processes import as_devices
+from .tolerance import sweep_to_tolerance
 
 
-def _digests(batch: Batch) -> dict[str, str]:
-    program = fingerprint(batch.program.jaxpr).outputs
-    return {
-        "parameters": digest(batch.names, digest_arrays(batch.inputs)),
-        "function": digest(program, digest_arrays(batch.constants)),
-    }
-
-
-def _sweep_on_host(
-    batch: Batch,
-    devices: tuple[jax.Device, ...],
-    chunk_size: int | None,
-    path: Path | None,
-    trusted: bool,
-    progress: bool | None,
-) -> list[np.ndarray]:
-    batch = batch._replace(
-        constants=list(map(to_host, batch.constants)), inputs=list(map(to_host, batch.inputs))
-    )
-    processes = Processes(devices)
-    results = [np.empty((batch.members, *x.shape), x.dtype) for x in batch.outputs]
-    digests = _digests(batch) if path is not None or processes.several else {}
-    processes.require_same(digests)
-    done, checkpoint = 0, None
-    if path is not None:
-        checkpoint = Checkpoint(path, digests, results, trusted)
-        done = processes.ask_leader(checkpoint.load)
-        for result in results:
-            processes.share(row_bytes(result, 0, done))
-    if done == batch.members:
-        return results
-    status = results[-1]
-    failed = np.count_nonzero(status[:done])
-    shown = processes.leading and progress
-    with progress_bar(
-        shown, desc="sweep", total=batch.members, initial=done, unit=" members"
-    ) as bar:
-        for start, stop in ChunkRunner(batch, devices, chunk_size).fill(results, done):
-            if checkpoint is not None and processes.leading:
-                checkpoint.save(start, stop)
-            failed += np.count_nonzero(status[start:stop])
-            bar.set_postfix_str(f"{failed} failed", refresh=False)
-            bar.update(stop - start)
-    return results
-
-
+@watched
 def sweep(
-    function: Callable[[PyTree], PyTree],
+    function: Callable[..., PyTree],
     parameters: PyTree,
     *,
+    tol: float | None = None,
     chunk_size: int | None = None,
     checkpoint: str | Path | None = None,
     trust_checkpoint: bool = False,
     progress: bool | None = None,
     return_status: bool = False,
     devices: Sequence[jax.Device] | None = None,
+    max_seconds: float | None = None,
 ) -> PyTree:
     """`jax.vmap(function)(parameters)`, in chunks that fit the memory, over all devices.
 
@@ -85,6 +41,10 @@ def sweep(
         function: takes one member's parameters and returns a pytree of arrays, such as a
             `Solution`. It must be traceable, so give `solve` a `plan` or a `memory`.
         parameters: an array, or a pytree of arrays, with one row for each member.
+        tol: make the plans here, and run the members that miss again on larger ones. `function`
+            then takes keywords and hands them on, as in `lambda p, **how: solve(..., **how)`, and
+            its result must hold a `plan` and a `status`. Members out of reach keep their status,
+            and a warning names them. This form cannot be traced.
         chunk_size: how many members one launch computes, rounded up to a multiple of the number
             of devices. By default it suits the cache of a CPU or the memory of a GPU.
         checkpoint: a file that keeps each finished chunk. The same call resumes from it, with any
@@ -96,6 +56,8 @@ def sweep(
             fault in any `status` field of its result, or else `NOT_FINITE` if an array outside
             the objects with such a field is not finite.
         devices: the devices to use; `jax.devices()` by default.
+        max_seconds: with `tol`, stop searching and running members again after about this long.
+            Every member is run once, however long that takes.
 
     >>> rates = np.array([4.0, -1.0, 9.0])
     >>> roots, status = tj.sweep(jnp.sqrt, rates, chunk_size=2, return_status=True)
@@ -110,6 +72,15 @@ def sweep(
     devices = as_devices(devices)
     if tracing_member.get() or jax.sharding.get_abstract_mesh().manual_axes:
         devices = devices[:1]  # an outer sweep or shard_map has divided the devices already
+    settings = Settings(devices, chunk_size, progress)
+    section = None if path is None else Section(path, trust_checkpoint)
+    if tol is not None:
+        result, status = sweep_to_tolerance(function, parameters, tol, settings, section)
+        return (result, status) if return_status else result
+    if max_seconds is not None:
+        raise TTMError(
+            "`max_seconds` limits the search for plans. Give `tol` too, or leave it out."
+        )
     batch = trace_batch(function, parameters)
     if batch.traced and (path is not None or progress):
         raise TTMError(
@@ -117,18 +88,13 @@ def sweep(
             "cannot be used while the sweep is traced by jit, vmap or grad. Leave it out, or move "
             "the transformation inside: sweep(jax.grad(function), parameters)."
         )
-    require_memory(
-        2 * batch.members * total_bytes(batch.outputs),
-        f"The results of {batch.members:,} members",
-        "Return less from `function`, as with `observables` or `save_every`, or split the sweep.",
-    )
+    require_room(batch)
     if batch.traced and batch.members:
         size = members_per_device(batch, devices, chunk_size)
         outputs = sweep_traced(batch.program, devices, size, batch.constants, batch.inputs)
     elif batch.traced:
         outputs = batch.program.over_members(devices[0].platform, batch.constants, batch.inputs)
     else:
-        results = _sweep_on_host(batch, devices, chunk_size, path, trust_checkpoint, progress)
-        outputs = jax.device_put(results)
+        outputs = jax.device_put(sweep_on_host(batch, settings, section).results)
     result = batch.rebuild(outputs[:-1])
     return (result, outputs[-1]) if return_status else result
