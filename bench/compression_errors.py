@@ -26,7 +26,7 @@ def main(first: int = 0, last: int = 63) -> None:
     for seed in range(first, last + 1):
         name, model, rho0, grid, steps, compared, truth = problem(seed)
         tol = 1e-4 if len(rho0) == 2 and len(model.baths) == 1 and "line" not in name else 1e-3
-        result = tj.solve(model, rho0, grid, steps, tol=tol, throw=False)
+        result = tj.solve(model, rho0, grid, steps, tol=tol, throw=False, max_seconds=60)
         states, doubt = truth(result.error / 10)
         true = trace_distance(np.asarray(result.states)[compared], states)
         errors = (f"{float(error):.1e}" for error in (tol, result.error, true, doubt))

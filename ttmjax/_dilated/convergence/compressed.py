@@ -18,6 +18,7 @@ from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.types import AnyArray, RealLike
 from ..baths.compressed.building import build_compressed
+from ..baths.compressed.law import RINGING
 from ..baths.compressed.process import compressed_process, stored_process
 from ..baths.hierarchy.replay import fits_on_plan
 from ..evolution.integrator import as_accuracy
@@ -46,14 +47,12 @@ _FLOP, _THIN_FLOP, _LAUNCH = 3e-11, 1.5e-10, 2e-5
 _PRODUCTS, _USUAL_RUNS = 20, 100
 # The whole space may have this many times the states that a projector may.
 _WHOLE = 4
-# A line is narrow if it turns by this many radians in its life.
-_NARROW = 10
 
 
 def has_narrow_line(exponents: list[Exponents]) -> bool:
     """Whether a mode rings for many periods, which random paths seldom keep in step with."""
     return any(
-        (np.abs(part.frequencies) > _NARROW * part.decays[: len(part.frequencies)]).any()
+        (np.abs(part.frequencies) > RINGING * part.decays[: len(part.frequencies)]).any()
         for part in exponents
     )
 

@@ -46,7 +46,8 @@ def shares_of(
     """
     scatter = either(resampled < _SCATTER * smaller, resampled, _SCATTER * smaller)
     beyond = safety_factor * (resampled - scatter)
-    return misfit + beyond, safety_factor * either(scatter > smaller, scatter, smaller)
+    fit = either(beyond > misfit, beyond, misfit)
+    return fit, safety_factor * either(scatter > smaller, scatter, smaller)
 
 
 def _safety_factor(changes: list[float]) -> float:

@@ -21,9 +21,7 @@ from .paths import Paths, Sample
 from .stability import Damping, Generators, damping_of
 
 # Smaller singular values are rounding errors.
-_ROUNDING = 1e-12
-# The damping of the last state, in usual rates. Others get less, by their singular values.
-_EDGE = 0.1
+_ROUNDING = 3e-14
 # The random subspace in which singular vectors are sought has this many more dimensions.
 _OVERSAMPLING = 16
 
@@ -75,7 +73,6 @@ class _Bases(NamedTuple):
 
     futures: Complex[Array, "room count"]
     pasts: Complex[Array, "count room"]
-    values: Float[Array, " room"]
     kept: Bool[Array, " room"]
     odd: Bool[Array, " room"]  # under the reversal of all couplings
 
@@ -109,7 +106,6 @@ def _bases(
     return _Bases(
         jnp.vstack([empty, futures - futures.real.sum(axis=1)[:, None] * empty]),
         jnp.hstack([empty.T / 2, pasts - pasts.real.sum(axis=0)[None] * empty.T]),
-        jnp.append(1.0, values),
         jnp.append(True, kept),
         jnp.append(False, odd),
     )
@@ -133,7 +129,7 @@ def compress(
     decay, phase = jnp.exp(-_paired(future, kicks)), jnp.exp(-1j * _paired(future, forces))
     direct, mirrored = phase * decay, phase / decay
     frozen = jax.lax.stop_gradient((direct, mirrored))
-    futures, pasts, values, kept, odd = _bases(*frozen, sample, jnp.asarray(rank), room, symmetric)
+    futures, pasts, kept, odd = _bases(*frozen, sample, jnp.asarray(rank), room, symmetric)
 
     def on_states(direct: Array, mirrored: Array) -> Complex[Array, "count room"]:
         return (direct + mirrored) @ pasts.real + 1j * ((direct - mirrored) @ pasts.imag)
@@ -165,8 +161,6 @@ def compress(
     # Padding decays at a usual rate, so that it is neither stiff nor taken for slow physics.
     usual = jnp.abs(jnp.diagonal(drift)).sum() / kept.sum()
     slowest = jnp.where(jnp.abs(noise) + jnp.abs(response) > 0, rates.real, usual).min()
-    # The last states are damped a little, for the loss that they would suffer to those left out.
-    edge = _EDGE * usual * jnp.where(kept, values, 1).min() / values
-    drift -= jnp.diag(jax.lax.stop_gradient(jnp.where(kept, edge, usual + slowest) * others))
+    drift -= jnp.diag(~kept * jax.lax.stop_gradient(usual + slowest))
     generators = Generators(drift, links[:, 0], links[:, 1] * others[None, :, None], white)
     return generators, *damping_of(generators, sample.pairs, slowest)

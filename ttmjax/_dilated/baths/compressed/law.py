@@ -12,9 +12,13 @@ from ...._core.hierarchy_plan import Numbers
 from ...model.model import Model, without_baths
 from ..hierarchy.transitions import sampled
 from .compression import Modes
-from .paths import MOST_SEGMENTS, times_to_dephase
+from .paths import LENGTHS, times_to_dephase
 
-_FEWEST, _SEGMENTS, _DEPHASING = 3, MOST_SEGMENTS // 2, 3.0
+# The segments of a path: at least, as a rule, and at most. A check has twice as many.
+_FEWEST, _USUAL, _MOST = 3, LENGTHS[0] // 2, LENGTHS[1] // 2
+_DEPHASING = 3.0
+# A mode rings if it turns by this many radians in its life.
+RINGING = 8
 # Eigenvalues that are closer than this, relative to their spread, make one level.
 _ALIKE = 1e-8
 # The odds of a hop that the model itself never makes. An operation on the system may.
@@ -76,7 +80,7 @@ def law_of(model: Model, grid: Grid, modes: Modes, duration: float) -> PathLaw:
     hamiltonians, couplings = np.asarray(found.hamiltonians), np.asarray(found.couplings)
     rates, noise = np.asarray(modes.rates), np.asarray(modes.amplitudes[0])
     baths = _flat(rates), _flat(noise), _flat(np.asarray(modes.white[0]))
-    law = PathLaw((), 0, 0, 1, _DEPHASING, duration, _SEGMENTS, *baths)
+    law = PathLaw((), 0, 0, 1, _DEPHASING, duration, _USUAL, *baths)
     spreads = np.ptp(np.linalg.eigvalsh(couplings), axis=1)
     (lives,) = times_to_dephase(law, np.diag(spreads), [_DEPHASING])
     jumps = [np.asarray(jump.operator) for jump in model.jumps]
@@ -95,10 +99,13 @@ def law_of(model: Model, grid: Grid, modes: Modes, duration: float) -> PathLaw:
     memory = 4 / max(rates.real[noise != 0].min(initial=np.inf), 1 / duration)
     longest = float(min(duration, max(memory, 4 / slow)))
     # Where the system seldom hops, long paths would only crowd out those that it takes.
-    segments = int(min(_SEGMENTS, _FEWEST + hopping * duration))
+    segments = min(_USUAL, _FEWEST + hopping * duration)
+    # A mode that rings adds up what many segments give it.
+    if (np.abs(rates.imag) > RINGING * rates.real).any() and segments == _USUAL:
+        segments = _MOST
     figures = float(slow), float(fast), float(np.clip(hopping * duration, _RAREST, 1))
     return PathLaw(
-        tuple(group for group, _ in levels), *figures, _DEPHASING, longest, segments, *baths
+        tuple(group for group, _ in levels), *figures, _DEPHASING, longest, int(segments), *baths
     )
 
 

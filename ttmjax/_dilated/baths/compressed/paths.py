@@ -16,8 +16,8 @@ from ...._core.types import AnyArray, RealLike
 
 # Each path is chosen among this many, and there are this many for each state that has room.
 _POOL, PATHS = 16, 4
-# Paths are padded to this length, so that one compilation serves them all.
-MOST_SEGMENTS = 24
+# Paths are padded to one of these lengths, so that one compilation serves a search.
+LENGTHS = (24, 192)
 # The share of segments whose lengths are spread evenly over all time scales.
 _SPREAD = 0.25
 # The longest coherences dephase, or last, this many times as much as the usual ones.
@@ -167,9 +167,7 @@ def _draw(law: PathLaw, count: int, rng: np.random.Generator) -> Paths:
     last, walkers = np.divmod(chosen, size)
     weights = np.exp(_WEIGHT * logs[last, walkers]) * law.hop_weight**last
     last[0], weights[0] = -1, 0
-    parts = [
-        np.zeros((count, max(law.segments, MOST_SEGMENTS), *table.shape[2:])) for table in tables
-    ]
+    parts = [np.zeros((count, length, *table.shape[2:])) for table in tables]
     for segment in reversed(range(law.segments)):
         alive = np.flatnonzero(last >= segment)
         for part, table in zip(parts, tables, strict=True):
