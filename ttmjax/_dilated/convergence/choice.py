@@ -1,6 +1,5 @@
 """Which treatment a model, a size or a plan calls for, and how it shares out a tolerance."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,8 @@ _LINDBLAD, _HIERARCHY, _COMPRESSED = (
     HierarchyTreatment(),
     CompressedTreatment(),
 )
-# A hierarchy is preferred up to so many numbers in a joint state.
-_CHEAP = 2**17
+# Up to so many foreseen operators, times the square of the baths' number, a hierarchy is cheaper.
+_CHEAP = 2**12
 # Each treatment of baths, by the type of its sizes.
 _OF_BATHS: dict[type, BathTreatment] = {BathSize: _HIERARCHY, Compression: _COMPRESSED}
 
@@ -71,11 +70,12 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
         return [_COMPRESSED]
     if model.bath_method == "hierarchy" or model.depth is not None:
         return [_HIERARCHY]
-    search = DepthSearch(problem, _CHEAP)
+    cheap = _CHEAP * len(model.baths) ** 2
+    search = DepthSearch(problem, cheap)
     if has_narrow_line(planned_exponents(model, search.fits)):
         return [_HIERARCHY, _COMPRESSED]
-    if search.foreseen() < math.inf:
-        return [HierarchyTreatment(4 * _CHEAP), _COMPRESSED, _HIERARCHY]
+    if search.seems_within_reach():
+        return [HierarchyTreatment(4 * cheap), _COMPRESSED, _HIERARCHY]
     return [_COMPRESSED, _HIERARCHY]
 
 

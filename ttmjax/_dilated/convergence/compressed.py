@@ -44,7 +44,7 @@ from .treatment import (
 # Seconds for each operation in a product of large matrices, in one with few columns, and to begin.
 _FLOP, _THIN_FLOP, _LAUNCH = 3e-11, 1.5e-10, 2e-5
 # The products of matrices in an exponential, and the strides in a usual search for a projector.
-_PRODUCTS, _USUAL_RUNS = 20, 100
+_PRODUCTS, _USUAL_RUNS = 20, 30
 # The whole space may have this many times the states that a projector may.
 _WHOLE = 4
 
@@ -118,7 +118,7 @@ class CompressedTreatment(BathTreatment):
         if request.method == "matrix_free" or costs.numbers > _WHOLE * request.max_memory:
             whole = math.inf
         stride = max(grid.period, 30 / max(sweep, 1e-300))
-        usual = max(_USUAL_RUNS * stride, size.law.longest / dt)
+        usual = max(_USUAL_RUNS * stride, alike * size.law.longest / dt)
         direct = request.steps * costs.step
 
         def route(dense: bool) -> Route:

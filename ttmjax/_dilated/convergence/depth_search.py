@@ -38,10 +38,10 @@ def _safety_factor(changes: list[float]) -> float:
 class DepthSearch(FitSearch):
     """The sizes that were tried, and how the result changed between them."""
 
-    def __init__(self, problem: SizeSearch, most_numbers: float = math.inf) -> None:
+    def __init__(self, problem: SizeSearch, most_operators: float = math.inf) -> None:
         super().__init__(problem, first_aim(problem.tol, len(problem.fitters)))
         self.entries = (self.model.dims[0] * self.model.dims[1]) ** 2
-        self.most_operators = int(min(MOST_OPERATORS, most_numbers / self.entries))
+        self.most_operators = int(min(MOST_OPERATORS, most_operators))
         self.sizes, self.changes = list[BathSize](), list[float]()
 
     def apart(self, one: BathSize, other: BathSize) -> float:
@@ -95,14 +95,14 @@ class DepthSearch(FitSearch):
         size = BathSize(self.fits, first.shallower.least) if first and known else self.smallest()
         return [size, self.after(size) or size.deeper()]
 
-    def foreseen(self) -> float:
-        """About how many numbers the last size will have, or infinity if it is out of reach."""
+    def seems_within_reach(self) -> bool:
+        """Whether some size leaves out less than the tolerance, by the operators' importance."""
         size: BathSize | None = BathSize(self.fits, 0.1)
         while size is not None and (counted := self.count(size)) is not None:
             if counted.neglected < self.problem.tol:
-                return counted.operators * self.entries
+                return True
             size = self.after(size)
-        return math.inf
+        return False
 
     def is_hopeless(self) -> bool:
         """Whether the best trend so far would reach the tolerance only past the largest size."""

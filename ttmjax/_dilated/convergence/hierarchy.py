@@ -49,9 +49,9 @@ def _require_method(method: str) -> None:
 class HierarchyTreatment(BathTreatment):
     """A size is a fit of each bath, and the auxiliary density operators that are kept."""
 
-    def __init__(self, most_numbers: float = math.inf) -> None:
-        """The search gives up at a joint state of `most_numbers`."""
-        self.most_numbers = most_numbers
+    def __init__(self, most_operators: float = math.inf) -> None:
+        """The search gives up at so many operators."""
+        self.most_operators = most_operators
 
     def scheme(
         self,
@@ -83,7 +83,7 @@ class HierarchyTreatment(BathTreatment):
         yield route._replace(effort=route.effort._replace(settles=not request.endless))
 
     def search(self, problem: SizeSearch) -> Iterator[Estimate]:
-        return DepthSearch(problem, self.most_numbers).estimates()
+        return DepthSearch(problem, self.most_operators).estimates()
 
     def error_on_plan(
         self, model: Model, sizes: SizePlan, grid: Grid, duration: RealLike, apart: Apart

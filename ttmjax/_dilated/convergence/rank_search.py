@@ -26,9 +26,9 @@ from .treatment import Estimate, FitSearch, SizeSearch
 RANKS = (18, 28, 42, 64, 96, 144, 216, 320, 480, 720)
 # A compilation costs as much as many runs. So with up to so many numbers in an operator, a search
 # begins with these two ranks, and pads the lower one.
-_FIRST_RANKS = ((64, (64, 96)), (400, (42, 64)), (math.inf, (18, 28)))
+_FIRST_RANKS = ((400, (42, 64)), (math.inf, (18, 28)))
 # For a few levels it also pays to pad these ranks.
-_FEW_ENTRIES, _PADDED = 9, {144: 216}
+_FEW_ENTRIES, _PADDED = 9, {96: 144, 216: 320}
 # Two samples of one rank seldom differ in their errors by more than this factor.
 _SCATTER = 3.0
 # A search goes on while an error that falls with this power of the rank would be met in time.

@@ -5,10 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ...._core.checks.capacity import require_memory
-from ...._core.checks.tracing import at_once, is_concrete
+from ...._core.checks.tracing import is_concrete
 from ...._core.compression_plan import Compression, PathLaw
 from ...._core.errors import TTMError
 from ...._core.precision import compiled
@@ -19,7 +19,8 @@ from ..hierarchy.building import planned_exponents
 from ..hierarchy.couplings import structure_of
 from .compression import Modes, compress
 from .equations import CompressedBaths
-from .paths import PATHS, Sample, is_symmetric, loudness, projectors_of, sample_of
+from .paths import count_for, loudness, projectors_of, sample_of
+from .routines import HOST, TRACED
 from .stability import Damping, Generators
 
 # A bath that is this much fainter than the loudest of its plan has no states of its own.
@@ -29,14 +30,12 @@ _MATRIX_COPIES, _ROW_COPIES = 16, 96
 
 
 def modes_of(exponents: list[Exponents]) -> Modes:
-    """Padded to a few lengths. Operators alone keep concrete input concrete."""
-    longest = max(len(part.decays) for part in exponents)
-    width, baths = 4 if longest <= 4 else -(-longest // 16) * 16, np.eye(len(exponents))
-    parts = []
+    """All padded to one length. Operators alone keep concrete input concrete."""
+    width, baths, parts = max(len(part.decays) for part in exponents), np.eye(len(exponents)), []
     for bath, part in zip(baths, exponents, strict=True):
         count, pairs = len(part.decays), len(part.frequencies)
         cosines, sines = np.eye(count, width), 1j * np.eye(pairs, width)
-        rates = part.decays @ cosines + part.frequencies @ sines + (np.arange(width) >= count)
+        rates = part.decays[np.arange(width) % count] + part.frequencies @ sines
         amplitudes = part.amplitudes[:, :count] @ cosines + part.amplitudes[:, count:-1] @ sines
         placed = bath[:, None] * rates[None], bath[None, :, None] * amplitudes[:, None]
         parts.append((*placed, bath[None] * part.amplitudes[:, -1:]))
@@ -58,18 +57,12 @@ def _doubted_jvp(
 
 
 @compiled
-def _compressed(
-    sample: Sample, modes: Modes, rank: Int[Array, ""], time: Array, room: int, symmetric: bool
-) -> tuple[Generators, Damping, Array]:
-    faint = loudness(modes.rates, modes.amplitudes[0], time) <= _FAINT * sample.noise.max()
-    return compress(sample, _doubted(modes, faint.any()), rank, room, symmetric)
-
-
-def _generators(
+def _traced(
     law: PathLaw, seed: int, rank: int, room: int, modes: Modes
-) -> tuple[Generators, Damping, AnyArray]:
-    figures = np.array(rank), np.array(1 / law.fast), room, is_symmetric(law)
-    return at_once(_compressed, sample_of(law, seed, room), modes, *figures)
+) -> tuple[Generators, Damping, Array]:
+    sample, modes = sample_of(law, seed, rank), jax.tree.map(jnp.asarray, modes)
+    faint = loudness(modes.rates, modes.amplitudes[0], 1 / law.fast) <= _FAINT * sample.noise.max()
+    return compress(sample, _doubted(modes, faint.any()), rank, room, TRACED)
 
 
 @functools.lru_cache(maxsize=12)
@@ -80,15 +73,15 @@ def remembered(
     rates, amplitudes = (np.frombuffer(part, complex) for part in numbers[:2])
     baths, white = len(law.white), np.frombuffer(numbers[2]).reshape(2, -1)
     modes = Modes(rates.reshape(baths, -1), amplitudes.reshape(2, baths, -1), white)
-    return _generators(law, seed, rank, room, modes)
+    with np.errstate(all="ignore"):  # baths far stronger than a plan's give NaN, and then no answer
+        return compress(sample_of(law, seed, rank), modes, rank, room, HOST)
 
 
 def bytes_needed(model: Model, room: int, rows: int) -> int:
     entries = (model.dims[0] * model.dims[1]) ** 2
     of_rows = room * entries * (_ROW_COPIES + 2 * len(model.baths)) * rows
-    return 16 * _MATRIX_COPIES * (PATHS * room) ** 2 + 8 * (
-        of_rows + 8 * len(model.baths) * room**2
-    )
+    of_matrices = 2 * _MATRIX_COPIES * count_for(room) ** 2 + 8 * len(model.baths) * room**2
+    return 8 * (of_rows + of_matrices)
 
 
 def build_compressed(model: Model, size: Compression, rows: int = 1) -> CompressedBaths:
@@ -109,7 +102,7 @@ def build_compressed(model: Model, size: Compression, rows: int = 1) -> Compress
     if is_concrete(modes):
         generators = remembered(*figures, tuple(np.asarray(part).tobytes() for part in modes))
     else:
-        generators = _generators(*figures, modes)
+        generators = _traced(*figures, modes)
     couplings = tuple(bath.coupling for bath in model.baths)
     structure = structure_of(list(couplings), model.dims)
     return CompressedBaths(*generators, projectors_of(size.law), couplings, structure)

@@ -12,10 +12,10 @@ from ...._core.hierarchy_plan import Numbers
 from ...model.model import Model, without_baths
 from ..hierarchy.transitions import sampled
 from .compression import Modes
-from .paths import LENGTHS, times_to_dephase
+from .paths import times_to_dephase
 
 # The segments of a path: at least, as a rule, and at most. A check has twice as many.
-_FEWEST, _USUAL, _MOST = 3, LENGTHS[0] // 2, LENGTHS[1] // 2
+_FEWEST, _USUAL, _MOST = 3, 12, 96
 _DEPHASING = 3.0
 # A mode rings if it turns by this many radians in its life.
 RINGING = 8

@@ -14,10 +14,8 @@ from jaxtyping import Complex, Float, Int
 from ...._core.compression_plan import Levels, PathLaw
 from ...._core.types import AnyArray, RealLike
 
-# Each path is chosen among this many, and there are this many for each state that has room.
-_POOL, PATHS = 16, 4
-# Paths are padded to one of these lengths, so that one compilation serves a search.
-LENGTHS = (24, 192)
+# Each path is chosen among this many.
+_POOL = 16
 # The share of segments whose lengths are spread evenly over all time scales.
 _SPREAD = 0.25
 # The longest coherences dephase, or last, this many times as much as the usual ones.
@@ -27,7 +25,7 @@ _APART = 0.3
 # The powers of a pair's influence by which it is chosen, and then weighed.
 _CHOICE, _WEIGHT = 0.5, 0.35
 # Only so many pairs of levels are checked for growing modes.
-_MOST_CHECKED = 28
+_MOST_CHECKED = 15
 
 
 class Paths(NamedTuple):
@@ -36,10 +34,10 @@ class Paths(NamedTuple):
     The first pair is empty. A segment has the difference and the sum of the two eigenvalues.
     """
 
-    durations: Float[AnyArray, "count segments"]
-    differences: Float[AnyArray, "count segments baths"]
-    sums: Float[AnyArray, "count segments baths"]
-    weights: Float[AnyArray, " count"]
+    durations: Float[np.ndarray, "count segments"]
+    differences: Float[np.ndarray, "count segments baths"]
+    sums: Float[np.ndarray, "count segments baths"]
+    weights: Float[np.ndarray, " count"]
 
 
 class Pairs(NamedTuple):
@@ -53,7 +51,13 @@ class Sample(NamedTuple):
     pasts: Paths
     futures: Paths
     pairs: Pairs
+    symmetric: bool  # if so, each pair stands for its reversal too, and no bias can creep in
     noise: Float[AnyArray, " baths"]  # how loud each bath was, see `loudness`
+
+
+def count_for(rank: int) -> int:
+    """How many pasts, and how many futures, find so many states."""
+    return 4 * rank + 48
 
 
 def _values(law: PathLaw) -> list[Float[np.ndarray, "_levels baths"]]:
@@ -64,7 +68,7 @@ def _modes(law: PathLaw) -> Complex[np.ndarray, "2 baths modes"]:
     return np.array([law.rates, law.noise]).view(complex).reshape(2, len(law.white), -1)
 
 
-def is_symmetric(law: PathLaw) -> bool:
+def _is_symmetric(law: PathLaw) -> bool:
     """Whether reversing the sign of every coupling only permutes the levels."""
     return all(
         np.abs(values[:, None] + values).max(axis=2).min(axis=1).max()
@@ -167,7 +171,7 @@ def _draw(law: PathLaw, count: int, rng: np.random.Generator) -> Paths:
     last, walkers = np.divmod(chosen, size)
     weights = np.exp(_WEIGHT * logs[last, walkers]) * law.hop_weight**last
     last[0], weights[0] = -1, 0
-    parts = [np.zeros((count, length, *table.shape[2:])) for table in tables]
+    parts = [np.zeros((count, law.segments, *table.shape[2:])) for table in tables]
     for segment in reversed(range(law.segments)):
         alive = np.flatnonzero(last >= segment)
         for part, table in zip(parts, tables, strict=True):
@@ -201,13 +205,10 @@ def projectors_of(law: PathLaw) -> Complex[np.ndarray, "2 pairs D D"]:
 
 
 @functools.lru_cache(maxsize=16)
-def sample_of(law: PathLaw, seed: int, room: int) -> Sample:
-    """Enough pasts and futures for a compression with this much `room`."""
-    rng = np.random.default_rng(seed)
-    pasts, futures = (_draw(law, PATHS * room, rng) for _ in range(2))
-    rates, noise = _modes(law)
-    values = _values(law)
+def sample_of(law: PathLaw, seed: int, rank: int) -> Sample:
+    """Enough pasts and futures for a compression of this `rank`."""
+    rng, values, (rates, noise) = np.random.default_rng(seed), _values(law), _modes(law)
+    pasts, futures = (_draw(law, count_for(rank), rng) for _ in range(2))
     kets, bras = np.swapaxes([values[group][[a, b]] for group, a, b in _checked(law)], 0, 1)
-    return Sample(
-        pasts, futures, Pairs(kets - bras, kets + bras), loudness(rates, noise, 1 / law.fast)
-    )
+    pairs = Pairs(kets - bras, kets + bras)
+    return Sample(pasts, futures, pairs, _is_symmetric(law), loudness(rates, noise, 1 / law.fast))

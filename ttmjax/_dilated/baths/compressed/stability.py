@@ -1,4 +1,4 @@
-"""The damping of the spurious modes that a truncation leaves. Traced code.
+"""The damping of the spurious modes that a truncation leaves.
 
 While the ket and the bra stay in one pair of levels, no exact mode grows. If they stay together,
 all but the trace decay at least as fast as the slowest term of C(t). A truncation may have modes
@@ -8,13 +8,13 @@ of levels, which leaves every other mode as it was.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ...._core.linalg import factorise
+from ...._core.checks.tracing import frozen
+from ...._core.types import AnyArray
 from .paths import Pairs
+from .routines import Routines
 
 # There is room for this many spurious modes in each pair of levels, on average.
 _SPURIOUS = 6
@@ -40,43 +40,41 @@ class Damping(NamedTuple):
     pairs: Int[Array, " modes"]
 
 
-def _modes_of(block: Complex[Array, "room room"]) -> tuple[Array, Array, Array]:
-    values, vectors = jnp.linalg.eig(block)
-    return values, vectors.T, jnp.linalg.inv(vectors)
-
-
 def damping_of(
-    generators: Generators, pairs: Pairs, slowest: Float[Array, ""]
+    generators: Generators, pairs: Pairs, slowest: Float[AnyArray, ""], room: int, using: Routines
 ) -> tuple[Damping, Float[Array, ""]]:
     """The damping, which has no derivative, and the largest modulus of an eigenvalue."""
-    (drift, commutators, anticommutators, white), slowest = jax.lax.stop_gradient(
-        (generators, slowest)
-    )
-    room = len(drift)
-    others = np.arange(room) > 0
+    (drift, commutators, anticommutators, white), slowest = frozen((generators, slowest))
+    arrays, rank = using.arrays, len(drift)
+    others = np.arange(rank) > 0
 
     def of_pair(pair: tuple[Array, Array]) -> tuple[Array, ...]:
         difference, total = pair
         together = (difference == 0).all()
-        block = (
-            drift
-            + jnp.tensordot(total, anticommutators, 1)
-            - difference**2 @ white[0] * np.eye(room)
-        )
-        block = block - 1j * jnp.tensordot(difference, commutators, 1)
+        block = drift + arrays.tensordot(total, anticommutators, 1)
+        block = block - 1j * arrays.tensordot(difference, commutators, 1)
         # The trace is set apart, as a mode that needs no damping.
         alone = block * others[None] - np.diag(~others) * slowest
-        values, right, left = factorise(
-            _modes_of, jnp.nan_to_num(jnp.where(together, alone, block))
-        )
-        excess = jnp.maximum(values.real + together * slowest / 2, 0)
-        # In a pair of equal levels the adjoint repeats the term.
-        return excess, right * ((together - 2) * excess)[:, None], left, jnp.abs(values)
+        apart = block - difference**2 @ white[0] * np.eye(rank)
+        block = arrays.nan_to_num(arrays.where(together, alone, apart))
+        excess_of = lambda values: (values.real + together * slowest / 2).clip(min=0)
 
-    excess, right, left, sizes = jax.lax.map(of_pair, (pairs.differences, pairs.sums))
+        def reflected() -> tuple[Array, ...]:
+            values, vectors = using.factorise(arrays.linalg.eig, block)
+            excess, left = excess_of(values), using.factorise(arrays.linalg.inv, vectors)
+            # In a pair of equal levels the adjoint repeats the term.
+            return excess, vectors.T * ((together - 2) * excess)[:, None], left
+
+        values = using.factorise(arrays.linalg.eigvals, block)
+        excess = excess_of(values)
+        return *using.cond(excess.any(), reflected, lambda: (excess, block, block)), abs(values)
+
+    excess, right, left, sizes = using.map(of_pair, (pairs.differences, pairs.sums))
     count = min(room // 2, _SPURIOUS * len(excess))
-    worst, chosen = jax.lax.top_k(excess.ravel(), count)
+    chosen = (-excess.ravel()).argsort()[:count]
+    spare = (0, count - len(chosen)), (0, room - rank)
     right, left = (
-        jnp.where(worst[:, None] > 0, part.reshape(-1, room)[chosen], 0) for part in (right, left)
+        arrays.pad(arrays.where(excess[..., None] > 0, part, 0j).reshape(-1, rank)[chosen], spare)
+        for part in (right, left)
     )
-    return Damping(right, left, chosen // room), sizes.max()
+    return Damping(right, left, arrays.pad(chosen // rank, spare[0])), sizes.max()
