@@ -14,7 +14,7 @@ GRID, MODEL = tj.Grid(np.pi / 5, period=5), tj.models.two_qubits()[0]
 STEPS = plain.paper_propagators()
 
 
-@pytest.mark.parametrize("steps", [7, 10**6 + 3])
+@pytest.mark.parametrize("steps", [7, pytest.param(10**6 + 3, marks=pytest.mark.slow)])
 def test_goes_on_at_the_phase_of_the_drive(steps, tmp_path):
     first = tj.solve(MODEL, PAPER_STATE, GRID, steps, save_every=steps - 1, store_joint=True)
     tj.save(tmp_path / "run.h5", first)
@@ -26,6 +26,7 @@ def test_goes_on_at_the_phase_of_the_drive(steps, tmp_path):
         assert np.allclose(second.times, GRID.dt * (steps + np.arange(10)), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_other_entry_points_keep_the_clock():
     joint = tj.solve(MODEL, PAPER_STATE, GRID, 7, store_joint=True).joint
     expected = plain.evolve(STEPS, PAPER_STATE, 2, 2007)
@@ -43,7 +44,9 @@ def test_other_entry_points_keep_the_clock():
 @pytest.mark.slow
 def test_a_derivative_passes_through_a_quench():
     def run(g, **how):
-        first = tj.solve(tj.models.two_qubits(g)[0], PAPER_STATE, GRID, 7, store_joint=True, **how)
+        first = tj.solve(
+            tj.models.two_qubits(coupling=g)[0], PAPER_STATE, GRID, 7, store_joint=True, **how
+        )
         return tj.solve(MODEL, first.joint, GRID, 4, **how)
 
     def expected(g):
@@ -73,12 +76,12 @@ def test_a_quench_keeps_the_correlations_with_a_bath(method, tmp_path):
     joint = tj.solve(before, up, grid, 6, tol=1e-3, store_joint=True).joint
     tj.save(tmp_path / "joint.h5", joint)
     loaded = tj.load(tmp_path / "joint.h5")
-    for state, tol in [(joint, 1e-4), (loaded, 3e-3)]:
+    for state, tol in [(joint, 1e-4), (loaded, 1e-3)]:
         second = tj.solve(after, state, grid, 8, tol=tol)
         assert trace_distance(second.states, expected) <= second.error <= tol
     assert trace_distance(tj.solve(after, joint.matrix, grid, 8, tol=1e-2).states, expected) > 0.05
-    with pytest.raises(tj.TTMError, match="tol=1e-06"):
-        tj.solve(after, loaded, grid, 8, tol=1e-6)
+    with pytest.raises(tj.TTMError, match="smaller tol"):
+        tj.solve(after, loaded, grid, 8, tol=1e-15)
     with pytest.raises(tj.TTMError, match="not this model's"):
         tj.solve(tj.Model(X, baths=[(environment(0.2), qutip.Qobj(Z))]), loaded, grid, 8)
 

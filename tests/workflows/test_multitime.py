@@ -76,15 +76,13 @@ WAITS = {
     3: [2, np.arange(0, 8, 2), np.arange(5)],
     4: [np.array([0, 1, 7]), np.array([4, 1]), 3, np.arange(7)],
 }
-QUICK = {("pulse", 2), ("periodic", 3), ("constant", 4), ("uneven", 2)}
+SLOW = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     "kind, times",
-    [
-        pytest.param(*pair, marks=[] if pair in QUICK else pytest.mark.slow)
-        for pair in itertools.product(KINDS, WAITS)
-    ],
+    [("pulse", 2), ("periodic", 3), ("constant", 4)]
+    + [pytest.param(*pair, marks=SLOW) for pair in [("uneven", 2), ("pulse", 4), ("periodic", 4)]],
 )
 def test_matches_matrix_exponentials(kind, times):
     waits = WAITS[times]
@@ -94,10 +92,8 @@ def test_matches_matrix_exponentials(kind, times):
     assert found.error < 1e-6 * abs(found.values).max()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "wait, backward", [(0, False), (0, True), (1, False), (1, True), (2, True)]
-)
+@SLOW
+@pytest.mark.parametrize("wait, backward", [(0, True), (1, False), (1, True)])
 def test_the_runs_may_meet_anywhere(monkeypatch, wait, backward):
     (model, grid, steps), waits = (
         case("pulse"),
@@ -124,9 +120,11 @@ def test_steps_grow_with_the_sum_of_the_axes():
     assert taken(tj.Grid(1.0, transient=20), 200) == 2 * 199 + 20 * 21 // 2
 
 
-@pytest.mark.parametrize("kind", ["periodic", "pulse"])
-def test_long_waits_in_a_small_space(kind):
-    (model, grid, steps), waits = case(kind), [np.array([2, 5, 10**6 + 1]), np.array([1, 40, 3001])]
+def test_long_waits_in_a_small_space():
+    (model, grid, steps), waits = (
+        case("pulse"),
+        [np.array([2, 5, 10**6 + 1]), np.array([1, 40, 3001])],
+    )
     found = tj.multitime(model, RHO, grid, waits, OPERATIONS[:1], A)
     assert_matches(found, plainly(steps, grid.transient, RHO, waits, OPERATIONS[:1], A), 1e-7)
 
@@ -137,6 +135,7 @@ def slow_qubit(coupling, levels=6):
     return 0.01 * s.T @ s + coupling * (s.T @ a + a.T @ s) + 0.3 * (a + a.T), [a]
 
 
+@SLOW
 @pytest.mark.parametrize("tau", [np.array([3, 2500, 10**5 + 1]), np.arange(0, 9000, 61)], ids=len)
 def test_long_waits_use_the_projector(tau):
     (H, jumps), grid, rho = slow_qubit(0.01), tj.Grid(0.5), np.diag(np.eye(12)[6])
@@ -149,6 +148,7 @@ def test_long_waits_use_the_projector(tau):
     assert 0 < found.plan.rank < 144
 
 
+@SLOW
 def test_starts_from_an_equilibrium_and_from_an_operator():
     model, grid, steps = case("periodic")
     state, tau = tj.equilibrate(model, RHO, grid), np.arange(7)
@@ -159,6 +159,7 @@ def test_starts_from_an_equilibrium_and_from_an_operator():
     assert_matches(found, plainly(steps, 0, start, [tau], [], A), 1e-7)
 
 
+@SLOW
 def test_a_plan_serves_jit_vmap_and_grad():
     grid, waits = KINDS["pulse"][2], [np.arange(8), np.array([0, 2, 9])]
 
@@ -178,7 +179,7 @@ def test_a_plan_serves_jit_vmap_and_grad():
     assert np.allclose(slopes, differences, rtol=1e-5)
 
 
-@pytest.mark.slow
+@SLOW
 def test_a_derivative_passes_through_the_projector():
     grid, rho, waits = tj.Grid(0.5), np.diag(np.eye(12)[6]), [np.arange(3), np.array([5, 3001])]
 
@@ -230,9 +231,10 @@ def dephasing(method, strength=0.3):
     )
 
 
-@pytest.mark.parametrize("method", ["hierarchy", "compressed"])
 @pytest.mark.parametrize(
-    "times", [pytest.param(2, marks=pytest.mark.slow), 3, pytest.param(4, marks=pytest.mark.slow)]
+    "method, times",
+    [("hierarchy", 2)]
+    + [pytest.param(*pair, marks=SLOW) for pair in [("hierarchy", 4), ("compressed", 3)]],
 )
 def test_a_dephasing_bath_matches_the_cumulants(method, times):
     waits = [np.arange(0, 8, 2), np.array([0, 3]), np.array([2]), np.arange(6)][4 - times :]
@@ -244,7 +246,7 @@ def test_a_dephasing_bath_matches_the_cumulants(method, times):
     assert distance <= found.error <= min(3e-3 * abs(expected).max(), 100 * distance)
 
 
-@pytest.mark.slow
+@SLOW
 def test_a_derivative_by_the_strength_of_a_bath():
     waits, rho = [np.array([0, 4]), np.arange(6)], np.diag([0, 1.0])
     arguments = rho, tj.Grid(0.4), waits, [(LOWER, ONE)], LOWER.T

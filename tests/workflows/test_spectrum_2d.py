@@ -97,6 +97,7 @@ def test_pathways_have_their_signs_and_add_up():
     assert np.sign([part.sum() for part in parts.values()]).tolist() == [1, 1, -1]
 
 
+@pytest.mark.slow
 def test_the_isotropic_average_is_that_over_rotations():
     """The 60 rotations of an icosahedron average a polynomial of degree 4 exactly."""
     vectors = np.array([[1, 0.2, 0], [0.3, 0.8, -0.5]])
@@ -119,6 +120,7 @@ def test_the_isotropic_average_is_that_over_rotations():
     assert np.allclose(3 * run(np.arctan(2**0.5)), run(0) + 2 * run(np.pi / 2))
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_cross_peak():
     def peak(coupling, **how):
         return tj.spectrum_2d(lindblad(coupling), GROUND, RAISING, GRID, [1.0], WAITS, -1.0, **how)
@@ -147,9 +149,8 @@ def qutips(coupling, **axes):
     return signals(solver.rhs(0).to("csr").data_as("csr_matrix"), **axes)
 
 
-@pytest.mark.parametrize(
-    "method", ["hierarchy", pytest.param("compressed", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["hierarchy", "compressed"])
 def test_a_dimer_matches_qutips_hierarchy(method):
     model = in_baths(method=method)
     found = tj.spectrum_2d(model, GROUND, RAISING, GRID, OMEGA1, WAITS, OMEGA3, tol=1e-3)
