@@ -32,8 +32,8 @@ class Plan(eqx.Module):
     Attributes:
         tol: the trace-norm error that a run must meet.
         lead: the steps that are integrated directly before the projector takes over.
-        stride: the steps of each joint run that builds the projector.
-        rank: the most joint states that the projector may hold, headroom included. At 0, the
+        stride: the steps over which each Krylov vector of the projector is evolved.
+        rank: the most Krylov vectors that the projector may hold, with some to spare. At 0, the
             whole run is integrated directly.
         accuracy: the integrator's error in each step of the grid.
         dense: whether step propagators are stored.

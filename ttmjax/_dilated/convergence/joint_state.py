@@ -144,7 +144,7 @@ class PreparedState(JointState):
 
     Attributes:
         matrix: the state of system ⊗ environment, with any baths traced out.
-        error: its error in the trace norm.
+        error: an estimate of its error in the trace norm.
         status: a `Status` code.
     """
 

@@ -102,9 +102,9 @@ def exact(
 ) -> Solution:
     """`ρ_k = tr_E[U(k ← 0) ρ₀]`, by evolving system and environment together at every step.
 
-    The arguments are those of `solve`. The result's `error` is `accuracy · steps`, the worst
-    that the integrator's errors could add up to. `tol` and `plan` concern only baths, whose
-    hierarchy adds its own error.
+    The arguments are those of `solve`. The result's `error` is `accuracy · steps`, an
+    estimate that lets the integrator's errors add up. `tol` and `plan` concern only baths. These
+    add their own estimated error, and the result's `plan` then holds their sizes.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> states = tj.exact(model, rho0, tj.Grid(np.pi / 5, period=5), 8).states

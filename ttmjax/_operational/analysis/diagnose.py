@@ -285,7 +285,7 @@ def diagnose(
 ) -> Diagnosis:
     """The stability and error of the first `memory` tensors, by default all of them.
 
-    The tensors past `memory` serve as the witness, so the estimate is best with twice as many.
+    The run is compared with that of all the tensors, so the estimate is best with twice as many.
     A fit brings its own estimate, from its spread against other fits.
     On a GPU, JAX finds the eigenvalues on the host unless cuSOLVER is 11.7.1 or newer.
 
@@ -293,7 +293,7 @@ def diagnose(
         tensors: plain or fitted tensors. Fitted ones cannot be cut shorter.
         memory: how many tensors the run will use.
         history: the exact states from step 0 up to the last lag, which add the inhomogeneous
-            term of a correlated start. Without it the error is the worst for any product start.
+            term of a correlated start. Without it the estimate is for the worst product start.
         steps: the length of the run; unlimited by default.
 
     >>> model, rho0 = tj.models.two_qubits()

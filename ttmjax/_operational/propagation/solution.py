@@ -31,10 +31,12 @@ class Solution(eqx.Module):
             Hermitian, and complex otherwise.
         status: a `Status` code.
         memory: how many tensors were used, or the projector's rank; 0 for the exact evolution.
-        error: the largest trace-norm error that the run may have; infinite where it is unknown.
+        error: an estimate of the run's largest trace-norm error; infinite where it is unknown. Only
+            the projector's part is a proven bound, and only without baths.
         fitted: whether `memory` is the order of a fit or the rank of a projector, and so far too
             short to be passed as `memory=`.
-        plan: the sizes that `solve` chose, to be passed as `plan=`; None from other solvers.
+        plan: the sizes that `solve` chose, or that were chosen for the baths, as by `exact`, to be
+            passed as `plan=`. It is None if no size was chosen.
         shares: with baths, the `fit`, `hierarchy` and `projector` parts of `error`.
         joint: with `store_joint=True`, the `FinalState`, from which another run goes on.
     """

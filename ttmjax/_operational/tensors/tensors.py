@@ -29,7 +29,8 @@ class FitReport(eqx.Module):
     Attributes:
         fitted: whether a fit won; if not, the tensors are the plain ones.
         cutoff: the relative singular-value cut of the least-squares problem.
-        error: the largest matrix element of the free-running error on the held-back steps.
+        error: the validation error, as the largest matrix element of the error on the steps that
+            were held back. A long run's error is often far larger.
         plain_error: the same for the plain tensors.
         run_errors: an estimate of the largest trace-norm error in runs of up to 1, 2, 4, … steps,
             from any product start; `diagnose` reads it. Infinite where the maps cannot tell.
@@ -190,8 +191,9 @@ def transfer_tensors(
     `T(k←j) = Λ(k←j) - Σ_(j<i<k) T(k←i) Λ(i←j)`, with shape `(starts, memory, d², d²)`.
 
     `keeps_trace` says whether the process keeps the trace: True restores it in the maps, and
-    False takes every change of it as real. By default the maps decide, and the last tensor takes
-    up a defect that is plainly noise, so that it cannot compound. Later functions follow suit.
+    False takes every change of it as real. By default the maps decide, and the last tensor is
+    corrected for a defect that is clearly noise, so that it cannot accumulate. Later functions
+    follow this decision.
 
     >>> decay = [np.diag([1, 0.9**k, 0.9**k, 1]) for k in range(1, 4)]
     >>> maps = tj.Maps.from_superoperators(decay, tj.Grid(0.1), stacking="column")

@@ -156,6 +156,6 @@ def drift_of(
 
 
 def compounded(doubtful_loss: Float[AnyArray, ""], steps: int) -> Float[AnyArray, ""]:
-    """A little more than a loss which is in doubt takes from the trace in a run; at most 2."""
+    """An upper estimate of the trace lost over `steps`, if the drift is real; at most 2."""
     exponent = doubtful_loss * float(steps)
     return 1.5 * exponent / (1 + 0.75 * exponent)

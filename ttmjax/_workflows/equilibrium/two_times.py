@@ -40,7 +40,7 @@ class Correlation(eqx.Module):
 
     Attributes:
         values: the correlation function at the saved steps.
-        error: the largest error that a value may have.
+        error: an estimate of the largest error of a value.
         status: a `Status` code.
         plan: the sizes that were chosen, to be passed as `plan=`.
     """
@@ -64,7 +64,7 @@ class Spectrum(eqx.Module):
 
     Attributes:
         values: the incoherent spectrum at each frequency.
-        error: the error that each value may have.
+        error: an estimate of each value's error.
         coherent_frequencies: zero, then the harmonics of the grid's period if there is a drive.
         coherent_weights: those of the part of the correlation function that never decays.
         status: a `Status` code.

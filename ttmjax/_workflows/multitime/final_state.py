@@ -71,7 +71,7 @@ class FinalState(JointState):
     Attributes:
         time: when the run ended.
         matrix: the state of system ⊗ environment, with any baths traced out.
-        error: its error in the trace norm.
+        error: an estimate of its error in the trace norm.
         status: a `Status` code.
         plan: that of the run.
     """

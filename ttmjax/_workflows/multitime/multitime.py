@@ -37,7 +37,7 @@ class MultiTime(eqx.Module):
 
     Attributes:
         values: the correlation function, with an axis for each wait that was an array.
-        error: the largest error that a value may have.
+        error: an estimate of the largest error of a value.
         status: a `Status` code.
         plan: the sizes that were chosen, to be passed as `plan=`.
     """

@@ -39,7 +39,7 @@ class Spectrum2D(eqx.Module):
         absorptive: the real part of their sum.
         omega1, omega3: the frequencies of excitation and detection.
         times: the waiting times.
-        error: the largest error that a value of either complex signal may have.
+        error: an estimate of the largest error of a value of either complex signal.
         status: a `Status` code.
         plan: the sizes that were chosen, to be passed as `plan=`.
     """
