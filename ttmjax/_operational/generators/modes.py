@@ -102,24 +102,16 @@ def _hankel(blocks: Float[AnyArray, "blocks blocks n n"]) -> Float[Array, "modes
     return finite.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[-1], -1)
 
 
-def _projected(window: Window, rows: Array, columns: Array) -> Process:
-    """The process between frozen sums of the blocks' rows and columns. Unused ones are zero."""
-    n, before, after = window.before.shape[-1], _hankel(window.before), _hankel(window.after)
-    # This is the identity, but with the derivative that the frozen sums lack.
-    overlap = rows @ before @ columns + jnp.diag(~rows.any(axis=1)).astype(rows.dtype)
-    rows = inverse_of(overlap) @ rows
-    return Process(before[:n] @ columns, rows @ after @ columns, rows @ before[:, :n])
-
-
 def realise(window: Window, noise: Float[AnyArray, ""]) -> Realisation:
     """The modes that stand out from the `noise` of the maps. The rest are zero."""
-    window = jax.lax.stop_gradient(window)
+    window, n = jax.lax.stop_gradient(window), window.before.shape[-1]
     rows, sizes, columns = factorise(jnp.linalg.svd, _hankel(window.before))
     kept = sizes > 3 * math.sqrt(len(sizes)) * noise
     scales = jnp.where(kept, sizes, 1) ** -0.5 * kept
-    process = _projected(window, scales[:, None] * rows.T, columns.T * scales[None])
-    values, right = factorise(jnp.linalg.eig, process.step)
     factors = rows * (sizes * scales)[None], columns.T * (sizes * scales)[None]
+    step = (scales[:, None] * rows.T) @ _hankel(window.after) @ (columns.T * scales[None])
+    process = Process(factors[0][:n], step, factors[1][:n].T)
+    values, right = factorise(jnp.linalg.eig, process.step)
     return Realisation(process, values, right, factorise(jnp.linalg.inv, right), factors)
 
 
@@ -141,8 +133,13 @@ def differentiable(found: Realisation, window: Window, memory: Float[Array, ""])
         )
 
     rows, columns = map(left_inverse, found.factors)
-    late = _projected(window, rows, columns.T)
-    return jax.tree.map(lambda a, b: a + (b - jax.lax.stop_gradient(b)), found.process, late)
+    # These changes are zero in value. The late sums would magnify the noise of the maps themselves.
+    before, after = (_hankel(blocks - jax.lax.stop_gradient(blocks)) for blocks in window[1:])
+    (read, step, enter), n = found.process, window.before.shape[-1]
+    overlap = rows @ before @ columns.T
+    inverse = jnp.eye(len(overlap)) - overlap + overlap @ overlap
+    step, enter = step + rows @ after @ columns.T, enter + rows @ before[:, :n]
+    return Process(read + before[:n] @ columns.T, inverse @ step, inverse @ enter)
 
 
 def _exponents(values: Complex[Array, " modes"], noise: AnyArray) -> Complex[Array, " modes"]:
