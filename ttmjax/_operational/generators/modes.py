@@ -109,8 +109,16 @@ def realise(window: Window, noise: Float[AnyArray, ""]) -> Realisation:
     kept = sizes > 3 * math.sqrt(len(sizes)) * noise
     scales = jnp.where(kept, sizes, 1) ** -0.5 * kept
     factors = rows * (sizes * scales)[None], columns.T * (sizes * scales)[None]
-    step = (scales[:, None] * rows.T) @ _hankel(window.after) @ (columns.T * scales[None])
-    process = Process(factors[0][:n], step, factors[1][:n].T)
+    rows, columns, before = (
+        scales[:, None] * rows.T,
+        columns.T * scales[None],
+        _hankel(window.before),
+    )
+    # This is the identity but for the SVD's rounding, which would otherwise enter the slow rates.
+    overlap = rows @ before @ columns + jnp.diag(~kept).astype(sizes.dtype)
+    rows = factorise(jnp.linalg.inv, overlap) @ rows
+    step = rows @ _hankel(window.after) @ columns
+    process = Process(before[:n] @ columns, step, rows @ before[:, :n])
     values, right = factorise(jnp.linalg.eig, process.step)
     return Realisation(process, values, right, factorise(jnp.linalg.inv, right), factors)
 
