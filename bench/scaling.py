@@ -8,6 +8,7 @@ from typing import Any
 import baths
 import jax
 import numpy as np
+import oscillator
 import ours
 from harness import Job, Timing, measure, print_header, print_row, rounded
 
@@ -105,6 +106,25 @@ def large() -> None:
     )
 
 
+def _print_run(timing: Timing, *labels: object) -> None:
+    costs = rounded(timing.seconds), f"{timing.compile_seconds:.1f}", f"{timing.peak_mb:,.0f}"
+    print_row(*labels, *costs, f"{timing.error:.0e}")
+
+
+def levels() -> None:
+    print_header("levels", "damped by", "time (s)", "compile (s)", "peak (MB)", "error")
+    for d in 30, 300:
+        for name, job in ("a jump", oscillator.with_a_jump), ("a bath", oscillator.in_a_bath):
+            _print_run(measure(job, d, 2), d, name)
+
+
+def heom() -> None:
+    print_header("levels in the start", "solver", "time (s)", "compile (s)", "peak (MB)", "error")
+    for filled in 2, 60:
+        for name, job in ("ttmjax", oscillator.in_a_bath), ("QuTiP", oscillator.by_qutip):
+            _print_run(measure(job, 60, filled), filled, name)
+
+
 def hierarchy() -> None:
     print_header("operators", "time (s)", "for each (µs)", "peak (MB)")
     for depth, count in (5, 11_628), (6, 38_760), (7, 116_280):
@@ -132,6 +152,6 @@ def gradients() -> None:
 
 
 if __name__ == "__main__":
-    sections = dict(sizes=sizes, large=large, hierarchy=hierarchy, gradients=gradients)
+    sections = {f.__name__: f for f in (sizes, large, levels, heom, hierarchy, gradients)}
     for name in sys.argv[1:] or sections:
         sections[name]()

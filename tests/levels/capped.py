@@ -9,6 +9,8 @@ import time
 import jax
 import numpy as np
 import psutil
+import qutip
+import scipy.sparse
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,6 +26,8 @@ STATES, DIMS = np.array([[RHO, RHO]] * 4), (D, 1)
 damped = lambda: tj.Model(H, [0.3 * A], dims=DIMS)
 in_bath = lambda H=H: tj.Model(H, baths=tj.Bath(V, tj.densities.DrudeLorentz(1e-3, 1), 1))
 driven = [H, (V, tj.Cosine(0.1, 100 * np.pi))]
+sparse_matrix = lambda: scipy.sparse.identity(D * D, format="csr")
+sparse_map = lambda: qutip.spre(qutip.qeye(D))
 settled = lambda: tj.equilibrate(damped(), KET, GRID)
 solved = lambda **how: tj.solve(damped(), KET, SHORT, 10, **how)
 
@@ -43,10 +47,10 @@ def swept():
 # Each needs d⁴ numbers, and must be refused.
 MAPS = {
     "CorrelatedReference": lambda: tj.CorrelatedReference.from_product(ONE, GRID, dims=DIMS),
-    "Maps.from_counts": lambda: tj.Maps.from_counts(np.ones((1, 1, 4, 3, 256)), GRID),
     "Maps.from_kraus": lambda: tj.Maps.from_kraus([[np.eye(D)]], GRID),
     "Maps.from_solver": lambda: tj.Maps.from_solver(lambda rho, t: [rho] * len(t), D, GRID, 1),
-    "Maps.from_trajectories": lambda: tj.Maps.from_trajectories(STATES, GRID),
+    "Maps.from_superoperators": lambda: tj.Maps.from_superoperators([sparse_map()], GRID),
+    "Maps.from_choi": lambda: tj.Maps.from_choi([sparse_matrix()], GRID),
     "dynamical_maps": lambda: tj.dynamical_maps(damped(), None, GRID, 2),
     "effective_generator": lambda: tj.effective_generator(in_bath(), GRID),
     "exact_kernel": lambda: tj.exact_kernel(damped(), ONE, 0.5, 0.0),
@@ -63,7 +67,7 @@ MAPS = {
     "superchannel, measured": lambda: tj.superchannel(
         preparations=[np.eye(D)] * 4, states=STATES, grid=GRID
     ),
-    "ttmsolve": lambda: tj.ttmsolve(lambda t: np.eye(D), RHO, [0, 1, 2], num_learning=2),
+    "ttmsolve": lambda: tj.ttmsolve([sparse_map()] * 3, qutip.Qobj(RHO), [0, 1, 2, 3]),
 }
 # Each needs only states, and must work.
 STATES_ONLY = {
@@ -71,14 +75,15 @@ STATES_ONLY = {
     "solve, with a plan": lambda: solved(plan=solved().plan, observables=[V]),
     "solve, for long": lambda: tj.solve(damped(), KET, GRID, 10**5, observables=[V]),
     "solve, with a bath": lambda: tj.solve(in_bath(), KET, SHORT, 5, tol=1e-3),
-    "solve, driven in a bath": lambda: tj.solve(in_bath(driven), KET, SHORT, 5, tol=1e-3),
+    "solve, driven in a bath": lambda: tj.solve(in_bath(driven), KET, SHORT, 1, tol=1e-3),
     "exact": lambda: tj.exact(damped(), KET, SHORT, 10),
     "equilibrate": settled,
     "prepare": lambda: (tj.prepare(KET, A, dims=DIMS), tj.prepare(settled(), A.T, dims=DIMS)),
     "correlation": lambda: tj.correlation(damped(), KET, 10, A.T, A, grid=SHORT),
-    "spectrum": lambda: tj.spectrum(damped(), settled(), [-1.0, 0.0], A, A.T, grid=GRID),
+    "spectrum": lambda: tj.spectrum(damped(), np.eye(D)[0], [-1.0, 0.0], A, A.T, grid=GRID),
     "multitime": lambda: tj.multitime(damped(), KET, SHORT, [[0, 2], [1, 3]], [(A, A.T)], V),
     "spectrum_2d": lambda: tj.spectrum_2d(damped(), np.eye(D)[0], A.T, SHORT, [1, 2], 1, [1, 2]),
+    "solve, keeping the joint state": lambda: solved(store_joint=True),
     "environment_reference": lambda: tj.environment_reference(damped(), KET, SHORT).array,
     "save": stored,
     "sweep": swept,

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex
 
 from .channels import reshuffle
 from .checks.arguments import as_count, is_sequence
+from .checks.capacity import require_few_levels
 from .checks.tracing import is_concrete
 from .errors import TTMError, import_extra
 
@@ -34,6 +35,7 @@ def declared_superoperator(value: Any) -> Complex[Array, "... n n"]:
     """The column-stacked matrix of one object that declares its form."""
     if _is_qiskit_channel(value):
         return import_extra("qiskit.quantum_info", "test").SuperOp(value).data
+    require_few_levels(math.isqrt(value.shape[-1]))  # it may be sparse
     if hasattr(value, "to_jax"):
         return value.to_jax()
     if value.superrep == "super":

@@ -4,6 +4,7 @@ Concrete input stays in NumPy until it reaches a compiled core. Each eager JAX o
 compile on first use, and under `jit` would turn a constant that we can check into a tracer.
 """
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, TypeGuard
@@ -13,6 +14,7 @@ from jaxtyping import Array, Complex, Float, Shaped
 
 from ..errors import TTMError
 from ..types import DTypeLike
+from .capacity import require_memory
 from .tracing import is_concrete, namespace
 
 
@@ -29,6 +31,9 @@ def unwrap(value: Any) -> Any:
         return [unwrap(item) for item in value]
     for method in ("full", "to_jax", "toarray"):
         if callable(getattr(value, method, None)):
+            shape = getattr(value, "shape", ())  # it may be sparse
+            what, remedy = f"A dense matrix of shape {shape}", "Use fewer levels."
+            require_memory(16 * math.prod(shape), what, remedy, "host")
             return getattr(value, method)()
     return value
 
