@@ -17,7 +17,7 @@ from ._dilated.dynamics.initial_correlations import (
 )
 from ._dilated.dynamics.superoperators import liouvillian, propagator
 from ._dilated.kernels.nakajima_zwanzig import exact_kernel, exact_master_equation
-from ._dilated.model.bath import Bath
+from ._dilated.model.bath import Bath, Lead
 from ._dilated.model.model import Model
 from ._dilated.references.correlated import CorrelatedReference
 from ._dilated.references.environment import EnvironmentReference, environment_reference
@@ -67,6 +67,7 @@ __all__ = [
     "FitReport",
     "Grid",
     "Kernel",
+    "Lead",
     "Maps",
     "MasterEquation",
     "Model",

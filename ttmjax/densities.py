@@ -3,6 +3,6 @@
 Every parameter may be traced. Call a density for its values, and add two for their sum.
 """
 
-from ._dilated.spectral.densities import DrudeLorentz, Ohmic, Table, Underdamped
+from ._dilated.spectral.densities import DrudeLorentz, Lorentzian, Ohmic, Table, Underdamped
 
-__all__ = ["DrudeLorentz", "Ohmic", "Table", "Underdamped"]
+__all__ = ["DrudeLorentz", "Lorentzian", "Ohmic", "Table", "Underdamped"]

@@ -13,6 +13,7 @@ import numpy as np
 from ._core.checks.arguments import as_count, as_positive, as_real, require_choice, require_type
 from ._core.checks.tracing import is_concrete
 from ._core.errors import TTMError, import_extra
+from ._core.hierarchy_plan import FittedPoles
 from ._core.norms import spectral_norm
 from ._core.plan import Plan
 from ._dilated.baths.curves import curves_of
@@ -237,6 +238,11 @@ def bath(
     if index >= len(model.baths):
         raise TTMError(f"`index` is {index}, but the model has {len(model.baths)} bath(s).")
     drawn, own = bath_and_plan(model, fits, index)
+    if drawn.rotating or isinstance(own.fit, FittedPoles):
+        raise TTMError(
+            f"`baths[{index}]` is a lead or a rotating-wave bath, which has two correlation "
+            "functions. Only a bath with a Hermitian coupling can be drawn."
+        )
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]

@@ -26,6 +26,21 @@ class FittedRates:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
+class FittedPoles:
+    """The poles of a lead or a rotating-wave bath, and the problem that they solved."""
+
+    rates: Numbers  # complex, at a chemical potential of zero
+    anchors: Numbers  # the part of a change in that potential by which each moves
+    ridge: float
+    lines: Numbers  # the places, strengths and decay rates of the system's transitions
+    blur: float
+    edges: Numbers
+    points: Numbers
+    finest: float
+    top: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
 class BathPlan:
     """A bath's fit, unless it has exponents of its own, and how important each mode is.
 
@@ -34,7 +49,7 @@ class BathPlan:
     Without a fit there is an entry for each exponent.
     """
 
-    fit: FittedRates | None
+    fit: FittedRates | FittedPoles | None
     terms: int
     rate: float  # at which the bath makes the system decay
     weights: Numbers
@@ -44,6 +59,8 @@ class BathPlan:
     sine_reaches: Numbers
     own_rate: float = float("inf")  # `rate`, but for the length of the run, if that is known
     members: tuple[int, ...] = ()  # the model's baths that it stands for, if they are several
+    rotating: bool = False  # as a lead is too
+    parities: Numbers = ()  # for a lead, that of the number of fermions in each level
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.compression_plan import Compression, CompressionPlan, Levels, PathLaw
 from .._core.errors import TTMError
 from .._core.grid import Grid
-from .._core.hierarchy_plan import BathPlan, BathSize, FittedRates, HierarchyPlan
+from .._core.hierarchy_plan import BathPlan, BathSize, FittedPoles, FittedRates, HierarchyPlan
 from .._core.operations import Sandwich
 from .._core.plan import Plan, Sampling
 from .._dilated.convergence.joint_state import PreparedState
@@ -41,6 +41,7 @@ CLASSES: dict[str, type] = {
     "CorrelatedReference": CorrelatedReference,
     "FinalState": FinalState,
     "FitReport": FitReport,
+    "FittedPoles": FittedPoles,
     "FittedRates": FittedRates,
     "Grid": Grid,
     "HierarchyPlan": HierarchyPlan,

@@ -47,7 +47,7 @@ class Contour(NamedTuple):
         return max(self.own_rate, self.points[0].real)
 
 
-_gauss = functools.cache(legendre.leggauss)
+gauss = functools.cache(legendre.leggauss)
 
 
 def quadrature(
@@ -57,7 +57,7 @@ def quadrature(
     exp: Callable = np.exp,
 ) -> tuple[Any, Any]:
     """Nodes and weights in ω, for panels in ln ω. Traced code brings its own `exp`."""
-    nodes, weights = _gauss(order)
+    nodes, weights = gauss(order)
     half = (upper - lower)[:, None] / 2
     frequencies = exp(lower[:, None] + half * (1 + nodes[None]))
     return frequencies, frequencies * half * weights[None]
@@ -105,7 +105,7 @@ def noise_of(
     return np.sum(noises, axis=0)
 
 
-def _bisected(
+def bisected(
     edges: Float[np.ndarray, " k"],
     excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
     most: int,
@@ -126,7 +126,7 @@ def _bisected(
 @functools.cache
 def _beyond_degree(degree: int, order: int) -> Float[np.ndarray, "order order"]:
     """The projector off polynomials, for values at Gauss's nodes."""
-    nodes, weights = _gauss(order)
+    nodes, weights = gauss(order)
     basis = legendre.legvander(nodes, degree)
     return np.eye(order) - (weights[:, None] * basis * (np.arange(degree + 1) + 0.5)) @ basis.T
 
@@ -167,7 +167,7 @@ def _cells(
         return np.where(widths > max(span[0], rate / 4), effect / floor, 0)
 
     low, high = np.log(span)
-    return _bisected(np.linspace(low, high, int((high - low) / _CELL) + 2), roughness, _MOST_CELLS)
+    return bisected(np.linspace(low, high, int((high - low) / _CELL) + 2), roughness, _MOST_CELLS)
 
 
 def _panels(
@@ -197,7 +197,7 @@ def _panels(
         ellipses = (np.abs(lower[:, None] - poles) + np.abs(upper[:, None] - poles)).min(axis=1)
         return np.where(ellipses < 2.7 * half, 1e30, np.where(half > 1e-12, unresolved, 0))
 
-    return _bisected(cells, excess, _MOST_PANELS)
+    return bisected(cells, excess, _MOST_PANELS)
 
 
 def _tail(

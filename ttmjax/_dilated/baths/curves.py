@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 
 from ..._core.hierarchy_plan import FittedRates
 from ..model.bath import Bath, Explicit
-from ..spectral.densities import sample
+from ..spectral.densities import Density, sample
 from ..spectral.exponents import Exponents
 from ..spectral.peaks import breaks_of, within
 from .contour import noise_of, quadrature
@@ -60,6 +60,7 @@ def curves_of(bath: Bath, fit: FittedRates | None) -> Curves:
     low, high = np.log(1e-3 / curves.times[-1]), np.log(100 * np.abs(contour.points).max())
     edges = np.union1d(contour.edges[contour.edges < high], np.linspace(low, high, _FINE))
     nodes, measure = quadrature(edges[:-1], edges[1:], 4)
+    assert isinstance(bath.density, Density)
     masses = np.nan_to_num(sample(bath.density, nodes)) * measure / np.pi
     bounds, t = np.exp(edges), curves.times[:, None]
     phases, spread = t * (bounds[1:] + bounds[:-1]) / 2, np.sinc(t * np.diff(bounds) / (2 * np.pi))

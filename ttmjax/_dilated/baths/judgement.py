@@ -13,7 +13,15 @@ from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..model.bath import Bath
 from ..spectral.checks import NEGATIVE_BY_ROUNDING
-from ..spectral.densities import Density, Function, Table, Underdamped, sample, thermal_parts
+from ..spectral.densities import (
+    Density,
+    Function,
+    Lorentzian,
+    Table,
+    Underdamped,
+    sample,
+    thermal_parts,
+)
 from ..spectral.exponents import Exponents
 from ..spectral.landmarks import LADDER, landmarks, parts_of
 from ..spectral.peaks import breaks_of, within
@@ -65,7 +73,9 @@ def _unseen_traced(density: Density, edges: Float[Array, " panels+1"]) -> Float[
 def _unseen(density: Density, contour: Contour) -> Float[AnyArray, " panels"]:
     """The area of J that each panel lacks, as a narrow line may have moved from the plan's."""
     edges = contour.edges
-    if not any(isinstance(part, Table | Function | Underdamped) for part in parts_of(density)):
+    if not any(
+        isinstance(part, Table | Function | Underdamped | Lorentzian) for part in parts_of(density)
+    ):
         return np.zeros(len(edges) - 1)
     if not is_concrete(density):
         return _unseen_traced(density, edges)

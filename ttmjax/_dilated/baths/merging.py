@@ -44,7 +44,7 @@ def groups_of(baths: Sequence[Bath]) -> list[tuple[int, ...]]:
     """The numbers of the baths that act as one. Those with fixed `terms` stay apart."""
     groups: list[tuple[int, ...]] = []
     for k, bath in enumerate(baths):
-        for place, group in enumerate(groups if bath.terms is None else ()):
+        for place, group in enumerate(groups if bath.terms is None and bath.is_plain else ()):
             if _weight(bath, baths[group[0]]):
                 groups[place] += (k,)
                 break

@@ -26,7 +26,7 @@ from .refit import Problem, coth, refit, transforms
 _SLOW = 6.0
 
 
-def _flat(array: np.ndarray) -> Numbers:
+def flat(array: np.ndarray) -> Numbers:
     return tuple(np.ascontiguousarray(array).view(float).ravel().tolist())
 
 
@@ -39,15 +39,15 @@ def record_fit(fit: Fit, contour: Contour, targets: Complex[np.ndarray, "2 m"]) 
     # A chain needs distinct rates.
     usable = (plain < _SLOW * contour.rate) & (np.append(plain[1:], 0) < 0.99 * plain)
     return FittedRates(
-        _flat(decays[order]),
-        _flat(np.asarray(fit.exponents.frequencies)),
-        _flat(np.asarray(fit.exponents.amplitudes)[:, columns]),
-        _flat(fit.ridge[columns]),
+        flat(decays[order]),
+        flat(np.asarray(fit.exponents.frequencies)),
+        flat(np.asarray(fit.exponents.amplitudes)[:, columns]),
+        flat(fit.ridge[columns]),
         int(np.cumprod(usable[::-1]).sum()),
-        _flat(contour.points),
-        _flat(contour.weights),
-        _flat(targets),
-        _flat(contour.edges),
+        flat(contour.points),
+        flat(contour.weights),
+        flat(targets),
+        flat(contour.edges),
         contour.own_rate,
     )
 

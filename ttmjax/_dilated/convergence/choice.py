@@ -8,10 +8,12 @@ from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import is_concrete
 from ..._core.compression_plan import Compression
 from ..._core.errors import TTMError
+from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize
 from ..._core.plan import Plan, require_plan
 from ..._core.types import RealLike
 from ..baths.hierarchy.building import planned_exponents, require_same_baths
+from ..evolution.metered import Meter
 from ..lindblad.scheme import Scheme
 from ..model.model import Model
 from .compressed import CompressedTreatment, has_narrow_line
@@ -70,6 +72,8 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
         return [_COMPRESSED]
     if model.bath_method == "hierarchy" or model.depth is not None:
         return [_HIERARCHY]
+    if problem.currents or not all(bath.is_plain for bath in model.baths):
+        return [_HIERARCHY]
     cheap = _CHEAP * len(model.baths) ** 2
     search = DepthSearch(problem, cheap)
     if has_narrow_line(planned_exponents(model, search.fits)):
@@ -96,6 +100,35 @@ def sizes_in(plan: Plan, model: Model) -> SizePlan:
         )
     require_same_baths(model, plan.hierarchy.sizes[0].baths)
     return plan.hierarchy
+
+
+def require_currents(model: Model, memory: int | None = None) -> None:
+    """Refuse a model or a scheme that has none to give."""
+    if memory is not None:
+        raise TTMError(
+            "Transfer tensors hold the system alone, so `memory` cannot give `currents`. Use `tol` "
+            "or `plan` without it."
+        )
+    if not model.baths:
+        raise TTMError(
+            "`currents` are those of baths and leads, but the model has none. For jump operators, "
+            "take the current as an observable."
+        )
+    if model.bath_method == "compressed":
+        raise TTMError(
+            '`currents` are read from a hierarchy. Use bath_method="auto" or "hierarchy".'
+        )
+
+
+def meter_for(model: Model, size: Size, grid: Grid) -> Meter:
+    """What reads the currents at this size."""
+    treatment = bath_treatment_of(size)
+    if not treatment.has_currents(size):
+        raise TTMError(
+            "`plan`, or a loaded `rho0`, merges or compresses the baths, so it cannot give their "
+            "currents. Take it from a run with currents=True."
+        )
+    return treatment.meter(model, size, grid)
 
 
 def scheme_for(

@@ -34,6 +34,7 @@ class Computation(NamedTuple, Generic[Result]):
         rows: how many rows `compute` evolves at once.
         source: a start that is correlated with baths, whose size may serve again.
         settling: the time after which a result no longer changes, if its duration is infinite.
+        currents: whether it reads each bath's currents, so that no baths may be merged.
     """
 
     inputs: Any
@@ -43,6 +44,7 @@ class Computation(NamedTuple, Generic[Result]):
     rows: int = 1
     source: JointState | None = None
     settling: Callable[[Result], RealLike] | None = None
+    currents: bool = False
 
 
 class Converged(NamedTuple, Generic[Result]):

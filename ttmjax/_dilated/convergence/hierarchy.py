@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Int
 
 from ..._core.checks.arguments import require_choice
@@ -13,13 +12,14 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.types import AnyArray, RealLike
-from ..baths.hierarchy.building import build_hierarchy
+from ..baths.hierarchy.building import build_hierarchy, ingredients
 from ..baths.hierarchy.host_process import host_hierarchy
-from ..baths.hierarchy.process import hierarchy_process
+from ..baths.hierarchy.meter import hierarchy_meter
 from ..baths.hierarchy.replay import shares_on_plan
 from ..evolution.integrator import as_accuracy
+from ..evolution.metered import Meter
 from ..lindblad.costs import rate_at
-from ..lindblad.generators import find_structure
+from ..lindblad.generators import Structure, find_structure
 from ..lindblad.scheme import METHODS, SMALL, Scheme
 from ..model.model import Model
 from ..projection.host_runner import HostRunner
@@ -46,6 +46,10 @@ def _require_method(method: str) -> None:
         )
 
 
+def _structure(model: Model) -> Structure | None:
+    return None if (model.dims[0] * model.dims[1]) ** 2 <= SMALL else find_structure(model)
+
+
 class HierarchyTreatment(BathTreatment):
     """A size is a fit of each bath, and the auxiliary density operators that are kept."""
 
@@ -64,9 +68,16 @@ class HierarchyTreatment(BathTreatment):
         rows: int,
     ) -> Scheme:
         _require_method(method)
-        structure = None if (model.dims[0] * model.dims[1]) ** 2 <= SMALL else find_structure(model)
-        baths = Partial(hierarchy_process, build_hierarchy(model, cast(BathSize, size), rows))
-        return Scheme(False, structure, as_accuracy(accuracy, model.dtype), baths)
+        baths = build_hierarchy(model, cast(BathSize, size), rows)
+        return Scheme(False, _structure(model), as_accuracy(accuracy, model.dtype), baths)
+
+    def has_currents(self, size: Size) -> bool:
+        return not any(bath.members for bath in cast(BathSize, size).baths)
+
+    def meter(self, model: Model, size: Size, grid: Grid) -> Meter:
+        parts = ingredients(model, cast(BathSize, size), 1)
+        decay = max(bath.rate for bath in cast(BathSize, size).baths)
+        return hierarchy_meter(model, _structure(model), *parts, grid, decay)
 
     def routes(
         self, model: Model, size: Size, grid: Grid, request: Request, parts: int
@@ -98,6 +109,13 @@ class HierarchyTreatment(BathTreatment):
     def why_not(self, model: Model, estimate: Estimate) -> str:
         plan = cast(HierarchyPlan, estimate.sizes)
         size = f"{plan.operators:,} operators" if plan.operators else "its size"
+        if any(bath.fermionic for bath in model.baths) and not estimate.fit > estimate.truncation:
+            return (
+                f"The leads' hierarchy has an error of {min(2, float(estimate.truncation)):.1e} at "
+                f"{size}, the most within reach{' of its `depth`' * bool(model.depth)}. Tunnelling "
+                "of high order matters where Γ is large beside the temperature, as in the Kondo "
+                "regime. Raise the temperature, weaken the coupling, or use a larger tol."
+            )
         if not estimate.truncation < 2:
             remedy = (
                 "Try a larger `depth`, or leave it out"

@@ -15,6 +15,7 @@ from ..._core.state_checks import Start
 from ..._core.status import Status
 from ..._core.types import AnyArray
 from ..._core.watch import as_duration, current_watch
+from ..evolution.metered import Meter, MeteredProcess
 from ..lindblad.real_forms import act_on_system, to_joint_parts
 from ..lindblad.scheme import Scheme, build_process
 from ..model.model import Model, without_baths
@@ -24,6 +25,7 @@ from ..projection.run import Run, SaveSpec
 from ..projection.runners import CompiledRunner
 from ..projection.search import Effort, Outcome, find_projector, keep_whole_space
 from .choice import budget_of, scheme_for, treatment_of
+from .currents import metered
 from .joint_state import start_rows
 from .lindblad import needed_accuracy
 from .treatment import Request, Route, Size
@@ -105,18 +107,23 @@ def find_run(
     request: Request,
     save: SaveSpec,
     similar: Outcome | None = None,
+    meter: Meter | None = None,
 ) -> FoundRun:
     """The best run within reach, from a start at this size. It may miss the tolerance. Host.
 
-    The same run at a `similar` size tells how fine the integrator must be.
+    The same run at a `similar` size tells how fine the integrator must be. The readings of a
+    `meter` follow the system's coordinates, and end each row.
     """
     rows, save = _host_rows(start, model.dims), jax.device_get(save)
     rough = budget_of(model).projector * current_watch().rough_tol
     request = request._replace(tol=max(request.tol, rough))
     for route in treatment_of(size).routes(model, size, grid, request, len(rows)):
-        if not (model.driven or route.whole or route.effort.dense) and grid.points is None:
+        first, t0 = rows, None if start.rows is None else float(grid.t0)
+        if meter is not None:
+            route, first = metered(route, rows, meter, t0)
+        elif not (model.driven or route.whole or route.effort.dense) and grid.points is None:
             route = route._replace(effort=_with_leaps(route.effort))
-        outcome = _follow(route, rows, grid, request, save, similar)
+        outcome = _follow(route, first, grid, request, save, similar)
         if not outcome.run.error > request.tol or current_watch().ran_out:
             break
     return FoundRun(outcome, request.steps * route.effort.step_seconds)
@@ -151,10 +158,15 @@ def _replay(
     tol: Float[AnyArray, ""],
     share: float,
     save: SaveSpec,
+    meter: Meter | None,
 ) -> Run:
     process = build_process(model, grid, scheme)
+    rows = start_rows(process, start)
+    if meter is not None:
+        process = MeteredProcess(process, meter)
+        rows = process.padded(rows) if start.rows is None else process.with_readings(grid.t0, rows)
     left = jnp.maximum(tol - share * jax.lax.stop_gradient(start.error), tol / 16)
-    return replay(process, start_rows(process, start), sizes, left, save)
+    return replay(process, rows, sizes, left, save)
 
 
 def replay_run(
@@ -166,6 +178,7 @@ def replay_run(
     save: SaveSpec,
     plan: Plan,
     share: float = 0.0,
+    meter: Meter | None = None,
 ) -> Run:
     """A plan's run, which aims at the tolerance less a `share` of the start's error. Traced."""
     dense = plan.dense if request.method == "auto" else request.method == "dense"
@@ -178,4 +191,4 @@ def replay_run(
     )
     scheme = scheme_for(model, size, grid.starts, 1, method, accuracy, parts)._replace(reused=True)
     sizes, tol = fitted_sizes(plan, grid, request.steps), np.array(request.tol)
-    return _replay(without_baths(model), start, grid, scheme, sizes, tol, share, save)
+    return _replay(without_baths(model), start, grid, scheme, sizes, tol, share, save, meter)

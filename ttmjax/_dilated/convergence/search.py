@@ -63,19 +63,21 @@ class Search(Generic[Result]):
     def estimates(self, duration: float) -> Iterator[Estimate]:
         """Those of a correlated start's own size, and then those of each treatment in turn."""
         model, grid, source = self.model, self.grid, self.computation.source
-        first, known = None, None
+        first, known, currents = None, None, self.computation.currents
         if source is not None:
             found_with, plan, settling, elapsed = source.background()
             first, duration = sizes_in(plan, model), max(duration, float(settling)) + float(elapsed)
             known = bath_treatment_of(first.sizes[0])
-            if found_with is None or same_numbers(found_with, model):
+            usable = not currents or known.has_currents(first.sizes[0])
+            if found_with is None or (usable and same_numbers(found_with, model)):
                 own = known.error_on_plan(model, first, grid, duration, self.apart)[0]
                 if found_with is None or own.error <= self.allowed:
                     yield Estimate(first, float(own.fit), float(own.truncation))
                 if found_with is None:
                     return
         figures = duration, self.tol, self.allowed, self.apart, self.computation.rows
-        problem = SizeSearch(model, grid, *figures, None, bath_fitters(model, grid, *figures[:2]))
+        fitters = bath_fitters(model, grid, *figures[:2], merge=not currents)
+        problem = SizeSearch(model, grid, *figures, None, fitters, currents)
         for treatment in treatments_for(problem):
             begin = first if type(treatment) is type(known) else None
             yield from treatment.search(problem._replace(first=begin))

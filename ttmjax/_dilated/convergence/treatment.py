@@ -23,6 +23,7 @@ from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, RealLike
 from ..baths.hierarchy.fitters import BathFitter
 from ..evolution.continuous import ContinuousProcess
+from ..evolution.metered import Meter
 from ..lindblad.scheme import Scheme, build_continuous
 from ..model.model import Model, without_baths
 from ..projection.runners import CompiledRunner
@@ -65,6 +66,7 @@ class SizeSearch(NamedTuple):
     rows: int  # how many the computation evolves at once
     first: SizePlan | None  # of this treatment, and a good one to begin at
     fitters: list[BathFitter]  # one for each group of baths that act as one
+    currents: bool = False  # the computation reads them
 
 
 class FitSearch:
@@ -91,6 +93,7 @@ class Request(NamedTuple):
     method: str = "auto"
     endless: bool = False  # the run stands for an infinite one, so only a projector will do
     broadened: bool = False  # the result is damped afterwards, so a slow growth does no harm
+    currents: bool = False
 
 
 class Route(NamedTuple):
@@ -175,6 +178,14 @@ class BathTreatment(Treatment):
             + "A spectral density with noise, steps or many peaks needs many terms: smooth it, "
             "shorten the run, or use a larger tol."
         )
+
+    def has_currents(self, size: Size) -> bool:
+        """Whether `meter` can tell each bath's currents at this size."""
+        return False
+
+    def meter(self, model: Model, size: Size, grid: Grid) -> Meter:
+        """What reads the currents from a row, for a concrete or traced model."""
+        raise NotImplementedError
 
     def process_of(
         self, model: Model, size: Size, grid: Grid, method: str = "auto"

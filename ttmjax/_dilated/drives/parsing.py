@@ -145,7 +145,7 @@ def _changed_by_tracing(function: Callable[..., Any], traced: TracedFunction) ->
     return not np.allclose(traced(times)[known], direct[known], rtol=1e-3, atol=1e-30)
 
 
-def _as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) -> Coefficient:
+def as_coefficient(value: CoefficientLike, label: str, args: Arguments | None) -> Coefficient:
     """A coefficient from one of ours, a number, a string or a function of time."""
     if isinstance(value, Coefficient):
         return value
@@ -209,14 +209,14 @@ def _entries(value: Any, name: str, args: Arguments | None) -> Iterator[_Entry]:
                 if operator is None:
                     yield _operator_function(coefficient, label, None)
                 else:
-                    yield _Entry(label, operator, _as_coefficient(coefficient, label, None))
+                    yield _Entry(label, operator, as_coefficient(coefficient, label, None))
         elif _is_pair(item):
             if is_time_dependent(item[0]):
                 raise TTMError(
                     f"`{label}` pairs a coefficient with an operator that depends on time "
                     "already. Multiply them in QuTiP or dynamiqs, and give the product."
                 )
-            yield _Entry(label, item[0], _as_coefficient(item[1], label, args))
+            yield _Entry(label, item[0], as_coefficient(item[1], label, args))
         elif _is_function(item):
             yield _operator_function(item, label, args)
         elif isinstance(item, list | tuple) and any(map(_is_function, item)):

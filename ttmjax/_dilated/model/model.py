@@ -1,20 +1,22 @@
 """A system and its environment under a Lindblad equation."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ..._core.checks.arguments import as_count, require_choice, require_type
 from ..._core.errors import TTMError
 from ..._core.precision import complex_dtype, real_dtype, require_precision
-from ..._core.types import TermsLike
+from ..._core.types import AnyArray, TermsLike
 from ..drives.coefficients import Coefficient
 from ..drives.parsing import parse_equation
 from ..drives.terms import Dissipator, Jump, Term
 from .bath import Bath, BathsLike, as_baths, require_suited
+from .parity import Operators, require_parity
 
 
 class Model(eqx.Module):
@@ -31,7 +33,7 @@ class Model(eqx.Module):
         dims: the dimensions `(d, e)` of system and environment. It may be left out for a `Qobj`
             with two tensor factors, or with one, which is then the system.
         args: values for the other names in functions and strings, as in QuTiP.
-        baths: thermal baths, each a `Bath` or QuTiP's `(environment, coupling)`. They start in
+        baths: each a `Bath`, a `Lead` or QuTiP's `(environment, coupling)`. They start in
             equilibrium, uncorrelated with the rest. With baths, `dims` is `(len(H), 1)` by default.
         depth: the depth of the baths' hierarchy; by default it holds what `tol` needs.
         bath_method: `"hierarchy"`, `"compressed"` for a compressed influence functional, or
@@ -74,6 +76,18 @@ class Model(eqx.Module):
         equation = parse_equation(H, jumps, dims, dtype, bool(self.baths), args=args)
         self.terms, self.channels, self.dims, self.rounding = equation
         require_suited(self.baths, self.dims, self.depth, precision)
+        # As a term with no effect, a modulation is checked, tabulated and followed as a drive is.
+        for bath in self.baths:
+            if bath.modulation is not None:
+                identity = np.eye(self.dims[0] * self.dims[1], dtype=dtype)
+                self.terms += (Term(cast(Array, identity), bath.modulation),)
+        if bath_method == "compressed" and not all(bath.is_plain for bath in self.baths):
+            raise TTMError(
+                'bath_method="compressed" takes only constant Hermitian couplings. Leads, '
+                'rotating-wave baths and modulated couplings need "auto" or "hierarchy".'
+            )
+        if any(bath.fermionic for bath in self.baths):
+            require_parity(Operators(self.terms, self.channels, self.baths))
 
     @property
     def jumps(self) -> list[Dissipator]:
@@ -108,6 +122,27 @@ def without_baths(model: Model) -> Model:
     return eqx.tree_at(lambda model: model.baths, model, ()) if model.baths else model
 
 
+def exchanges_in(model: Model) -> tuple[int, ...]:
+    """The numbers of the leads and rotating-wave baths, which exchange quanta with the system."""
+    return tuple(k for k, bath in enumerate(model.baths) if bath.rotating)
+
+
+def modulations_of(model: Model) -> list[int | None]:
+    """For each bath, the place of its modulation among the `terms`, counted from the end."""
+    modulated = [bath.modulation is not None for bath in model.baths]
+    return [-sum(modulated[k:]) if own else None for k, own in enumerate(modulated)]
+
+
+def parities_of(model: Model) -> tuple[float, ...]:
+    """For each level of a concrete model with leads, 1 if its fermions are even and else -1."""
+    return tuple(Operators(model.terms, model.channels, model.baths).parities()[0].tolist())
+
+
+def keeps_parity(model: Model, parities: tuple[float, ...]) -> Bool[AnyArray, ""]:
+    operators = Operators(model.terms, model.channels, model.baths)
+    return sum(operators.broken_by(np.array(parities)).values(), np.zeros(())) == 0
+
+
 def refuse_baths(model: Model, what: str, remedy: str) -> None:
     if model.baths:
         raise TTMError(f"{what} cannot take a model with baths. {remedy}")
@@ -138,7 +173,11 @@ def all_weights(model: Model, t: Float[Array, ""]) -> Float[Array, " weights"]:
 
 def named_terms(model: Model) -> dict[str, Term]:
     """The terms of the Hamiltonian and of the jumps, by the names that messages use."""
-    named = {f"H[{k}]": term for k, term in enumerate(model.terms)}
+    names = [f"H[{k}]" for k in range(len(model.terms))]
+    for k, place in enumerate(modulations_of(model)):
+        if place is not None:
+            names[place] = f"baths[{k}]"
+    named = dict(zip(names, model.terms, strict=True))
     for k, channel in enumerate(model.channels):
         for j, term in enumerate(channel.terms):
             named[f"jumps[{k}]" + f"[{j}]" * (len(channel.terms) > 1)] = term

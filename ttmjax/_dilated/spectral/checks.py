@@ -21,7 +21,7 @@ def as_nonnegative(value: RealLike, name: str) -> Float[AnyArray, ""]:
     return number
 
 
-def as_coupling(value: OperatorLike) -> Complex[AnyArray, "d d"]:
+def as_coupling(value: OperatorLike, hermitian: bool = True) -> Complex[AnyArray, "d d"]:
     matrix = as_array(value, "coupling")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise TTMError(
@@ -31,10 +31,11 @@ def as_coupling(value: OperatorLike) -> Complex[AnyArray, "d d"]:
     rounding = max(1e-10, 30 * epsilon(matrix.dtype))
     matrix = matrix.astype(complex)
     defect = abs(matrix - dagger(matrix)).max()
-    if is_concrete(matrix) and defect > rounding * abs(matrix).max():
+    if hermitian and is_concrete(matrix) and defect > rounding * abs(matrix).max():
         raise TTMError(
             f"`coupling` is not Hermitian: it differs from its adjoint by {defect:.3g}. A bath "
-            "couples as V ⊗ B with a Hermitian V, so for a lowering operator L give L + L†."
+            "couples as V ⊗ B with a Hermitian V, so for a lowering operator L pass rotating=True, "
+            "which couples as L† B + L B†. L + L† is another model, with counter-rotating terms."
         )
     return matrix
 

@@ -99,6 +99,29 @@ class Underdamped(Density):
         return self.strength**2 * loss / ((frequencies**2 - self.frequency**2) ** 2 + loss**2)
 
 
+class Lorentzian(Density):
+    """`strength · width² / ((ω - center)² + width²)`. For a `Lead` it covers negative ω too.
+
+    >>> float(tj.densities.Lorentzian(0.5, 2.0, 1.0)(-1.0))
+    0.25
+    """
+
+    strength: Float[AnyArray, ""]
+    width: Float[AnyArray, ""]
+    center: Float[AnyArray, ""]
+
+    def __init__(self, strength: RealLike, width: RealLike, center: RealLike = 0.0) -> None:
+        self.strength = as_nonnegative(strength, "strength")
+        self.width = as_positive(width, "width")
+        self.center = as_real(center, "center")
+
+    def positive_side(self, frequencies: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.divide(self.strength, 1 + ((frequencies - self.center) / self.width) ** 2)
+
+    def __call__(self, frequencies: ArrayLike) -> Float[Array, "..."]:
+        return self.positive_side(jnp.asarray(frequencies, float))
+
+
 class Table(Density):
     """A smooth curve through `values` at `frequencies`, which is never negative.
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..._core.precision import compiled
 from ..drives.functions import numbers_of
 from ..introspection.interpreter import COMPARISONS, RESHAPES, Interpreter
-from .densities import Density, Function, Sum, Underdamped
+from .densities import Density, Function, Lorentzian, Sum, Underdamped
 
 # Edges at these relative distances from a line resolve it, whatever its width.
 LADDER = np.outer([-1, 1], np.geomspace(1e-12, 1e-2, 22)).ravel()
@@ -95,6 +95,8 @@ def landmarks(density: Density) -> Float[Array, " k"]:
     for part in parts_of(density):
         if isinstance(part, Underdamped):
             found.append(jnp.asarray(part.frequency))
+        elif isinstance(part, Lorentzian):
+            found.append(jnp.asarray(part.center))
         elif isinstance(part, Function):
             jaxpr = part.function.program.jaxpr
             _Inverter(jaxpr, found).run(jaxpr, [*numbers_of(part.function), _Varying(lambda y: y)])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._core.checks.tracing import at_once
 from ..._core.errors import TTMError
-from .densities import Density, Function, Table, Underdamped, sample
+from .densities import Density, Function, Lorentzian, Table, Underdamped, sample
 from .landmarks import LADDER, landmarks, parts_of
 
 Curve: TypeAlias = Callable[[Float[np.ndarray, "..."]], Float[np.ndarray, "..."]]
@@ -88,6 +88,8 @@ def _breaks(part: Density, span: tuple[float, float]) -> Float[np.ndarray, " k"]
     curve = lambda frequencies: sample(part, frequencies)
     if isinstance(part, Underdamped) and part.width < _NARROW * part.frequency:
         return around(curve, np.reshape(part.frequency, 1))
+    if isinstance(part, Lorentzian) and part.width < _NARROW * part.center:
+        return around(curve, np.reshape(part.center, 1))
     if isinstance(part, Function):
         guesses = at_once(landmarks, part), guesses_from(map(np.asarray, part.function.numbers))
         return around(curve, lines_of(curve, span, within(np.concatenate(guesses), 1e-30, 1e30)))

@@ -39,6 +39,11 @@ class Solution(eqx.Module):
             passed as `plan=`. It is None if no size was chosen.
         shares: with baths, the `fit`, `hierarchy` and `projector` parts of `error`.
         joint: with `store_joint=True`, the `FinalState`, from which another run goes on.
+        heat_currents: with `currents=True`, `(times, baths)`: the energy that each bath loses in
+            unit time, less μ for each particle. It is positive from the bath into the system.
+        particle_currents: likewise the particles of each lead, or the quanta of a rotating-wave
+            bath. It is 0 for other baths.
+        heat_error, particle_error: the largest error that any of these may have.
     """
 
     times: Float[Array, " times"]
@@ -51,6 +56,10 @@ class Solution(eqx.Module):
     plan: Plan | None = None
     shares: ErrorShares | None = None
     joint: Any = None
+    heat_currents: Float[Array, "times baths"] | None = None
+    particle_currents: Float[Array, "times baths"] | None = None
+    heat_error: Float[Array, ""] | None = None
+    particle_error: Float[Array, ""] | None = None
 
     def to_qobj(self, dims: Sequence[int] | None = None) -> list[Any]:
         """The states as a list of QuTiP `Qobj`. `dims` lists the system's tensor factors.

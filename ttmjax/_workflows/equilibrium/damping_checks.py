@@ -10,6 +10,7 @@ from ..._dilated.baths.hierarchy.transitions import concrete_transitions
 from ..._dilated.lindblad.costs import sweep_of
 from ..._dilated.model.bath import Bath, Explicit
 from ..._dilated.model.model import Model, without_baths
+from ..._dilated.spectral.densities import Density
 from .runs import weights_at
 
 # A limit may not see a rate below this part of the fastest one.
@@ -23,6 +24,7 @@ def _golden_rule_rate(model: Model, bath: Bath, grid: Grid) -> float:
     if isinstance(bath.density, Explicit):
         noise = np.abs(bath.density.exponents.transformed((1e-9 - 1j) * lines)[0])
     else:
+        assert isinstance(bath.density, Density)
         noise = noise_of(bath.density, float(np.asarray(bath.temperature)), np.append(lines, 1))[
             :-1
         ]
@@ -41,7 +43,7 @@ def faint_damping(model: Model, grid: Grid) -> tuple[str, float] | None:
             parts = (next(each) * abs(part.operator).max() ** 2 for part in channel.dissipators())
             rates[f"jumps[{k}]"] = float(sum(parts))
     for k, bath in enumerate(model.baths):
-        if type(bath) is Bath:
+        if bath.is_plain:
             rates[f"baths[{k}]"] = _golden_rule_rate(model, bath, grid)
     floor = _FAINT * sweep_of(model, grid) / float(grid.dt)
     return next(((name, rate) for name, rate in rates.items() if 0 < rate < floor), None)

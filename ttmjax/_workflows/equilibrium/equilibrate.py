@@ -21,7 +21,9 @@ from ..._core.state_checks import Start
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
 from ..._core.watch import watched
+from ..._dilated.convergence.choice import meter_for, require_currents
 from ..._dilated.convergence.computation import Computation
+from ..._dilated.convergence.currents import Gauge, current_fields, currents_gap, gauge_of
 from ..._dilated.convergence.joint_state import (
     Background,
     JointState,
@@ -34,6 +36,7 @@ from ..._dilated.convergence.loop import can_search, converge, largest_gap
 from ..._dilated.convergence.treatment import Size
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.dynamics.initial_correlations import as_joint_state
+from ..._dilated.evolution.metered import Meter
 from ..._dilated.lindblad.costs import sweep_of
 from ..._dilated.lindblad.real_forms import from_joint
 from ..._dilated.lindblad.scheme import Scheme, build_process
@@ -78,6 +81,14 @@ class _Found(eqx.Module):
     settling: Float[Array, ""]  # as a time
     plan: Plan
     size: Size = eqx.field(static=True)
+    currents: tuple[Gauge, Float[Array, "period readings"]] | None = None
+
+    @property
+    def whole_error(self) -> Float[AnyArray, ""]:
+        """With that of any currents, relative to the largest."""
+        return to_host(self.error) / (
+            to_host(self.currents[0].scale).clip(max=1) if self.currents else 1
+        )
 
 
 class Equilibrium(JointState):
@@ -90,6 +101,8 @@ class Equilibrium(JointState):
         error: the trace-norm error of these.
         status: a `Status` code.
         plan: the sizes that were chosen, to be passed as `plan=`.
+        heat_currents, particle_currents, heat_error, particle_error: with `currents=True`, as in a
+            `Solution`, with a row for each entry of `states`.
     """
 
     states: Complex[Array, "period d d"]
@@ -100,6 +113,10 @@ class Equilibrium(JointState):
     _origin: Origin
     # The limit at the plan's size, and then at those that checked it.
     _limits: tuple[_Found, ...]
+    heat_currents: Float[Array, "period baths"] | None = None
+    particle_currents: Float[Array, "period baths"] | None = None
+    heat_error: Float[Array, ""] | None = None
+    particle_error: Float[Array, ""] | None = None
 
     @property
     def dims(self) -> tuple[int, int]:
@@ -158,6 +175,7 @@ class _Limit(NamedTuple):
     undamped: Float[Array, ""]  # the size of what never settles
     lifetime: Float[Array, ""]  # in steps
     settling: Float[Array, ""]  # the steps until the state is within the tolerance
+    readings: Float[Array, "period readings"] | None = None
 
 
 @compiled
@@ -175,7 +193,7 @@ def _ending(run: Run, steps: AnyArray, stride: AnyArray, tol: AnyArray) -> tuple
     )
 
 
-def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: AnyArray) -> _Limit:
+def _limit(run: Run, steps: int, period: int, dims: tuple[int, int], tol: AnyArray) -> _Limit:
     """A search meets many strides and horizons, so none of them is compiled in."""
     assert run.reduced is not None
     readout, blank = to_host(run.reduced.readout), cast(Array, np.zeros(0))
@@ -188,12 +206,16 @@ def _limit(run: Run, steps: int, period: int, joint_dimension: int, tol: AnyArra
     cycles = cycles.reshape(-1, period, n)
     # What repeats only after several periods has no limit either.
     swing = (frozen(cycles - cycles[:1]) ** 2).sum(axis=-1).max(initial=0) ** 0.5
-    undamped = joint_dimension**0.5 * remainder.clip(min=swing)
-    return _Limit(limit, _matrices(cycles[0]), bound, drift, undamped, *times)
+    undamped = math.prod(dims) ** 0.5 * remainder.clip(min=swing)
+    states, readings = cycles[0, :, : dims[0] ** 2], cycles[0, :, dims[0] ** 2 :]
+    return _Limit(limit, _matrices(states), bound, drift, undamped, *times)._replace(
+        readings=readings
+    )
 
 
 _matrices: Callable[..., Array] = compiled(from_coordinates)
-_combined = compiled(lambda coordinates, basis: jnp.tensordot(coordinates, basis, 1))
+# A meter's readings end each row.
+_combined = compiled(lambda weights, basis, size: jnp.tensordot(weights, basis, 1)[:, :size])
 
 
 @compiled
@@ -247,9 +269,10 @@ def _limit_of(run: Run, origin: Origin, grid: Grid, plan: Plan, setting: _Settin
     d, e = origin.model.dims
     if run.reduced is not None and run.reduced.span is not None:
         limit = _limit(
-            without_basis(run), plan.sampling.horizon, grid.period, d * e, np.array(plan.tol)
+            without_basis(run), plan.sampling.horizon, grid.period, (d, e), np.array(plan.tol)
         )
-        limit = limit._replace(rows=_combined(limit.rows, run.reduced.span.basis))
+        size = cast(Array, setting.start.rows).shape[1]
+        limit = limit._replace(rows=_combined(limit.rows, run.reduced.span.basis, size))
         # On the user's grid, an undamped turn may fit exactly into a stride of several periods.
         users_grid = origin.model.driven or setting.size is not None
         if users_grid and e > 1 and run.reduced.readout.shape[1] > grid.period:
@@ -258,6 +281,16 @@ def _limit_of(run: Run, origin: Origin, grid: Grid, plan: Plan, setting: _Settin
         return limit
     unknown, cycle = run.error + np.inf, np.full((1, d, d), np.nan, complex)
     return _Limit(np.nan * setting.start.rows, cycle, unknown, *np.zeros(4))  # type: ignore[arg-type,operator]
+
+
+def _currents(
+    limit: _Limit, meter: Meter | None, period: int, tol: float
+) -> tuple[Gauge, Array] | None:
+    if meter is None:
+        return None
+    readings = np.full((1, len(meter.units)), np.nan) if limit.readings is None else limit.readings
+    readings = readings[np.arange(period) * len(readings) // period]
+    return gauge_of(meter, readings, tol), cast(Array, readings)
 
 
 def _first_sampling(origin: Origin, size: Size, tol: float) -> Sampling:
@@ -271,13 +304,21 @@ def _first_sampling(origin: Origin, size: Size, tol: float) -> Sampling:
 def _limit_at(origin: Origin, size: Size, options: Options, horizon: int = 0) -> _Found:
     """The limit at one size, from the options' plan or else from a search. It may miss `tol`."""
     model, setting = origin.model, _set_up(origin, size)
-    sampling = options.plan.sampling if options.plan else _first_sampling(origin, size, options.tol)
+    meter = meter_for(model, size, origin.grid) if options.currents else None
+    first = lambda scale: _first_sampling(origin, size, (scale or 1) * options.tol)
+    sampling = options.plan.sampling if options.plan else first(options.currents)
     assert sampling is not None
     sampling = sampling._replace(horizon=max(horizon, sampling.horizon))
     grid = subdivided(model, origin.grid, sampling.substeps)
-    for _ in range(3):
-        run, plan = projected(model, size, setting.start, grid, _KEEP, sampling, options)
+    for _ in range(3 + bool(meter)):
+        run, plan = projected(model, size, setting.start, grid, _KEEP, sampling, options, meter)
         limit = to_host(_limit_of(run, origin, grid, plan, setting))
+        currents = _currents(limit, meter, origin.grid.period, plan.tol)
+        if currents and options.plan is None and run.bound <= options.tol:
+            aim = first(float(currents[0].scale)).aim
+            if aim < min(sampling.aim / 2, float(limit.bound + limit.drift) / 2):
+                sampling = sampling._replace(aim=aim)
+                continue
         if options.plan is not None or not 8 * limit.lifetime > sampling.horizon:
             break
         if not (limit.bound + limit.drift > sampling.aim and run.bound <= options.tol):
@@ -286,7 +327,7 @@ def _limit_at(origin: Origin, size: Size, options: Options, horizon: int = 0) ->
         sampling = sampling._replace(horizon=horizon)
     bare, tol = without_baths(model), np.array(plan.tol)
     concluded = _conclude(bare, origin.grid, setting.scheme, limit, setting.start, tol)
-    return _Found(*concluded, limit.rows, limit.settling * grid.dt, plan, size)
+    return _Found(*concluded, limit.rows, limit.settling * grid.dt, plan, size, currents)
 
 
 @compiled
@@ -296,7 +337,10 @@ def _distance(one: tuple[Array, Array], other: tuple[Array, Array], error: Array
 
 
 def _apart(one: _Found, other: _Found) -> Array:
-    return _distance((one.states, one.matrix), (other.states, other.matrix), other.error)
+    gap = _distance((one.states, one.matrix), (other.states, other.matrix), other.whole_error)
+    if one.currents is None or other.currents is None:
+        return gap
+    return jnp.maximum(gap, currents_gap(one.currents, other.currents) + other.whole_error)
 
 
 @compiled
@@ -321,13 +365,16 @@ def _why_not(error: float) -> str:
 
 
 def _equilibrium(origin: Origin, options: Options, status: Array, throw: bool) -> Equilibrium:
-    (model, rho0, grid), (tol, _, plan, _) = origin, options
+    (model, rho0, grid), tol, plan = origin, options.tol, options.plan
     horizons = [0]
 
     def compute(origin: Origin, size: Size) -> _Found:
+        nonlocal options
         # What lived long at one size will at the next.
         limit = _limit_at(origin, size, options, horizons[-1])
         horizons.append(cast(Sampling, limit.plan.sampling).horizon)
+        if limit.currents and plan is None:
+            options = options._replace(currents=min(1.0, float(limit.currents[0].scale)))
         return limit
 
     limits = Computation(
@@ -337,18 +384,20 @@ def _equilibrium(origin: Origin, options: Options, status: Array, throw: bool) -
         plan.sampling.duration if plan and plan.sampling else math.inf,
         source=rho0 if isinstance(rho0, JointState) and rho0.size else None,
         settling=lambda limit: limit.settling,
+        currents=bool(options.currents),
     )
     found = converge(model, grid, limits, tol, plan)
-    limit, error = found.result, to_host(found.result.error) + found.error
+    limit, error = found.result, found.result.whole_error + found.error
     status = first_fault(status, found.status(limit.status, tol))
     fields = _checked(limit.states, limit.matrix, error, np.array(tol), status)
     if plan is None:
         if throw and fields[-1] == Status.TOLERANCE_NOT_MET:
-            own = float(limit.error)
+            own = float(limit.whole_error)
             raise found.refusal(model, tol, own if own < 0.1 else math.inf, _why_not(own))
         plan = found.plan([limit.plan for limit in found.results])
     kept = tuple(dataclasses.replace(limit, plan=plan) for limit in found.results)
-    return Equilibrium(*fields, plan, origin, kept)
+    currents = current_fields(*limit.currents, *fields[2:]) if limit.currents else {}
+    return Equilibrium(*fields, plan, origin, kept, **currents)
 
 
 def _warn_if_damping_is_lost(found: Equilibrium, options: Options) -> None:
@@ -358,7 +407,7 @@ def _warn_if_damping_is_lost(found: Equilibrium, options: Options) -> None:
         return
     ket = np.random.default_rng(0).normal(size=(len(found.matrix), 2)) @ [1, 1j]
     other = cast(Array, np.outer(ket, ket.conj()) / np.vdot(ket, ket))
-    again = _limit_at(Origin(model, other, grid), found.size, options)
+    again = _limit_at(Origin(model, other, grid), found.size, options._replace(currents=0.0))
     if not _apart(found._limits[0], again) <= 10 * options.tol:
         warn(
             f"`{faint[0]}` damps at a rate of about {faint[1]:.0e}, which beside the model's "
@@ -376,6 +425,7 @@ def equilibrate(
     *,
     tol: float | None = None,
     plan: Plan | None = None,
+    currents: bool = False,
     method: str = "auto",
     throw: bool = True,
     progress: bool | None = None,
@@ -393,7 +443,7 @@ def equilibrate(
         tol: the trace-norm error allowed; 1e-6 by default, and 1e-4 with baths. This form
             chooses sizes, so it cannot be traced.
         plan: the `plan` of an earlier result. This form works under `jit`, `vmap` and `grad`.
-        method, throw, progress, max_seconds: as for `solve`.
+        currents, method, throw, progress, max_seconds: as for `solve`.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> state = tj.equilibrate(model, rho0, tj.Grid(np.pi / 5, period=5))
@@ -405,6 +455,9 @@ def equilibrate(
     require_even(grid, "A limit")
     require_double(model, "equilibrate")
     options = as_options("equilibrate", model, tol, plan, method, (rho0, grid))
+    if currents:
+        require_currents(model)
+        options = options._replace(currents=0.03)
     # The limit is taken at the phase of step 0.
     grid = Grid(grid.dt, grid.period, -(-grid.transient // grid.period) * grid.period, grid.t0)
     model, status = checked_model(model, grid, grid.starts + PERIODS_CHECKED * grid.period)

@@ -15,6 +15,7 @@ from ..._core.state_checks import Start
 from ..._dilated.convergence.choice import budget_of, scheme_for
 from ..._dilated.convergence.projector import find_run, replay_run
 from ..._dilated.convergence.treatment import Request, Size
+from ..._dilated.evolution.metered import Meter
 from ..._dilated.lindblad.scheme import Scheme
 from ..._dilated.model.model import Model, all_weights
 from ..._dilated.projection.run import Run, SaveSpec
@@ -30,6 +31,7 @@ class Options(NamedTuple):
     method: str = "auto"
     plan: Plan | None = None
     broadened: bool = False
+    currents: float = 0.0  # their expected scale in a meter's units, or 0 if none are read
 
 
 @compiled
@@ -78,11 +80,13 @@ def projected(
     save: SaveSpec,
     sampling: Sampling,
     options: Options,
+    meter: Meter | None = None,
 ) -> tuple[Run, Plan]:
     """The run of `start.rows` over the horizon, and a plan that repeats it."""
     request = Request(sampling.horizon, sampling.aim, method=options.method)
     if options.plan is not None:
-        return replay_run(model, size, start, grid, request, save, options.plan), options.plan
+        run = replay_run(model, size, start, grid, request, save, options.plan, meter=meter)
+        return run, options.plan
     request = request._replace(endless=save.span, broadened=options.broadened)
-    run, plan = find_run(model, size, start, grid, request, save).outcome[:2]
+    run, plan = find_run(model, size, start, grid, request, save, meter=meter).outcome[:2]
     return jax.device_get(run), dataclasses.replace(plan, tol=options.tol, sampling=sampling)

@@ -12,7 +12,7 @@ from ..._core.state_checks import Start
 from ..._core.status import Status, first_fault, raise_on_fault
 from ..._core.types import OperatorLike, ReferenceLike, StateLike
 from ..._core.watch import watched
-from ..._dilated.convergence.choice import as_tolerance, budget_of
+from ..._dilated.convergence.choice import as_tolerance, budget_of, require_currents
 from ..._dilated.convergence.joint_state import JointState, accurate_for, grid_from
 from ..._dilated.convergence.loop import require_search
 from ..._dilated.convergence.treatment import Request
@@ -71,6 +71,7 @@ def solve(
     store_states: bool | None = None,
     store_joint: bool = False,
     operator: bool = False,
+    currents: bool = False,
     max_memory: int = 512,
     fit: bool = True,
     accuracy: float | None = None,
@@ -107,6 +108,8 @@ def solve(
             on. It takes about as long again, and needs `tol` or `plan`.
         operator: accept any matrix as `rho0`. Traceless ones, and non-Hermitian ones whose
             trace is not 1, such as |0⟩⟨1| ⊗ τ, are accepted without it.
+        currents: also give each bath's `heat_currents` and `particle_currents`. `tol` then covers
+            them too, relative to the largest.
         max_memory: the largest rank that `tol` may try, and with `fit=False` the longest memory.
         fit: with `tol`, the result's `memory` is the projector's rank. Pass False to get in its
             place a memory that meets the tolerance as `memory=`, which takes longer.
@@ -130,6 +133,8 @@ def solve(
     grid = grid_from(rho0, grid)
     require_choice(method, "method", METHODS)
     _require_one_form(model, memory=memory, tol=tol, plan=plan)
+    if currents:
+        require_currents(model, memory)
     aim, d = as_tolerance(model, tol, plan), model.dims[0]
     if memory is None and plan is None:
         rho0 = accurate_for(rho0, aim)
@@ -144,7 +149,7 @@ def solve(
     if reference is not None:
         references, valid = as_references(reference, model, grid)
         status = first_fault(status, valid)
-    request = Request(recording.steps, aim, max_memory, accuracy, method)
+    request = Request(recording.steps, aim, max_memory, accuracy, method, currents=bool(currents))
     if memory is not None:
         options = Options(method, accuracy, tol, plan, throw, reference=correlated_in(reference))
         solution = with_memory(model, start, references, grid, recording, status, memory, options)

@@ -2,23 +2,37 @@
 
 import dataclasses
 import itertools
+import math
+from typing import cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jax.tree_util import Partial
+from jaxtyping import Complex, Float
 
 from ...._core.checks.capacity import capacity, require_memory
-from ...._core.checks.tracing import at_once
+from ...._core.checks.tracing import at_once, to_host
 from ...._core.errors import TTMError
-from ...._core.hierarchy_plan import BathPlan, BathSize, FittedRates
+from ...._core.hierarchy_plan import BathPlan, BathSize, FittedPoles, FittedRates
+from ...._core.types import AnyArray
 from ...model.bath import Bath, Explicit
-from ...model.model import Model
+from ...model.model import Model, exchanges_in, modulations_of
+from ...spectral.bands import Poles
 from ...spectral.exponents import Exponents
 from ..merging import merged
 from ..planned import exponents_for
-from ..realisation import realise
+from ..poles.planned import poles_for
+from ..realisation import Realisation, realise
 from .couplings import structure_of
-from .equations import Hierarchy, Terms, assemble, terms_of
+from .equations import Terms, assemble, terms_of
+from .exchange import (
+    Exchange,
+    exchange_process,
+    exchange_tables,
+    quadratures,
+    realise_poles,
+    swapped_in,
+)
 from .indices import (
     MOST_QUANTA,
     Mode,
@@ -30,6 +44,7 @@ from .indices import (
     tables_of,
     term_room,
 )
+from .process import hierarchy_process
 
 # Working copies of a row: in a Runge-Kutta step, and in a projector of a usual rank.
 _STEP_COPIES, _PROJECTOR_COPIES = 24, 64
@@ -42,15 +57,21 @@ def _groups(baths: tuple[BathPlan, ...]) -> list[tuple[int, ...]]:
     return [bath.members or (next(singles),) for bath in baths]
 
 
+def _form(bath: Bath) -> tuple[int | None, bool, bool]:
+    density, count = bath.density, None
+    if isinstance(density, Explicit | Poles):
+        count = len(density.modes if isinstance(density, Explicit) else density.rates)
+    return count, bath.rotating, bath.fermionic
+
+
 def require_same_baths(model: Model, baths: tuple[BathPlan, ...]) -> None:
     """Refuse a plan that was made for baths of another kind."""
-    form = lambda bath: len(bath.density.modes) if isinstance(bath.density, Explicit) else None
     planned = {
-        k: len(bath.weights) if bath.fit is None else None
+        k: (len(bath.weights) if bath.fit is None else None, bath.rotating, bool(bath.parities))
         for bath, group in zip(baths, _groups(baths), strict=True)
         for k in group
     }
-    if dict(enumerate(map(form, model.baths))) != planned:
+    if dict(enumerate(map(_form, model.baths))) != planned:
         raise TTMError(
             f"`plan` was made for {len(planned)} bath(s), which differ from the model's "
             f"{len(model.baths)} in number, in kind, or in their number of exponents. Take the "
@@ -85,9 +106,21 @@ def sharing(baths: tuple[BathPlan, ...]) -> dict[FittedRates, list[int]]:
     """The baths that have each fit."""
     groups: dict[FittedRates, list[int]] = {}
     for k, bath in enumerate(baths):
-        if bath.fit is not None:
+        if isinstance(bath.fit, FittedRates):
             groups.setdefault(bath.fit, []).append(k)
     return groups
+
+
+def without_exchange(
+    model: Model, baths: tuple[BathPlan, ...]
+) -> tuple[Model, tuple[BathPlan, ...]]:
+    """`as_built`, with only the baths whose coupling is Hermitian."""
+    model, baths = as_built(model, baths)
+    kept = tuple(bath for bath in model.baths if not bath.rotating)
+    if len(kept) == len(baths):
+        return model, baths
+    plans = tuple(plan for plan in baths if not plan.rotating)
+    return eqx.tree_at(lambda model: model.baths, model, kept), plans
 
 
 def planned_exponents(model: Model, baths: tuple[BathPlan, ...]) -> list[Exponents]:
@@ -107,7 +140,9 @@ def planned_exponents(model: Model, baths: tuple[BathPlan, ...]) -> list[Exponen
 
 def layout_of(bath: Bath, plan: BathPlan) -> tuple[list[int], int, int]:
     """Where the plan lists each mode, how many oscillate, and how many form the chain."""
-    if plan.fit is not None:
+    if plan.rotating:
+        return list(range(len(plan.weights))), len(plan.weights), 0
+    if isinstance(plan.fit, FittedRates):
         return list(range(len(plan.weights))), len(plan.fit.frequencies), plan.fit.chained
     assert isinstance(bath.density, Explicit)
     modes = bath.density.modes
@@ -131,7 +166,8 @@ def modes_of(k: int, bath: Bath, plan: BathPlan) -> list[Mode]:
             modes.append(Mode(k, sine, -1, term, plan.sines[place], plan.speeds[place]))
             sine = -1
         behind = term - 1 if term > len(places) - chain else -1
-        modes.append(Mode(k, term, sine, behind, plan.weights[place], plan.speeds[place]))
+        importance = plan.weights[place], plan.speeds[place]
+        modes.append(Mode(k, term, sine, behind, *importance, bath.fermionic))
     return modes
 
 
@@ -171,26 +207,64 @@ def require_room(model: Model, truncation: Truncation, rows: int) -> int:
     return count
 
 
-def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms]:
+def _realisations(model: Model, plans: tuple[BathPlan, ...], room: int) -> list[Realisation]:
+    """That of each bath, and then that of the Y of each rotating one."""
+    ordinary = iter(planned_exponents(*without_exchange(model, plans)))
+    first, second = [], []
+    for bath, plan in zip(model.baths, plans, strict=True):
+        if plan.rotating:
+            poles = poles_for(bath, cast(FittedPoles | None, plan.fit))
+            through_x, through_y = at_once(realise_poles, poles, room)
+            first.append(through_x)
+            second.append(through_y)
+        else:
+            first.append(at_once(realise, next(ordinary), layout_of(bath, plan)[2], room))
+    return first + second
+
+
+def _couplings(model: Model, plans: tuple[BathPlan, ...]) -> list[Complex[AnyArray, "_d _d"]]:
+    """The Hermitian operator of each of the `_realisations`."""
+    parts = [
+        quadratures(to_host(bath.coupling), plan.parities) if plan.rotating else (bath.coupling,)
+        for bath, plan in zip(model.baths, plans, strict=True)
+    ]
+    return [part[0] for part in parts] + [part[1] for part in parts if len(part) > 1]
+
+
+def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms, Exchange]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
     model, plans = as_built(model, rung.baths)
-    rung = dataclasses.replace(rung, baths=plans)
-    truncation = truncation_of(model, rung)
-    tables = tables_of(truncation, require_room(model, truncation, rows))
-    exponents = planned_exponents(model, rung.baths)
-    room = term_room(max(part.terms for part in exponents))
-    chains = [bath.fit.chained if bath.fit else 0 for bath in rung.baths]
-    realisations = [at_once(realise, *pair, room) for pair in zip(exponents, chains, strict=True)]
-    reaches = np.array(
-        [_reaches(*pair, room) for pair in zip(model.baths, rung.baths, strict=True)]
+    truncation = truncation_of(model, dataclasses.replace(rung, baths=plans))
+    most, rotating = require_room(model, truncation, rows), exchanges_in(model)
+    tables = (
+        exchange_tables(truncation, most, rotating) if rotating else tables_of(truncation, most)
     )
-    couplings = [bath.coupling for bath in model.baths]
-    return tables, at_once(
-        terms_of, realisations, reaches, couplings, model.dims[0] * model.dims[1]
+    room = term_room(1 + max(max(mode.term, mode.sine) for mode in truncation.modes))
+    owners = [*range(len(plans)), *rotating]
+    reaches = np.array([_reaches(model.baths[k], plans[k], room) for k in owners])
+    parts = _realisations(model, plans, room), reaches, _couplings(model, plans)
+    terms = at_once(terms_of, *parts, model.dims[0] * model.dims[1])
+    if rotating:  # a quantum is listed for X and for Y, but decays once
+        once = np.arange(len(owners) * room) < len(plans) * room
+        terms = terms._replace(decays=terms.decays * once, spins=terms.spins * once)
+    leads, modulations = np.array([model.baths[k].fermionic for k in owners]), modulations_of(model)
+    exchange = Exchange(
+        swapped_in(tables, leads, len(plans), room) if leads.any() else None,
+        tuple(modulations[k] for k in owners),
+        len(rotating) < len(plans),
     )
+    return tables, terms, exchange
 
 
-def build_hierarchy(model: Model, rung: BathSize, rows: int = 1) -> Hierarchy:
-    (tables, terms), levels = ingredients(model, rung, rows), model.dims[0] * model.dims[1]
-    structure = structure_of([bath.coupling for bath in model.baths], model.dims)
-    return assemble(padded(tables, levels**2), terms, structure)
+def build_hierarchy(model: Model, rung: BathSize, rows: int = 1) -> Partial:
+    """The function that makes the process, with the hierarchy's arrays."""
+    tables, terms, exchange = ingredients(model, rung, rows)
+    tables = padded(tables, math.prod(model.dims) ** 2)
+    structure = structure_of(_couplings(*as_built(model, rung.baths)), model.dims)
+    hierarchy = assemble(tables, terms, structure)
+    if all(bath.is_plain for bath in model.baths):
+        return Partial(hierarchy_process, hierarchy)
+    if (swapped := exchange.swapped) is not None:
+        spare = tables.upper.terms.shape[1] - len(swapped)
+        exchange = exchange._replace(swapped=np.pad(swapped, ((0, spare), (0, 0))))
+    return Partial(exchange_process, hierarchy, exchange)

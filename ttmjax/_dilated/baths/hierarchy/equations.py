@@ -134,10 +134,12 @@ def assemble(tables: Tables, terms: Terms, structure: Structure) -> Hierarchy:
     )
     total = lambda table: (lower.factors**2 * table[lower.terms]).sum(axis=0)
     swiftness = jnp.sqrt(total(terms.pulls)) + total(terms.spins)
+    # A derivative's generic state fills the padding too, where it must not last for ever.
+    damping, padding = total(terms.decays), jnp.all(lower.factors == 0, axis=0).at[0].set(False)
     return Hierarchy(
         terms.operators,
         terms.markovian,
-        total(terms.decays),
+        jnp.where(padding, jax.lax.stop_gradient(damping.max()), damping),
         Gather(jnp.concatenate([sources, sources + count]), jnp.concatenate(weights)),
         gather(turning, terms.turns),
         gather(upper, terms.lowered),

@@ -20,7 +20,8 @@ from ..rates import Fit, Fitter
 from ..resonances import Source, slack_of
 from ..sensitivity import NO_SIDEBANDS, Sidebands, Transitions, decay_rate
 from .importance import importance_of
-from .transitions import concrete_transitions
+from .pole_fitter import PoleFitter
+from .transitions import at_peak, concrete_transitions
 
 # A coarser fit's misfit is at least this many times the finer one's.
 FIT_GAIN = 4.0
@@ -153,14 +154,19 @@ class DensityFitter(_Fitter):
         self.other = self.plan if self.exact else self._planned(other)
 
 
-BathFitter = ExponentsFitter | DensityFitter
+BathFitter = ExponentsFitter | DensityFitter | PoleFitter
 
 
 def _alike(one: Bath, other: Bath) -> bool:
     leaves, forms = zip(
         *(jax.tree.flatten((b.density, b.temperature)) for b in (one, other)), strict=True
     )
-    return one.terms == other.terms and forms[0] == forms[1] and all(map(np.array_equal, *leaves))
+    return (
+        not other.rotating
+        and one.terms == other.terms
+        and forms[0] == forms[1]
+        and all(map(np.array_equal, *leaves))
+    )
 
 
 def bath_fitters(
@@ -170,13 +176,16 @@ def bath_fitters(
 
     Single baths that differ only in their coupling share one.
     """
-    model, grid = to_host((model, grid))
+    model, grid = to_host((at_peak(model, grid), grid))
     groups = groups_of(model.baths) if merge else [(k,) for k in range(len(model.baths))]
     fitters: dict[int, BathFitter] = {}
     baths = [cast(Bath, merged([model.baths[k] for k in group])) for group in groups]
-    sources: dict[BathFitter, Source] = {}
+    sources: dict[ExponentsFitter | DensityFitter, Source] = {}
     for k, bath in enumerate(baths):
         if k in fitters:
+            continue
+        if bath.rotating:
+            fitters[k] = PoleFitter(model, bath, grid, duration, tol)
             continue
         single = [j for j in range(k, len(baths)) if len(groups[j]) == len(groups[k]) == 1]
         members = [j for j in single if _alike(bath, baths[j])] or [k]
@@ -185,14 +194,17 @@ def bath_fitters(
         )
         coarse = found._replace(sidebands=NO_SIDEBANDS)
         if isinstance(bath.density, Explicit):
-            fitter: BathFitter = ExponentsFitter(bath.density, coarse, duration)
+            fitter: ExponentsFitter | DensityFitter = ExponentsFitter(
+                bath.density, coarse, duration
+            )
         else:
             fitter = DensityFitter(bath, coarse, duration, float(grid.dt), tol)
         fitter.members = groups[k] if len(groups[k]) > 1 else ()
         exponents = fitter.roughly(first_aim(tol, len(baths)))
         sources[fitter] = Source(exponents, found.sidebands, found.static)
         fitters |= dict.fromkeys(members, fitter)
-    slack = _SPARE * float(slack_of([sources[f] for f in fitters.values()], found.loss, duration))
+    each = [sources[f] for f in fitters.values() if not isinstance(f, PoleFitter)]
+    slack = _SPARE * float(slack_of(each, found.loss, duration)) if each else 0.0
     for fitter, source in sources.items():
         fitter.add_sidebands(source.sidebands._replace(slack=slack))
     return [fitters[k] for k in range(len(baths))]

@@ -43,19 +43,30 @@ def _small_parts(
     return MatrixGenerator(model), outward, jnp.asarray(reduction(model.dims, outward.dtype))
 
 
-def _links(tables: Tables, terms: Terms, damping: np.ndarray) -> "csr_array":
+def _links(
+    tables: Tables, terms: Terms, damping: np.ndarray, swapped: np.ndarray | None
+) -> "csr_array":
     """For each operator, the sums that go through the identity, each bath's A, and each B."""
     from scipy.sparse import csr_array  # which would slow the import of ttmjax
 
     (lower, turning, upper, _), count, baths = tables, len(damping), len(terms.operators)
     own, owners = np.arange(count), lower.terms // terms.turns.shape[-1]
     parents, sides = own[: upper.terms.shape[1], None], 1 + 2 * baths
+    if swapped is None:
+        swapped = np.zeros((len(parents), baths), bool)
+    below = swapped[lower.others, owners]
+    lifted = lower.factors * terms.lifted[:, lower.terms]
     entries = [
         (own, 0, own, -damping),
         (own, 0, turning.others, turning.factors * terms.turns.ravel()[turning.terms]),
-        (own, 1 + owners, lower.others, lower.factors * terms.lifted[0, lower.terms]),
-        (own, 1 + baths + owners, lower.others, lower.factors * terms.lifted[1, lower.terms]),
-        (parents, 1 + np.arange(baths), upper.others, upper.factors * terms.lowered[upper.terms]),
+        (own, 1 + baths * below + owners, lower.others, lifted[0] * (1 - 2 * below)),
+        (own, 1 + baths * ~below + owners, lower.others, lifted[1]),
+        (
+            parents,
+            1 + baths * swapped + np.arange(baths),
+            upper.others,
+            upper.factors * terms.lowered[upper.terms],
+        ),
     ]
     flat = [[part.ravel() for part in np.broadcast_arrays(*entry)] for entry in entries]
     operator, side, source, weight = map(np.concatenate, zip(*flat, strict=True))
@@ -93,7 +104,15 @@ def _product(
 class HostHierarchy:
     """A `HostProcess` with the rows of `HierarchyProcess`, of which it evolves `parts` at once."""
 
-    def __init__(self, model: Model, grid: Grid, tables: Tables, terms: Terms, parts: int) -> None:
+    def __init__(
+        self,
+        model: Model,
+        grid: Grid,
+        tables: Tables,
+        terms: Terms,
+        swapped: np.ndarray | None,
+        parts: int,
+    ) -> None:
         from scipy.sparse import block_diag
 
         self.grid, self.dims, self.step_error = to_host(grid), model.dims, math.nan
@@ -106,7 +125,7 @@ class HostHierarchy:
         damping, pulls, spins = (
             (quanta * part[lower]).sum(axis=0) for part in (terms.decays, terms.pulls, terms.spins)
         )
-        links, order = _sorted(_links(tables, terms, damping))
+        links, order = _sorted(_links(tables, terms, damping, swapped))
         self._used = (self.entries * order[:, None] + np.arange(self.entries)).ravel()
         sides = np.asarray(outward).reshape(self.entries, 2, baths, self.entries)
         instant = np.einsum("sb,isbj,jbk->ik", terms.markovian, sides, sides[:, 0])
@@ -160,8 +179,8 @@ class HostHierarchy:
 def host_hierarchy(model: Model, grid: Grid, rung: BathSize, parts: int) -> HostHierarchy | None:
     """The process on the host, or None if compiled code would be done sooner."""
     levels = model.dims[0] * model.dims[1]
-    if levels > FEW_LEVELS:
+    if levels > FEW_LEVELS or any(bath.modulation is not None for bath in model.baths):
         return None
-    tables, terms = ingredients(model, rung, max(2, parts))
+    tables, terms, exchange = ingredients(model, rung, max(2, parts))
     small = parts * tables.lower.terms.shape[1] * levels**2 <= _MOST_NUMBERS
-    return HostHierarchy(model, grid, tables, terms, parts) if small else None
+    return HostHierarchy(model, grid, tables, terms, exchange.swapped, parts) if small else None

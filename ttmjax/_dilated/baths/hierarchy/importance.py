@@ -124,7 +124,10 @@ def missing_level_error(model: Model, size: BathSize, shallower: BathSize) -> fl
     """The error from the first level that both hierarchies omit. Host."""
     if size.depth is not None:  # every mode then loses a level
         return 0.0
-    modes = truncation_of(model, size).modes
+    # Every size holds both levels of a fermion.
+    modes = [mode for mode in truncation_of(model, size).modes if not mode.fermionic]
+    if not modes:
+        return 0.0
     products, speeds = _products(modes)
     error = np.linalg.norm(_lacking(products * speeds, size, shallower, 1)[1])
     # A line's rate follows the broadening by the other modes, so their levels count beside it too.

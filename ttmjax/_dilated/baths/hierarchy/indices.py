@@ -27,6 +27,7 @@ class Mode(NamedTuple):
     behind: int  # the term through which alone it reaches the system, or -1
     weight: float
     speed: float
+    fermionic: bool = False  # its cosine and its sine then hold one quantum each at most
 
     @property
     def oscillates(self) -> bool:
@@ -34,7 +35,11 @@ class Mode(NamedTuple):
 
 
 class Truncation(NamedTuple):
-    """All operators of the first tier, and those up to `depth` whose importance is `least`."""
+    """All operators of the first tier, and those up to `depth` whose importance is `least`.
+
+    Any two fermions are kept too. They are all that a level without interaction needs, so higher
+    tiers in their place could change nothing, and pass for convergence.
+    """
 
     modes: tuple[Mode, ...]
     least: float
@@ -84,7 +89,7 @@ def gains_of(
 @functools.lru_cache(maxsize=32)
 def census(truncation: Truncation, most: int) -> Census | None:
     """What a truncation keeps, or None as soon as that is more than `most` operators."""
-    *_, weights, speeds = (np.array(column) for column in zip(*truncation.modes, strict=True))
+    *_, weights, speeds, fermionic = map(np.array, zip(*truncation.modes, strict=True))
     oscillates = np.array([mode.oscillates for mode in truncation.modes])
     count, gains, bonuses, keys = (
         len(weights),
@@ -101,10 +106,11 @@ def census(truncation: Truncation, most: int) -> Census | None:
     )
     tiers, operators, neglected = [tier], 1, 0.0
     while len(tier):
-        parent, mode = np.nonzero(np.arange(count) >= last[:, None])
+        parent, mode = np.nonzero((np.arange(count) >= last[:, None]) & ~(fermionic & (tier == 2)))
         score = score[parent] + gains[mode, tier[parent, mode]]
         bonus = np.maximum(bonus[parent], bonuses[mode])
-        kept = ((score + bonus >= least) | (len(tiers) == 1)) & (len(tiers) <= truncation.depth)
+        needed = len(tiers) <= 1 + (fermionic[mode] & fermionic[last[parent]])
+        kept = ((score + bonus >= least) | needed) & (len(tiers) <= truncation.depth)
         if operators + kept.sum() > (most if least == -np.inf else 4 * most):
             return None
         children = tier[parent[kept]] + np.eye(count, dtype=np.int8)[mode[kept]]
@@ -114,7 +120,7 @@ def census(truncation: Truncation, most: int) -> Census | None:
         neglected += np.exp(score + bonus)[~kept].sum()
         tier, score, bonus, last = children[closed], score[kept], bonus[kept], mode[kept]
         tiers.append(tier)
-        operators += int(np.prod(tier[:, oscillates] + 1.0, axis=1).sum())
+        operators += int(np.prod(np.where(fermionic, tier % 2, tier)[:, oscillates] + 1.0, 1).sum())
         if operators > most:
             return None
     return Census(np.concatenate(tiers), operators, float(neglected))
@@ -216,6 +222,8 @@ def tables_of(truncation: Truncation, most: int) -> Tables:
     pairs = np.flatnonzero([mode.oscillates for mode in modes])
     occupations, operators = _occupations(counted.quanta, pairs), counted.operators
     baths, places, behind = _numbering(modes)
+    fermions = np.isin(baths, [mode.bath for mode in modes if mode.fermionic])
+    occupations = occupations[(occupations[:, fermions] < 2).all(axis=1)]
     partners, room = _partners(baths, places, behind), term_room(places.max() + 1)
     keys, labels = _keys(len(baths)), baths * room + places
     rows, terms = np.nonzero(occupations)

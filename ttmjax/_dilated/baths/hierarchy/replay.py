@@ -4,20 +4,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...._core.checks.tracing import at_once
+from ...._core.checks.tracing import at_once, to_host
 from ...._core.grid import Grid
 from ...._core.hierarchy_plan import BathPlan, HierarchyPlan
 from ...._core.precision import compiled
-from ...._core.status import Status, flag
+from ...._core.status import Status, first_fault, flag
 from ...._core.types import RealLike
 from ...model.bath import Explicit
 from ...model.model import Model, without_baths
 from ..judgement import judge_fit
 from ..resonances import Source, slack_of
 from ..sensitivity import Transitions
-from .building import as_built, planned_exponents, sharing
+from .building import as_built, planned_exponents, sharing, without_exchange
 from .importance import missing_level_error, present_missing_level_error
-from .transitions import transitions_of
+from .pole_fitter import judge_poles
+from .transitions import at_peak, transitions_of
 
 
 @compiled
@@ -90,10 +91,18 @@ def shares_on_plan(
 
     The `gaps` are from the result to the shallower one, and from that to the refitted one.
     """
-    built, plans = as_built(model, plan.rung.baths)
-    misfit, valid, sources = fits_on_plan(built, plans, grid, duration)
-    missing = [
-        present_missing_level_error(bath, own, plan, source, duration + np.zeros(()))
+    model, duration = at_peak(model, grid), duration + np.zeros(())
+    built, plans = without_exchange(model, plan.rung.baths)
+    nothing: tuple = np.zeros(()), flag(False, Status.OK), []
+    misfit, valid, sources = fits_on_plan(built, plans, grid, duration) if plans else nothing
+    every, their_plans = as_built(model, plan.rung.baths)
+    for bath, own in zip(every.baths, their_plans, strict=True):
+        if own.rotating:
+            more, usable = judge_poles(model, bath, own, grid, duration)
+            misfit = (to_host(misfit) ** 2 + more**2) ** 0.5
+            valid = first_fault(valid, flag(~usable, Status.INVALID_INPUT))
+    missing = [np.zeros(())] + [
+        present_missing_level_error(bath, own, plan, source, duration)
         for bath, own, source in zip(built.baths, plans, sources, strict=True)
     ]
     safety_factors = np.array([plan.depth_caution, plan.fit_caution])

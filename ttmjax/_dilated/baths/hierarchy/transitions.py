@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...._core.checks.tracing import at_once
+from ...._core.checks.tracing import at_once, to_host
 from ...._core.grid import Grid
 from ...._core.linalg import dagger, factorise
 from ...._core.precision import compiled
-from ...model.model import Model, all_weights, hamiltonian_parts
+from ...drives.coefficients import Coefficient
+from ...model.model import Model, all_weights, hamiltonian_parts, modulations_of
 from ..resonances import either
 from ..sensitivity import MOST_LINES, Sidebands, Transitions
 from .sidebands import sidebands_of
@@ -103,3 +105,22 @@ def concrete_transitions(model: Model, couplings: list[Any], grid: Grid) -> Tran
     lines, strengths = found.lines[allowed], found.strengths[allowed]
     figures = found.loss, strength, max(map(leverage_of, couplings))
     return Transitions(lines, strengths, blur, static, found.sidebands, *figures)
+
+
+@compiled
+def _peaks(modulations: list[Coefficient], grid: Grid) -> list[Float[Array, ""]]:
+    times = jnp.linspace(grid.time(jnp.asarray(0)), grid.time(jnp.asarray(grid.starts)), 4093)
+    return [jnp.nan_to_num(abs(jax.vmap(g.traced)(times))).max() for g in modulations]
+
+
+def at_peak(model: Model, grid: Grid) -> Model:
+    """The model with each modulated coupling at its strongest, for which its bath is fitted."""
+    terms = {k: term for k, term in enumerate(modulations_of(model)) if term is not None}
+    if not terms:
+        return model
+    peaks = at_once(_peaks, [model.terms[term].coefficient for term in terms.values()], grid)
+    couplings = lambda model: [model.baths[k].coupling for k in terms]
+    scaled = [
+        peak * coupling for peak, coupling in zip(peaks, to_host(couplings(model)), strict=True)
+    ]
+    return eqx.tree_at(couplings, model, scaled)

@@ -1,0 +1,1 @@
+"""The correlation functions of leads and rotating-wave baths, as sums over complex poles."""

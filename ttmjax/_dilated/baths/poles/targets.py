@@ -1,0 +1,125 @@
+"""The Laplace transforms of emission into a bath and absorption from it, and their weights.
+
+They are `∫ S(ω) dω / 2π (z + iω)` for the spectra `S = Γ (1 ∓ n)` and `Γ n`. At `z = η - iω` they
+are the rates and shifts of a transition at ω that decays at η.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ...._core.types import AnyArray
+from ...model.bath import Bath
+from ...spectral.bands import Band
+from ..contour import ORDER, gauss
+from .library import Library
+
+# Panels on each side of a transition, and of the Fermi edge.
+_LINE_GRADES, _EDGE_GRADES = np.linspace(0, 1, 10), np.linspace(0, 1, 22)
+_WIDTHS = np.geomspace(1, 1e12, 97)
+
+
+class Lines(NamedTuple):
+    """The energies that the system gives to a bath with one quantum, and their `|L_ij|²`."""
+
+    places: Float[AnyArray, " lines"]
+    strengths: Float[AnyArray, " lines"]
+    blur: Any  # how far a line may be from a true transition
+    rates: Any = None  # at which each decays
+
+
+class Panels(NamedTuple):
+    """Edges in ω that resolve a density, and points z that see each of its features."""
+
+    edges: Float[AnyArray, " panels+1"]
+    points: Complex[AnyArray, " k"]
+    finest: Any  # the width to which the Fermi edge, or ω = 0, is resolved
+    top: Any  # beyond which the bath does not matter
+
+
+class Targets(NamedTuple):
+    points: Complex[AnyArray, " m"]
+    weights: Float[AnyArray, " m"]  # the state's error for a unit error in a value
+    values: Complex[AnyArray, "m 2"]
+    valid: Any  # whether the spectra are finite and not negative
+
+
+def spectra(lib: Library, bath: Bath, frequencies: Float[AnyArray, "..."]) -> Any:
+    """Those of emission and absorption, along a new last axis."""
+    where, above, density = lib.np.where, frequencies > 0, bath.density
+    size = where(frequencies == 0, 1, abs(frequencies))
+    warm = bath.temperature > 0  # type: ignore[operator]
+    temperature = where(warm, bath.temperature, 1)
+    if isinstance(density, Band):
+        rate = where(above, lib.sample(density.above, size), lib.sample(density.below, size))
+        offset = frequencies - bath.edge
+        sign = where(warm, lib.np.tanh(offset / (2 * temperature)), lib.np.sign(offset))
+        return lib.np.stack([rate * (1 + sign) / 2, rate * (1 - sign) / 2], axis=-1)
+    rate = where(above, 2 * lib.sample(density, size), 0)  # type: ignore[arg-type]
+    quanta = where(warm, 1 / lib.np.expm1((size / temperature).clip(max=200)), 0)
+    return lib.np.stack([rate * (1 + quanta), rate * quanta], axis=-1)
+
+
+def masses(lib: Library, bath: Bath, edges: Float[AnyArray, " k"], order: int) -> tuple[Any, Any]:
+    """A quadrature's nodes, and `S dω / 2π` at each."""
+    nodes, weights = gauss(order)
+    half = (edges[1:] - edges[:-1])[:, None] / 2
+    frequencies = (edges[:-1, None] + half * (1 + nodes[None])).ravel()
+    measure = (half * weights[None]).ravel() / (2 * np.pi)
+    return frequencies, spectra(lib, bath, frequencies) * measure[:, None]
+
+
+def with_rates(lib: Library, bath: Bath, lines: Lines, edges: AnyArray, slowest: Any) -> Lines:
+    """Half the golden-rule rate of each line, which is as wide as its own decay."""
+    areas = masses(lib, bath, edges, ORDER)[1].reshape(len(edges) - 1, -1).sum(axis=1)
+    area = lib.np.append(0, lib.np.nan_to_num(areas).cumsum())
+    widths = slowest * _WIDTHS[None]
+    below = lambda side: lib.np.interp(lines.places[:, None] + side * widths, edges, area)
+    rates = lines.strengths[:, None] * np.pi * (below(1) - below(-1)) / (2 * widths)
+    return lines._replace(rates=lib.np.where(rates >= widths, widths, slowest).max(axis=1))
+
+
+def _graded(lib: Library, centres: Any, nearest: Any, furthest: Any, grades: np.ndarray) -> Any:
+    """The edges of panels that close in on each centre, and a point for each panel."""
+    offsets = nearest[:, None] * (furthest / nearest)[:, None] ** grades[None]
+    edges = centres[:, None] + lib.np.concatenate([-offsets[:, ::-1], offsets], axis=1)
+    lower, upper = edges[:, :-1], edges[:, 1:]
+    return edges.ravel(), ((upper - lower) / 2 - 0.5j * (lower + upper)).ravel()
+
+
+def _weights(lib: Library, lines: Lines, points: Complex[AnyArray, " m"]) -> Any:
+    """An error in a rate acts until its line has decayed. Further off it only dresses the state."""
+    widths, rates = points.real[:, None], lines.rates[None]
+    own = (widths - lines.blur).clip(min=0) + rates
+    distances = (abs(points.imag[:, None] + lines.places[None]) - lines.blur).clip(min=0)
+    effects = lines.strengths[None] * own**0.5 / (own + distances) ** 1.5
+    return (effects * (widths / (widths + rates)) ** 0.5).max(axis=1)
+
+
+def targets_of(
+    lib: Library, bath: Bath, lines: Lines, panels: Panels, order: int = ORDER
+) -> Targets:
+    """Panels follow the chemical potential, so that at T = 0 it has a derivative too."""
+    join, edge = lib.np.concatenate, bath.edge + np.zeros(1)
+    nearest = lib.np.maximum(lines.rates, lines.blur)
+    furthest = 2 * lib.np.abs(lines.places) + 16 * nearest
+    on_lines = _graded(lib, lines.places, nearest, furthest, _LINE_GRADES)
+    on_edge = _graded(lib, edge, panels.finest + np.zeros(1), panels.top, _EDGE_GRADES)
+    points = lib.frozen(join([panels.points, on_lines[1], on_edge[1]]))
+    edges = lib.np.sort(join([panels.edges, on_lines[0], on_edge[0], edge]))
+    frequencies, mass = masses(lib, bath, edges, order)
+    # In real numbers, as complex division is several times slower.
+    detuning = points.imag[:, None] + frequencies[None]
+    kernel = 1 / (points.real[:, None] ** 2 + detuning**2)
+    values = points.real[:, None] * (kernel @ mass) - 1j * ((kernel * detuning) @ mass)
+    if bath.fermionic:  # cotunnelling happens at the edge, wherever the lines are
+        strongest = lines.strengths.argmax()
+        more = lib.frozen(edge), lines.strengths[strongest, None], lines.rates.max()[None]
+        places, strengths, rates = (
+            join(pair) for pair in zip((*lines[:2], lines.rates), more, strict=True)
+        )
+        lines = Lines(places, strengths, lines.blur, rates)
+    valid = lib.np.isfinite(mass).all() & (mass.min() >= -1e-9 * mass.max())
+    valid &= bath.temperature >= 0  # type: ignore[operator]
+    return Targets(points, lib.frozen(_weights(lib, lines, points)), values, valid)
