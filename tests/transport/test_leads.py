@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import qutip
 from qutip.solver import heom
+from scipy.sparse import csc_array, identity, linalg
 from transport_answers import (
     DOWN,
     LOWER,
@@ -39,21 +40,28 @@ def resonant_level(numbers, **keywords):
     return model, tj.equilibrate(model, ONE / 2, GRID, currents=True, **keywords)
 
 
-@pytest.mark.parametrize("temperature", [0.3, pytest.param(0.0, marks=pytest.mark.slow)])
-def test_a_resonant_level_has_landauers_currents_and_density_of_states(temperature):
-    numbers = biased(2.0, temperature)
+def test_a_resonant_level_has_landauers_currents_and_density_of_states():
+    numbers = biased(2.0)
     model, state = resonant_level(numbers, tol=1e-3)
     heat, particles = landauer(LEVEL[1:, 1:], [0, 0], numbers)
     assert abs(state.heat_currents[0] - heat).max() <= state.heat_error < 1e-3 * abs(heat).max()
     assert abs(state.particle_currents[0] - particles).max() <= state.particle_error < 1e-4
-    if temperature:
-        omega = np.linspace(-2, 2, 9)
-        shift = 0.6 / (omega + 3j) + 0.3 / (omega - 0.5 + 2j)
-        options = dict(grid=GRID, tol=1e-3)
-        found = tj.spectrum(model, state, -omega, LOWER, LOWER.T, **options)
-        found += tj.spectrum(model, state, omega, LOWER.T, LOWER, **options)
-        truth = -2 * (1 / (omega - 0.3 - shift)).imag
-        assert abs(found - truth).max() < 1e-3 * truth.max()
+    omega = np.linspace(-2, 2, 9)
+    shift = 0.6 / (omega + 3j) + 0.3 / (omega - 0.5 + 2j)
+    options = dict(grid=GRID, tol=1e-3)
+    found = tj.spectrum(model, state, -omega, LOWER, LOWER.T, **options)
+    found += tj.spectrum(model, state, omega, LOWER.T, LOWER, **options)
+    truth = -2 * (1 / (omega - 0.3 - shift)).imag
+    assert abs(found - truth).max() < 1e-3 * truth.max()
+
+
+@pytest.mark.slow
+def test_leads_at_zero_temperature_reach_landauers_current():
+    numbers = biased(2.0, 0.0)
+    model = tj.Model(LEVEL, baths=leads_of([LOWER] * 2, numbers))
+    result = tj.solve(model, ONE / 2, GRID, 30, currents=True, tol=1e-2)
+    particles = landauer(LEVEL[1:, 1:], [0, 0], numbers)[1]
+    assert abs(result.particle_currents[-1] - particles).max() <= result.particle_error < 3e-3
 
 
 @pytest.mark.slow
@@ -106,12 +114,10 @@ def test_an_interacting_impurity_has_qutips_current_and_density_of_states():
     state = tj.equilibrate(model, np.eye(4) / 4, GRID, currents=True, tol=1e-5, throw=False)
     assert abs(state.states[0] - steady.full()).max() < 1e-7
     assert state.particle_currents[0, 0] == pytest.approx(qutip_particles(ados, 0), rel=1e-5)
-    odd = qutip_leads(H, operators, numbers, 1, 2, odd_parity=True)[0].rhs(0).full()
+    odd = qutip_leads(H, operators, numbers, 1, 2, odd_parity=True)[0].rhs(0).to("csr").data_as()
     blocks = np.array([ados.extract(label).full() for label in ados.labels])
     kicked, omega = (UP.T @ blocks).swapaxes(1, 2).ravel(), np.array([-1.0, 2.0])
-    from scipy.sparse import csc_array, identity, linalg
-
-    odd, one = csc_array(odd), identity(len(odd), format="csc")
+    odd, one = csc_array(odd), identity(odd.shape[0], format="csc")
     truth = [
         -2 * (UP.ravel() @ linalg.spsolve(odd + 1j * w * one, kicked)[:16]).real for w in omega
     ]

@@ -94,7 +94,7 @@ def _weights(lib: Library, lines: Lines, points: Complex[AnyArray, " m"]) -> Any
     own = (widths - lines.blur).clip(min=0) + rates
     distances = (abs(points.imag[:, None] + lines.places[None]) - lines.blur).clip(min=0)
     effects = lines.strengths[None] * own**0.5 / (own + distances) ** 1.5
-    return (effects * (widths / (widths + rates)) ** 0.5).max(axis=1)
+    return (effects * widths / (widths + rates)).max(axis=1)
 
 
 def targets_of(
