@@ -16,6 +16,7 @@ from ..._core.precision import require_precision
 from ..._core.types import AnyArray, ArrayLike, OperatorLike, RealLike
 from ..drives.coefficients import Coefficient, Constant
 from ..drives.functions import TracedFunction
+from ..drives.host_functions import HostFunction
 from ..drives.parsing import as_coefficient
 from ..spectral.bands import Band, Moved, Poles, mirrored
 from ..spectral.checks import as_coupling, as_nonnegative, require_nonnegative
@@ -215,7 +216,8 @@ def _split_coupling(value: Any) -> tuple[OperatorLike, Coefficient | None]:
     if not is_pair or len(getattr(value[0], "shape", None) or np.shape(value[0])) != 2:
         return value, None
     modulation = as_coefficient(value[1], "coupling", None)
-    if modulation.is_complex:
+    # A function that JAX cannot trace is checked with H, once its values are known.
+    if modulation.is_complex and not isinstance(modulation, HostFunction):
         raise TTMError(
             "The modulation g of `coupling` must be real. Move a phase that turns into H, by a "
             "rotating frame."

@@ -129,7 +129,7 @@ def strengths_at(generator: Generator, modulations: tuple[int | None, ...], t: A
     """The present g of each coupling."""
     terms = generator.model.terms
     values = [1.0 if k is None else terms[k].coefficient.traced(t) for k in modulations]
-    return jnp.stack([jnp.asarray(value, t.dtype) for value in values])
+    return jnp.stack([jnp.real(value).astype(t.dtype) for value in values])
 
 
 class _Graded(Couplings):
