@@ -20,8 +20,8 @@ import transport_answers as answers
 jax.config.update("jax_enable_x64", True)
 
 H, SPINS = answers.anderson(1.0, 2.0), [answers.UP, answers.DOWN] * 2
-# Every twentieth of the 100 biases is timed.
-BIASES, SCALE, TOL = np.linspace(0.08, 8, 100)[14::20], 20, 1e-2
+# Every 25th of the 100 biases is timed.
+BIASES, SCALE, TOL = np.linspace(0.08, 8, 100)[14::25], 25, 1e-2
 GRID, MODELS = tj.Grid(1.0), 20
 
 
@@ -40,8 +40,9 @@ def steady(bias: float, **how: object) -> tj.Equilibrium:
 
 
 def speed() -> None:
-    """Errors are relative to the largest current, against the last of QuTiP's rows."""
-    plan, rows = steady(2.0, tol=TOL).plan, {}
+    """Errors are relative to the largest current, against QuTiP with 4 Padé terms at depth 2."""
+    plan, seconds = steady(2.0, tol=TOL).plan, {}
+    print(plan, flush=True)
     ours = jax.jit(lambda bias: steady(bias, plan=plan).particle_currents[0, 0])
     ours(BIASES[0]).block_until_ready()
 
@@ -51,16 +52,16 @@ def speed() -> None:
 
     solvers = {"ttmjax": ours} | {
         f"QuTiP, {size[0]} Padé terms, depth {size[1]}": lambda bias, size=size: qutips(*size, bias)
-        for size in [(3, 1), (2, 2), (3, 2), (5, 2)]
+        for size in [(3, 1), (1, 2), (2, 2), (3, 2)]
     }
+    truth = np.array([qutips(4, 2, bias) for bias in BIASES])
+    print_header("solver", "time (s)", "ratio", "error")
     for name, solver in solvers.items():
         began = time.perf_counter()
-        currents = np.array([float(solver(bias)) for bias in BIASES])
-        rows[name] = SCALE * (time.perf_counter() - began), currents
-    print_header("solver", "time (s)", "ratio", "error")
-    for name, (seconds, found) in rows.items():
-        error = abs(found - currents).max() / currents.max()
-        print_row(name, rounded(seconds), rounded(seconds / rows["ttmjax"][0]), f"{error:.0e}")
+        found = np.array([float(solver(bias)) for bias in BIASES])
+        seconds[name] = SCALE * (time.perf_counter() - began)
+        ratio, error = seconds[name] / seconds["ttmjax"], abs(found - truth).max() / truth.max()
+        print_row(name, rounded(seconds[name]), rounded(ratio), f"{error:.0e}")
 
 
 def lead_error(rng: np.random.Generator) -> tuple[float, float]:
