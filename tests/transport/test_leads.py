@@ -101,7 +101,7 @@ def test_two_dots_fill_as_free_fermions_do_in_runs_and_in_maps():
     assert abs(moments(result.states) - filled).max() <= result.error
     assert abs(result.heat_currents - heat).max() <= result.heat_error < 2e-3
     assert abs(result.particle_currents - particles).max() <= result.particle_error < 2e-3
-    tensors = tj.model_tensors(model, None, GRID, 6, plan=result.plan)
+    tensors = tj.model_tensors(model, None, GRID, 12, plan=result.plan)
     assert abs(moments(tj.propagate(tensors, start, 12).states) - filled).max() < 2e-3
 
 
