@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 model, rho0 = tj.models.fmo(temperature=300)
 sites = [np.diag(site) for site in np.eye(7)]
 result = tj.solve(model, rho0, tj.Grid(0.01), 100, tol=5e-2, observables=sites)
-print(result.plan.hierarchy, f"has an error of at most {result.error:.0e}")
+print(result.plan.hierarchy, f"has an estimated error of {result.error:.0e}")
 print("Populations after 1 ps:", np.round(result.expect[:, -1], 3))
 
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")

@@ -1,5 +1,5 @@
-"""Every fixed-size entry point, and its gradient, lowers for CUDA in full precision, and with no
-host callback."""
+"""The entry points below, and their gradients, lower for CUDA in full precision, and with no host
+callback."""
 
 import re
 
