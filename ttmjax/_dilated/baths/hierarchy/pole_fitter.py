@@ -28,6 +28,9 @@ _MOST_LINES = 8
 _GAIN = 2.5
 # The misfit sums the errors of the transforms at every point, of which the state feels this part.
 _FELT = 0.25
+# A fit grows from its check, so the two share part of their error. Against exact currents, their
+# distance fell short by up to a factor of two.
+_SHARED = 3.0
 Samples = tuple[Complex[AnyArray, "k D D"], Complex[AnyArray, "D D"], Float[AnyArray, ""]]
 
 
@@ -127,7 +130,7 @@ class PoleFitter:
         )
         # If errors follow the misfits, this turns the distance of two results into twice the error.
         ratio = 2 * fit.residual / max(abs(fit.residual - other.residual), 1e-300)
-        self.safety_factor = float(np.clip(ratio, 1, 4))
+        self.safety_factor = _SHARED * float(np.clip(ratio, 1, 4))
         records = (record_poles(each, self.bath, self.lines, self.panels) for each in (fit, other))
         self.plan, self.other = map(self._planned, records)
         assert isinstance(self.plan.fit, FittedPoles)
