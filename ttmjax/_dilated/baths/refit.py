@@ -41,9 +41,14 @@ def transforms(
     masses: Float[Array, "2 q"], frequencies: Float[AnyArray, " q"], z: Complex[AnyArray, " m"]
 ) -> Complex[Array, "2 m"]:
     """The Laplace transforms of Re C and Im C, from `J coth dω` and `J dω` at a rule's nodes."""
-    kernel = 1 / (z[None] ** 2 + frequencies[:, None] ** 2)
+    # 1 / (z² + ω²) in real numbers, which are far quicker. In units of |z|² nothing overflows.
+    unit = jax.lax.stop_gradient(1 / jnp.where(z == 0, 1, jnp.abs(z) ** 2))
+    square = z**2 * unit
+    real = square.real[None] + frequencies[:, None] ** 2 * unit[None]
+    inverse = 1 / (real**2 + square.imag[None] ** 2)
     sources = jnp.stack([masses[0], -masses[1] * frequencies]) / np.pi
-    return (sources @ kernel.real + 1j * (sources @ kernel.imag)) * jnp.stack([z, jnp.ones_like(z)])
+    sums = sources @ (real * inverse) - 1j * square.imag[None] * (sources @ inverse)
+    return sums * jnp.stack([z * unit, unit])
 
 
 def _moved(problem: Problem, shifts: Array, amplitudes: Array) -> Exponents:

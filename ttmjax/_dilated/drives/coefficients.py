@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from ..._core.checks.arguments import as_array, as_positive, as_real, require_choice
 from ..._core.checks.tracing import at_once, is_concrete, to_host
@@ -93,6 +93,12 @@ def fold(t: Array, origin: Array, period: Array | None) -> Array:
     return t - period * jnp.floor((t - origin) / period)
 
 
+def count_up_to(times: Float[Array, " k"], t: Float[Array, "..."]) -> Int[Array, "..."]:
+    """How many of the sorted `times` are `t` or earlier. A bisection compiles into ten kernels."""
+    method = "compare_all" if len(times) <= 128 else "scan"
+    return jnp.searchsorted(times, t, side="right", method=method)
+
+
 def stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> NextStop:
     """Stops at sorted `times` and their repetitions."""
     times = jnp.asarray(times)
@@ -101,7 +107,7 @@ def stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> Next
     def next_stop(t: Array) -> Array:
         t = jax.lax.stop_gradient(t)
         folded = fold(t, times[0], period)
-        index = jnp.minimum(jnp.searchsorted(times, folded, side="right"), len(times))
+        index = jnp.minimum(count_up_to(times, folded), len(times))
         return extended[index] + (t - folded)
 
     return next_stop
@@ -191,7 +197,7 @@ class PiecewiseConstant(Coefficient):
         )
 
     def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        index = jnp.searchsorted(self.times, fold(t, self.times[0], self.period), side="right")
+        index = count_up_to(self.times, fold(t, self.times[0], self.period))
         return jnp.pad(self.values, 1)[index]
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:

@@ -12,7 +12,7 @@ from ..._core.grid import Grid
 from ..._core.linalg import dagger
 from ..._core.precision import epsilon
 from ..._core.types import AnyArray
-from .coefficients import Coefficient, NextStop, fold, stops_at, yielding
+from .coefficients import Coefficient, NextStop, count_up_to, fold, stops_at, yielding
 from .host_functions import HostFunction, Source
 from .panels import MOST_PANELS, TERMS, Panel, PanelFit, Sampler
 from .parsing import not_hermitian
@@ -42,8 +42,7 @@ class Table(Coefficient):
     def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
         edges, t = jnp.asarray(self.edges), self._folded(t)
         inside = jnp.clip(t, edges[0], edges[-1])
-        method = "compare_all" if len(edges) <= 65 else "scan"
-        panel = jnp.searchsorted(edges[1:-1], inside, side="right", method=method)
+        panel = count_up_to(edges[1:-1], inside)
         width = edges[panel + 1] - edges[panel]
         x = 2 * (inside - edges[panel]) / jnp.where(width > 0, width, 1) - 1
         series = jnp.asarray(self.series)[panel]

@@ -45,6 +45,20 @@ def _sampled(
     return times, jnp.nan_to_num(weights), jnp.searchsorted(times, equal)
 
 
+def _rotations(
+    phases: Complex[Array, "k D D"],
+) -> tuple[Complex[Array, "k D D"], Float[Array, " k"]]:
+    """`exp(-i phases)`, up to a common phase, and the spread of its angles."""
+    if phases.shape[-1] != 2:
+        angles, axes = factorise(jnp.linalg.eigh, phases)
+        return axes * jnp.exp(-1j * angles)[:, None] @ dagger(axes), jnp.ptp(angles, axis=1)
+    # A qubit's has a closed form. A batch would factorise its matrices one at a time.
+    phases, one = jax.lax.stop_gradient(phases), np.eye(2, dtype=phases.dtype)[None]
+    axes = phases - one * jnp.trace(phases, axis1=1, axis2=2)[:, None, None] / 2
+    angles = jnp.hypot(axes[:, :1, :1].real, jnp.abs(axes[:, :1, 1:]))
+    return jnp.cos(angles) * one - 1j * jnp.sinc(angles / np.pi) * axes, 2 * angles.ravel()
+
+
 def _floquet_lines(
     model: Model,
     bounds: Float[AnyArray, " 2"],
@@ -59,8 +73,7 @@ def _floquet_lines(
     spans = jnp.diff(times)[:, None, None]
     early, late = jnp.tensordot(weights[..., : len(parts)] + 0j, parts, 1) * spans[None]
     # Magnus's series to fourth order, as a line must be placed to within the system's decay rate.
-    angles, axes = eigh((early + late) / 2 + 1j / 48**0.5 * (early @ late - late @ early))
-    pieces = axes * jnp.exp(-1j * angles)[:, None] @ dagger(axes)
+    pieces, turns = _rotations((early + late) / 2 + 1j / 48**0.5 * (early @ late - late @ early))
     identity = jnp.eye(len(parts[0]), dtype=pieces.dtype)
     pieces = jax.lax.scan(lambda before, piece: (piece @ before,) * 2, identity, pieces)[1]
     whole, moved = pieces[-1], pieces[equal[1:] - 1]
@@ -77,7 +90,7 @@ def _floquet_lines(
     strengths = jnp.where(lines > 0, jnp.nan_to_num(strengths.ravel()), 0)
     kept = jax.lax.top_k(strengths, _CANDIDATES)[1]
     # Where H turns by more between samples, its lines appear at other harmonics than their own.
-    aliased = (jnp.ptp(angles, axis=1).sum() > _MOST_PHASE * count) | (count < _FEWEST)
+    aliased = (turns.sum() > _MOST_PHASE * count) | (count < _FEWEST)
     return jnp.abs(lines[kept]), strengths[kept], strengths[jnp.where(aliased, kept[0], kept[-1])]
 
 
