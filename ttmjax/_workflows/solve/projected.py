@@ -136,14 +136,17 @@ def with_plan(
         sizes = dataclasses.replace(plan, lead=0, rank=max(whole, plan.rank))
     save, share = SaveSpec() if budget.size else wanted, budget.projector
 
-    def compute(model: Model, size: Size) -> Probed:
+    def compute(inputs: tuple[Model, Start, Grid], size: Size) -> Probed:
+        model, start, grid = inputs
         meter = meter_for(model, size, grid) if request.currents else None
         aim = request._replace(tol=share * plan.tol * (1e2 * FAINTEST if meter else 1))
-        placed = start_on(start, size)
+        placed = start_on(start._replace(source=source), size)
         run = replay_run(model, size, placed, grid, aim, save, sizes, share, meter)
         return _probed(model, run, placed, request, meter)
 
-    runs = Computation(model, compute, distance, duration_of(grid, request.steps))
+    # A correlated start stays traced, or a check would search for it anew.
+    source, inputs = start.source, (model, start._replace(source=None), grid)
+    runs = Computation(inputs, compute, distance, duration_of(grid, request.steps))
     found = converge(model, grid, runs, plan.tol, plan)
     (run, shares), placed = _chosen(found.result, found, wanted), found.result.start
     status = first_fault(status, found.valid, placed.status)
