@@ -174,3 +174,22 @@ def test_equilibria_in_baths_come_from_one_size():
         bath = qutip.ExponentialBosonicEnvironment([strength], [1.0], [], []), Z, 0.0
         late = heom(qutip.Qobj(X), [bath], UP, [0, 60], 12, [LOWER])[-1]
         assert trace_distance(results.states[k, 0], late) <= 1e-4
+
+
+@pytest.mark.slow
+def test_many_drives_in_one_bath_share_a_small_compression():
+    terms = qutip.DrudeLorentzEnvironment(0.5, 0.3, 2.0).approximate("pade", Nk=2)
+
+    def driven(amplitude, **how):
+        model = tj.Model([Z / 2, (X, tj.Cosine(amplitude, 2.0))], baths=(terms, qutip.Qobj(Z)))
+        return tj.solve(model, UP, tj.Grid(np.pi / 8, 8), 16, **how)
+
+    amplitudes = np.linspace(0.1, 1, 300)
+    results = tj.sweep(driven, amplitudes, tol=1e-3)
+    assert "Compression" in repr(results.plan) and results.plan.hierarchy.operators <= 42
+    for k in (0, 100, -1):
+        H = qutip.QobjEvo(
+            [qutip.Qobj(Z / 2), [qutip.Qobj(X), lambda t, k=k: amplitudes[k] * np.cos(2 * t)]]
+        )
+        states = heom(H, [(terms, Z, 0.0)], UP, np.pi / 8 * np.arange(17), 11)
+        assert trace_distance(results.states[k], states) <= results.error[k] <= 1e-3

@@ -41,6 +41,8 @@ class Watch:
         self.run_error, self.size_error = math.inf, 0.0
         # A search in a hurry works to this looser tolerance first, and its runs need be no finer.
         self.rough_tol = 0.0
+        # How many members of a sweep will share the plan and the baths, and so each launch.
+        self.members = 1
         self.bar: tqdm | None = None
 
     @property

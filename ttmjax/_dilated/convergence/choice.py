@@ -1,5 +1,6 @@
 """Which treatment a model, a size or a plan calls for, and how it shares out a tolerance."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _LINDBLAD, _HIERARCHY, _COMPRESSED = (
 )
 # Up to so many foreseen operators, times the square of the baths' number, a hierarchy is cheaper.
 _CHEAP = 2**12
+# The same for a batch of qubits, whose compression is one small matrix at this tolerance or more.
+_CHEAP_IN_BATCH, _ROUGH = 2**5, 1e-4
 # Each treatment of baths, by the type of its sizes.
 _OF_BATHS: dict[type, BathTreatment] = {BathSize: _HIERARCHY, Compression: _COMPRESSED}
 
@@ -75,7 +78,8 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
     if problem.currents or not all(bath.is_plain for bath in model.baths):
         return [_HIERARCHY]
     cheap = _CHEAP * len(model.baths) ** 2
-    search = DepthSearch(problem, cheap)
+    batched = problem.is_batched and math.prod(model.dims) == 2 and problem.tol >= _ROUGH
+    search = DepthSearch(problem, _CHEAP_IN_BATCH * len(model.baths) ** 2 if batched else cheap)
     if has_narrow_line(planned_exponents(model, search.fits)):
         return [_HIERARCHY, _COMPRESSED]
     if search.seems_within_reach():

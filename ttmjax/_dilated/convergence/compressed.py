@@ -17,6 +17,7 @@ from ..._core.compression_plan import Compression, CompressionPlan
 from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.types import AnyArray, RealLike
+from ..._core.watch import current_watch
 from ..baths.compressed.building import build_compressed
 from ..baths.compressed.law import RINGING
 from ..baths.compressed.process import compressed_process, stored_process
@@ -64,8 +65,9 @@ class _Costs:
         self.numbers = size.room * (model.dims[0] * model.dims[1]) ** 2
         stage = 2 * size.room * self.numbers * min(5, 1 + 2 * len(model.baths))
         self.product = 2 * self.numbers**3 * _FLOP
-        self.step = 12 * (1 + sweep / 4) * (stage * _THIN_FLOP + _LAUNCH)
-        self.stored_step = 4 * self.numbers**2 * _THIN_FLOP + _LAUNCH
+        launch = _LAUNCH / current_watch().members
+        self.step = 12 * (1 + sweep / 4) * (stage * _THIN_FLOP + launch)
+        self.stored_step = 4 * self.numbers**2 * _THIN_FLOP + launch
         self.all_rows = 12 * (2 + sweep) * 2 * stage * self.numbers * _FLOP
 
 

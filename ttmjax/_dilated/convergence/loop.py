@@ -24,12 +24,20 @@ def can_search(*inputs: object) -> bool:
     return is_concrete(inputs) and not is_staging()
 
 
-def require_search(what: str, planner: str, *inputs: object) -> None:
-    if not can_search(*inputs):
-        raise TTMError(
+class PlanNeeded(TTMError):
+    """A search was asked for under a transform."""
+
+    same_baths = False  # the transform leaves the baths as they are
+
+
+def require_search(what: str, planner: str, model: Model, *inputs: object) -> None:
+    if not can_search(model, *inputs):
+        error = PlanNeeded(
             f"Without a plan this call chooses {what}, so it cannot run under jit, vmap or grad. "
             f"Outside them, take plan = {planner}.plan for one case, and pass plan=plan inside."
         )
+        error.same_baths = is_concrete(model.baths)
+        raise error
 
 
 def duration_of(grid: Grid, steps: int, starts: int = 1) -> Float[AnyArray, ""]:

@@ -73,6 +73,8 @@ class RankSearch(FitSearch):
         first = cast(CompressionPlan | None, problem.first)
         self.entries = (self.model.dims[0] * self.model.dims[1]) ** 2
         least, self.first_room = next(pair for most, pair in _FIRST_RANKS if self.entries <= most)
+        if problem.is_batched:
+            least, self.first_room = _FIRST_RANKS[-1][1]
         least = max(least, min(first.smaller.rank, RANKS[-2]) if first else 0)
         ranks = [rank for rank in RANKS if rank >= least]
         needed = lambda rank: bytes_needed(self.model, self.room(rank), problem.rows)

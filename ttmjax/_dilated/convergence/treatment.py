@@ -21,6 +21,7 @@ from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.precision import compiled, epsilon
 from ..._core.types import AnyArray, RealLike
+from ..._core.watch import current_watch
 from ..baths.hierarchy.fitters import BathFitter
 from ..evolution.continuous import ContinuousProcess
 from ..evolution.metered import Meter
@@ -38,6 +39,8 @@ Apart: TypeAlias = Callable[[Size, Size], RealLike]
 
 # Errors are first taken to add up over this many decay times.
 _LIFETIMES = 16
+# So many steps, over all the members of a sweep, take about as long as a compilation.
+_BATCH_STEPS = 4096
 # Seconds for each number of a row, and to begin, in a stage of the integrator.
 _STAGE, _LAUNCH = 1.5e-8, 1e-5
 
@@ -67,6 +70,12 @@ class SizeSearch(NamedTuple):
     first: SizePlan | None  # of this treatment, and a good one to begin at
     fitters: list[BathFitter]  # one for each group of baths that act as one
     currents: bool = False  # the computation reads them
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether a sweep will spend longer running this size than compiling it."""
+        members = current_watch().members
+        return members > 1 and members * self.duration >= _BATCH_STEPS * sample_times(self.grid)[1]
 
 
 class FitSearch:

@@ -1,5 +1,6 @@
 """Which members of a sweep are searched on their own, and which of their plans serves the rest."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,11 +12,14 @@ from jaxtyping import Int, PyTree
 from ..._core.errors import TTMError
 from ..._core.plan import Plan
 from ..._core.watch import current_watch
+from ..._dilated.convergence.loop import PlanNeeded
 from .member import reported_statuses
 from .notes import Choice
 
 # The first plan may cost this many times a usual member's. Each further plan is compiled anew.
 _HEADROOM = 4
+# From so many members on, sizes may be chosen for the speed of a batch.
+_MANY = 32
 # Where in the batch the first plan is sought. Those past the third stand in for faulty members.
 _PROBES = (0.5, 1.0, 0.0, 0.25, 0.75, 0.125, 0.875, 0.375, 0.625)
 # Which of the members that miss is searched, from the mildest to the worst. Each search that
@@ -59,8 +63,21 @@ class Planner:
         self._found: dict[int, _Found | None] = {}
         self.refusals: dict[int, TTMError] = {}
 
+    def _row(self, member: int) -> PyTree:
+        return jax.device_put(jax.tree.map(lambda x: x[member], self._parameters))
+
+    @functools.cached_property
+    def _sharers(self) -> int:
+        """The members, if they are many and share their baths. A traced search's refusal tells."""
+        if (members := len(jax.tree.leaves(self._parameters)[0])) >= _MANY:
+            try:
+                jax.eval_shape(lambda row: self._function(row, tol=self._tol), self._row(0))
+            except (TTMError, TypeError) as error:  # a real fault shows in the search itself
+                return members if isinstance(error, PlanNeeded) and error.same_baths else 1
+        return 1
+
     def _solved(self, member: int) -> PyTree:
-        row = jax.device_put(jax.tree.map(lambda x: x[member], self._parameters))
+        row, current_watch().members = self._row(member), self._sharers
         try:
             return self._function(row, tol=self._tol, throw=False)
         except TypeError as error:

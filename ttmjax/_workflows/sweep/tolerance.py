@@ -158,6 +158,7 @@ def sweep_to_tolerance(
     choice = passes.choose(lambda: planner.first(len(everyone)))
     assert choice is not None
     results, growth = passes.run(passes.trace(choice, everyone), False), 1
+    current_watch().noticed = True  # the wait so far was the sweep's, and says nothing of a search
     for _ in range(_MOST_PASSES - 1):
         missed = np.setdiff1d(everyone[~np.isin(results.status, _FINAL)], choice.dropped)
         if not len(missed):

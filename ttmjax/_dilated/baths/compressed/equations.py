@@ -20,6 +20,9 @@ from ..hierarchy.couplings import Couplings, Structure, build_couplings
 from ..hierarchy.equations import AuxiliaryField
 from .stability import Damping, Generators
 
+# Up to this many numbers in a row, one product with a stored matrix beats several thin ones.
+_STORED = 192
+
 
 class CompressedBaths(eqx.Module):
     """All that the baths add to the equation."""
@@ -63,6 +66,7 @@ class CompressedField(AuxiliaryField):
     # For each bath. Many diagonal couplings take fewer products with one for each level.
     links: Float[Array, "k 2 room room"]
     damper: _Damper
+    stored: Float[Array, "size size"] | None  # all but the system's own part, for a short row
     fastest: Float[Array, ""]
     diagonal: bool = eqx.field(static=True)
     first_step: ClassVar[float] = 3.0
@@ -82,6 +86,9 @@ class CompressedField(AuxiliaryField):
         self.damper, self.instant = _Damper(baths.damping, baths.projectors), None
         if isinstance(generator, MatrixGenerator):
             self.instant = self._instant(jnp.eye(levels**2))
+        self.stored, size = None, len(self.drift) * levels**2
+        if self.instant is not None and size <= _STORED:
+            self.stored = self._of_baths(jnp.eye(size))
 
     @property
     def operators(self) -> int:
@@ -104,19 +111,28 @@ class CompressedField(AuxiliaryField):
         rows, columns = jnp.einsum("apij,spcjab->sciab", self.links, sides)
         return (rows + columns.swapaxes(2, 3)).reshape(forms.shape)
 
-    def act(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
-        forms = jnp.asarray(rows).reshape(len(rows), self.operators, -1)
-        flat = forms.reshape(-1, forms.shape[2])
-        own = self.generator.act(prepared, flat)
-        if self.instant is None:
-            own += self._instant(flat)
+    def _of_baths(self, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
+        forms = rows.reshape(len(rows), self.operators, -1)
         if self.diagonal:
             linked = self._by_level(forms)
         else:
-            spread = self.couplings.spread(flat).reshape(*forms.shape[:2], 2, len(self.links), -1)
+            spread = self.couplings.spread(forms.reshape(-1, forms.shape[2]))
+            spread = spread.reshape(*forms.shape[:2], 2, len(self.links), -1)
             linked = jnp.einsum("mpij,cjpmx->cix", self.links, spread)
         drifted = jnp.einsum("ij,cjx->cix", self.drift, forms) + self.damper(forms)
-        return (own.reshape(forms.shape) + drifted + linked).reshape(rows.shape)
+        return (drifted + linked).reshape(rows.shape)
+
+    def act(self, prepared: PyTree, rows: Float[Array, "c ..."]) -> Float[Array, "c ..."]:
+        rows = jnp.asarray(rows)
+        flat = rows.reshape(len(rows) * self.operators, -1)
+        if self.stored is not None:
+            # A batch that shares its baths takes this as one large product.
+            shared = rows.reshape(len(rows), -1) @ self.stored
+            return thin_product(flat, prepared).reshape(rows.shape) + shared.reshape(rows.shape)
+        own = self.generator.act(prepared, flat)
+        if self.instant is None:
+            own += self._instant(flat)
+        return own.reshape(rows.shape) + self._of_baths(rows)
 
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.hypot(jax.lax.stop_gradient(self.fastest), self.generator.rate(t))
