@@ -1,8 +1,10 @@
 """Print the speed table: `python bench/run.py`, or with the names of some of its sections."""
 
 import importlib.util
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import baths
 import ours
 import peers
 import problems
+import sweeps
 from harness import Timing, measure, print_header, print_row, rounded
 
 STEPS = 100_000
@@ -18,7 +21,13 @@ import jax, numpy, ttmjax as tj
 jax.config.update("jax_enable_x64", True)
 tj.solve(*tj.models.two_qubits(), tj.Grid(numpy.pi / 5, 5), 100_000).states.block_until_ready()
 """
-
+DEVICES = """
+import os, jax
+first = jax.devices()[0]
+cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+print(f"Devices: {jax.device_count()} of {first.device_kind} ({first.platform}).", end=" ")
+print(f"Host: {cores} cores. JAX {jax.__version__}.")
+"""
 
 notes: list[str] = []
 
@@ -28,10 +37,13 @@ def judge(ratio: float, floor: float, peer: str, work: str) -> None:
     notes.append(f"- {verdict} {floor:g}×: {rounded(ratio)}× against {peer}; {work}")
 
 
-def process(code: str) -> float:
+def process(code: str, **variables: str) -> float:
     """The seconds that a new process takes for `code`, imports and compilation included."""
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
+    environment = os.environ | variables
+    subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, env=environment, check=True
+    )
     return time.perf_counter() - start
 
 
@@ -155,13 +167,60 @@ def fmo() -> None:
     compare(work, measure(baths.ours_fmo), others, {"QuTiP": 15})
 
 
+def _amplitudes(members: int) -> None:
+    others = {"QuTiP `HEOMSolver`": measure(sweeps.qutip_amplitudes, members)}
+    work = f"{members:,} drive amplitudes in an Ohmic bath, 12 periods, error 1e-3"
+    compare(work, measure(sweeps.ours_amplitudes, members), others, {"QuTiP": 200})
+
+
+def batch64() -> None:
+    _amplitudes(64)
+
+
+def batch4096() -> None:
+    _amplitudes(4096)
+
+
+def _cold_and_cached(work: str, code: str) -> float:
+    """Print the times of a first and a second process that share a cache, and give the first."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = dict(
+            JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0"
+        )
+        first, second = (process(code, **cache) for _ in range(2))
+    print_row(work, "ttmjax", rounded(first), *[""] * 4)
+    print_row("", "ttmjax, from JAX's cache", rounded(second), rounded(second / first), *[""] * 3)
+    return first
+
+
+def areas() -> None:
+    work = "50 pulse areas on a quantum dot, error 2e-3, as a new process"
+    own = _cold_and_cached(work, "import sweeps; assert not sweeps.ours_areas().run().status.any()")
+    seconds = process("import sweeps; sweeps.qutip_areas().run()")
+    print_row("", "QuTiP `HEOMSolver`", rounded(seconds), rounded(seconds / own), *[""] * 3)
+    judge(seconds / own, 1, "QuTiP `HEOMSolver`", work)
+
+
+def pulse() -> None:
+    work = "the gradient of a 40-parameter pulse in an Ohmic bath"
+    value = {"its value alone": measure(sweeps.pulse, False)}
+    compare(work, measure(sweeps.pulse, True), value, {"its value": 1 / 4})
+    _cold_and_cached("the same, as a new process", "import sweeps; sweeps.pulse(True).run()")
+
+
+def chain() -> None:
+    others = {"QuTiP `HEOMSolver`, depth 4": measure(sweeps.qutip_chain)}
+    work = "six sites with a two-term bath on each, to equilibrium, error 1e-3, from a plan"
+    compare(work, measure(sweeps.ours_chain), others, {"QuTiP": 10})
+
+
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f for f in (propagate, paper, cold, batch, mode, slow, ohmic, weak, fmo)
-    }
+    single = propagate, paper, cold, mode, slow, ohmic, weak, fmo, chain
+    sections = {f.__name__: f for f in (*single, batch, batch64, batch4096, areas, pulse)}
     chosen = sys.argv[1:] or sections
     if unknown := set(chosen) - set(sections):
         sys.exit(f"Unknown section {unknown.pop()!r}. Choose from {', '.join(sections)}.")
+    process(DEVICES)  # apart, as JAX would keep most of a GPU's memory from the jobs
     print_header("work", "solver", "time (s)", "ratio", "error", "compile (s)", "peak (MB)")
     for name in chosen:
         sections[name]()
