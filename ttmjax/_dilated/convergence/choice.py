@@ -102,7 +102,15 @@ def sizes_in(plan: Plan, model: Model) -> SizePlan:
         raise TTMError(
             "`plan` was made for a model without baths. Take it from a run of a model with baths."
         )
-    require_same_baths(model, plan.hierarchy.sizes[0].baths)
+    size = plan.hierarchy.sizes[0]
+    require_same_baths(model, size.baths)
+    merged = {k for bath in size.baths for k in bath.members}
+    for k, bath in enumerate(model.baths):
+        if not bath.is_plain and (k in merged or isinstance(size, Compression)):
+            raise TTMError(
+                "`plan` merges or compresses the baths, so it cannot follow the modulation of "
+                f"`baths[{k}]`. Take the plan from a run of a model with modulated couplings."
+            )
     return plan.hierarchy
 
 
