@@ -24,6 +24,7 @@ from transport_answers import (
 )
 
 import ttmjax as tj
+from ttmjax._dilated.model.model import require_unsigned_jumps
 
 GRID, LEVEL, BAND = tj.Grid(0.5), np.diag([0, 0.3]), tj.densities.Lorentzian(0.1, 5.0, 0.0)
 
@@ -172,6 +173,21 @@ REFUSALS = {
 def test_bad_input_is_refused_by_name(message):
     with pytest.raises(tj.TTMError, match=message):
         REFUSALS[message]()
+
+
+def test_odd_operators_are_refused_beside_a_jump_that_moves_a_fermion():
+    model = tj.Model(LEVEL, [0.1 * PARITY, 0.7 * LOWER], baths=lead())
+    for call in [
+        lambda: tj.multitime(model, [0, 1], GRID, [2, 2], [(LOWER, ONE)], LOWER.T),
+        lambda: tj.correlation(model, [0, 1], 2, LOWER.T, LOWER, grid=GRID),
+        lambda: tj.spectrum(model, [0, 1], 0.0, LOWER.T, LOWER, grid=GRID),
+        lambda: tj.spectrum_2d(model, [1, 0], LOWER.T, GRID, 0.0, 0, 0.0),
+    ]:
+        with pytest.raises(tj.TTMError, match=r"`jumps\[1\]` adds or removes a fermion"):
+            call()
+    # Detecting a fermion leaves an even state, and dephasing moves none.
+    require_unsigned_jumps(model, [(LOWER, LOWER.T)])
+    require_unsigned_jumps(tj.Model(LEVEL, [PARITY], baths=lead()), [(LOWER, ONE)])
 
 
 def test_a_parity_that_the_model_leaves_open_is_asked_for(recwarn):

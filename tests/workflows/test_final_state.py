@@ -1,6 +1,7 @@
 """A run that goes on from the joint state in which another ended."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
@@ -9,6 +10,8 @@ from plain import PAPER_STATE, X, Z, trace_distance
 from qutip.solver.heom import HEOMSolver
 
 import ttmjax as tj
+from ttmjax._dilated.convergence.joint_state import same_numbers
+from ttmjax._workflows.multitime.checks import numbers_of_baths
 
 GRID, MODEL = tj.Grid(np.pi / 5, period=5), tj.models.two_qubits()[0]
 STEPS = plain.paper_propagators()
@@ -84,6 +87,17 @@ def test_a_quench_keeps_the_correlations_with_a_bath(method, tmp_path):
         tj.solve(after, loaded, grid, 8, tol=1e-15)
     with pytest.raises(tj.TTMError, match="not this model's"):
         tj.solve(tj.Model(X, baths=[(environment(0.2), qutip.Qobj(Z))]), loaded, grid, 8)
+
+
+def test_a_file_tells_apart_formulas_that_hold_the_same_numbers():
+    ohmic, kinds = tj.densities.Ohmic(0.1, 1.0, 1.0), [jnp.cos, jnp.sin]
+    baths = [tj.Bath(Z, J, 1.0) for J in (ohmic, tj.densities.Underdamped(0.1, 1.0, 1.0))]
+    baths += [tj.Bath(Z, lambda w, s=s: 0.1 * w**s * jnp.exp(-w / 2), 1.0) for s in (1, 3)]
+    baths += [tj.Bath((Z, lambda t, f=f: f(2 * t)), ohmic, 1.0) for f in kinds]
+    numbers = lambda bath: numbers_of_baths(tj.Model(X, baths=bath))
+    same = [[bool(same_numbers(numbers(a), numbers(b))) for a in baths] for b in baths]
+    assert np.array_equal(same, np.eye(len(baths)))
+    assert all(same_numbers(numbers(bath), jax.jit(numbers)(bath)) for bath in baths)
 
 
 def test_bad_input_is_refused():

@@ -1,6 +1,6 @@
 """A system and its environment under a Lindblad equation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ..._core.checks.arguments import as_count, require_choice, require_type
+from ..._core.checks.tracing import is_concrete, to_host
 from ..._core.errors import TTMError
 from ..._core.precision import complex_dtype, real_dtype, require_precision
 from ..._core.types import AnyArray, TermsLike
@@ -141,6 +142,24 @@ def parities_of(model: Model) -> tuple[float, ...]:
 def keeps_parity(model: Model, parities: tuple[float, ...]) -> Bool[AnyArray, ""]:
     operators = Operators(model.terms, model.channels, model.baths)
     return sum(operators.broken_by(np.array(parities)).values(), np.zeros(())) == 0
+
+
+def require_unsigned_jumps(model: Model, sides: Sequence[tuple[AnyArray, AnyArray]]) -> None:
+    """On an odd operator, a jump that moves a fermion has `-L ρ L†`, which the equations lack.
+
+    Each of `sides` is a `(left, right)` that acts on the state. Traced input is not checked.
+    """
+    if not (model.channels and any(bath.fermionic for bath in model.baths)):
+        return
+    operators = Operators(model.terms, model.channels, model.baths)
+    if not (operators.are_concrete and is_concrete(sides)):
+        return
+    if name := operators.clashing_jump(to_host(sides)):
+        raise TTMError(
+            f"`{name}` adds or removes a fermion, so beside a Lead it gives correlations of odd "
+            "operators a wrong sign. Write that reservoir as a Lead too, with a wide band and a "
+            "potential far from the levels."
+        )
 
 
 def refuse_baths(model: Model, what: str, remedy: str) -> None:

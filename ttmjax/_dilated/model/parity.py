@@ -1,5 +1,6 @@
 """The parity of the number of fermions in each level, which leads need and models must keep."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,14 @@ class Operators:
         return broken | {
             "parity": np.any([abs(signs @ parities) < len(signs) for signs in self.given])
         }
+
+    def clashing_jump(self, sides: Sequence[tuple[Any, Any]]) -> str | None:
+        """The name of an odd jump, if some `ρ → left ρ right` makes an even operator odd."""
+        signs = self.parities()[0]
+        turns = np.outer(signs, signs)
+        kinds = lambda side: set(turns[_entries(on_joint_space(side, self.levels))])
+        odd = any(a * b < 0 for left, right in sides for a in kinds(left) for b in kinds(right))
+        return next((k for k, at in self.either.items() if odd and (turns[at] < 0).any()), None)
 
     def _coloured(self) -> tuple[np.ndarray, np.ndarray]:
         """Signs that follow from the first level of each linked set, and the set of each level."""

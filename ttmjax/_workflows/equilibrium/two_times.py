@@ -24,7 +24,7 @@ from ..._dilated.convergence.computation import Converged
 from ..._dilated.convergence.joint_state import JointState, accurate_for, grid_from
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.model.checks import checked_model
-from ..._dilated.model.model import Model, require_model
+from ..._dilated.model.model import Model, require_model, require_unsigned_jumps
 from ..._operational.maps.maps import Maps
 from ..._operational.propagation import correlations as from_tensors
 from ..._operational.tensors.tensors import Tensors
@@ -119,6 +119,7 @@ def _as_operators(
                 "system. To see a cavity's light, make the cavity part of the system in `dims`."
             )
     later, left, right = (as_operator(value, name, d, model.dtype) for name, value in named.items())
+    require_unsigned_jumps(model, [(left, right)])
     hermitian = is_concrete(left, right) and np.array_equal(dagger(left), right)
     return Operators(later, left, right, bool(hermitian))
 

@@ -4,25 +4,31 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.checks.arguments import as_array, as_operator, is_sequence
-from ..._core.checks.tracing import frozen, is_concrete, namespace
+from ..._core.checks.tracing import at_once, frozen, is_concrete, namespace
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.operations import Sandwich
+from ..._core.precision import compiled
 from ..._core.state_checks import Start, known_hermitian
 from ..._core.status import first_fault
 from ..._core.types import StateLike
 from ..._dilated.convergence.joint_state import JointState, accurate_for
+from ..._dilated.drives.functions import TracedFunction
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.model.checks import checked_model
-from ..._dilated.model.model import Model
+from ..._dilated.model.model import Model, require_unsigned_jumps
+from ..._dilated.spectral.densities import Density
 from ..equilibrium.runs import Options
 
 # Counts of steps are added in 64 bits.
 _LONGEST = 2**53
+# The frequencies, or times, at which a stored state knows its baths' formulas.
+_WITNESSES = np.geomspace(1.3e-6, 1.7e6, 32)
 
 
 def as_wait(value: object, name: str) -> Int[np.ndarray, "..."]:
@@ -73,6 +79,7 @@ def as_sandwich(value: object, name: str, model: Model) -> Sandwich:
             "of such pairs to be summed. Give the identity for a side where nothing acts."
         )
     sides = [[on_system(pair[k], name, model) for pair in pairs] for k in range(2)]
+    require_unsigned_jumps(model, list(zip(*sides, strict=True)))
     return Sandwich(*(namespace(side).stack(side) for side in sides))
 
 
@@ -102,6 +109,7 @@ def as_dipoles(value: object, model: Model) -> Complex[Array, "n d d"]:
             f"`raising` must be one operator, or its x, y and z components, but got {len(parts)}."
         )
     dipoles = [on_system(part, "raising", model) for part in parts]
+    require_unsigned_jumps(model, [(part, np.eye(len(part))) for part in dipoles])
     stacked = namespace(dipoles).stack(dipoles)
     if known_hermitian(stacked) and stacked.any():
         raise TTMError(
@@ -142,8 +150,21 @@ def as_frequencies(value: object, name: str) -> Float[Array, "..."]:
     return omega.astype(float)
 
 
+@compiled
+def _witnessed(function: Density | TracedFunction) -> Float[Array, " witnesses"]:
+    """Its values, in single precision so that they do not depend on the machine."""
+    evaluate = function.positive_side if isinstance(function, Density) else function.traced
+    return jnp.nan_to_num(evaluate(jnp.asarray(_WITNESSES)).real.astype(np.float32))
+
+
 def numbers_of_baths(model: Model) -> Complex[Array, " numbers"]:
-    """All that they hold, in one array by which a stored state can tell them from others."""
-    leaves = [leaf for leaf in jax.tree.leaves(frozen(model.baths)) if eqx.is_array_like(leaf)]
+    """All that they hold, in one array by which a stored state can tell them from others.
+
+    Two formulas may hold the same numbers, so some values of each come last.
+    """
+    baths, is_formula = frozen(model.baths), lambda node: isinstance(node, Density | TracedFunction)
+    leaves = [leaf for leaf in jax.tree.leaves(baths) if eqx.is_array_like(leaf)]
+    formulas = filter(is_formula, jax.tree.leaves(baths, is_formula))
+    leaves += [at_once(_witnessed, formula) for formula in formulas]
     xp = namespace(leaves)
     return xp.concatenate([np.zeros(0, complex), *map(xp.ravel, leaves)])
