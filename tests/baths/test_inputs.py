@@ -176,7 +176,7 @@ REFUSALS = {
     "`coupling` must be constant, but got a QobjEvo.*change of frame": lambda: tj.Model(
         X, baths=(qutip.DrudeLorentzEnvironment(1, 1, 1), qutip.QobjEvo([qutip.sigmaz(), np.cos]))
     ),
-    "`coupling` must be constant, but got a": lambda: tj.Bath((Z, jnp.cos), DRUDE, 1),
+    "`coupling` must be constant, but got a": lambda: tj.Bath(lambda t: t * Z, DRUDE, 1),
     r"`rho0` must be an array, but got a whole Solution.*states\[-1\]": lambda: tj.solve(
         tj.Model(X, dims=(2, 1)), tj.exact(tj.Model(X, dims=(2, 1)), UP, GRID, 1), GRID, 4
     ),

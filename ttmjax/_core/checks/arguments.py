@@ -47,14 +47,15 @@ def _refuse_lookalikes(value: object, name: str) -> None:
     elif hasattr(value, "states"):
         raise TTMError(
             f"`{name}` must be an array, but got a whole {kind}. Its last state is `.states[-1]`, "
-            "which has lost the correlations with any environment or bath. To keep them, run the "
-            "whole time at once, or start from ttmjax.equilibrate."
+            "which has lost the correlations with any environment or bath. To keep them, solve "
+            "with store_joint=True, and start from the result's `joint`."
         )
     elif callable(value):
         raise TTMError(
             f"`{name}` must be constant, but got a {kind}, which depends on time or other "
-            "arguments. Only `H` and `jumps` may depend on time: give its value at one time, or "
-            "move the time dependence into `H` by a change of frame."
+            "arguments. Only `H`, `jumps` and a bath's coupling written as (V, g) may depend on "
+            "time: give its value at one time, or move the time dependence into `H` by a change "
+            "of frame."
         )
 
 

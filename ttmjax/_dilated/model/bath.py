@@ -213,7 +213,8 @@ def _paired_poles(exponents: Sequence[Any]) -> Poles:
 def _split_coupling(value: Any) -> tuple[OperatorLike, Coefficient | None]:
     """The operator and any modulation, of `V` or `(V, g)`."""
     is_pair = isinstance(value, list | tuple) and len(value) == 2
-    if not is_pair or len(getattr(value[0], "shape", None) or np.shape(value[0])) != 2:
+    is_matrix = lambda item: len(getattr(item, "shape", None) or np.shape(item)) == 2
+    if not is_pair or not is_matrix(value[0]) or is_matrix(value[1]):
         return value, None
     modulation = as_coefficient(value[1], "coupling", None)
     # A function that JAX cannot trace is checked with H, once its values are known.
