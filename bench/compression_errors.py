@@ -28,7 +28,8 @@ def main(first: int = 0, last: int = 63) -> None:
         tol = 1e-4 if len(rho0) == 2 and len(model.baths) == 1 and "line" not in name else 1e-3
         result = tj.solve(model, rho0, grid, steps, tol=tol, throw=False, max_seconds=60)
         states, doubt = truth(result.error / 10)
-        true = trace_distance(np.asarray(result.states)[compared], states)
+        found = np.nan_to_num(np.asarray(result.states)[compared], posinf=0, neginf=0)
+        true = min(2, trace_distance(found, states))  # a failed run reports 2
         errors = (f"{float(error):.1e}" for error in (tol, result.error, true, doubt))
         print_row(seed, name, len(rho0), result.plan.hierarchy.operators, *errors)
         excesses.append(float((true - doubt) / result.error))

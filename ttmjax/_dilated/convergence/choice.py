@@ -77,6 +77,8 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
         return [_HIERARCHY]
     if problem.currents or not all(bath.is_plain for bath in model.baths):
         return [_HIERARCHY]
+    if len(model.baths) > 2:  # both converge slowly, and the foresight is far too gloomy
+        return [HierarchyTreatment(8 * _CHEAP), _COMPRESSED, _HIERARCHY]
     cheap = _CHEAP * len(model.baths) ** 2
     batched = problem.is_batched and math.prod(model.dims) == 2 and problem.tol >= _ROUGH
     search = DepthSearch(problem, _CHEAP_IN_BATCH * len(model.baths) ** 2 if batched else cheap)

@@ -48,6 +48,8 @@ _FLOP, _THIN_FLOP, _LAUNCH = 3e-11, 1.5e-10, 2e-5
 _PRODUCTS, _USUAL_RUNS = 20, 30
 # The whole space may have this many times the states that a projector may.
 _WHOLE = 4
+# A compression often beats its tolerance by far, which a coarser integrator's error would hide.
+_FINER = 8
 
 
 def has_narrow_line(exponents: list[Exponents]) -> bool:
@@ -134,7 +136,8 @@ class CompressedTreatment(BathTreatment):
             effort = found.effort._replace(step_seconds=parts * costs.step, dense=dense)
             if not dense and whole < direct:
                 effort = effort._replace(budget=whole)
-            return found._replace(effort=effort, whole=dense)
+            lifetime = _FINER * cast(float, found.lifetime)
+            return found._replace(effort=effort, whole=dense, lifetime=lifetime)
 
         asked = request.method == "dense" and whole < math.inf
         if not asked and whole >= min(direct, usual * costs.step):

@@ -16,9 +16,6 @@ from ...._core.types import AnyArray
 from .paths import Pairs
 from .routines import Routines
 
-# There is room for this many spurious modes in each pair of levels, on average.
-_SPURIOUS = 6
-
 
 class Generators(NamedTuple):
     """`dx/dt = drift x + Σ (commutators A + anticommutators B) x + Σ A (white · (A, B)) x`.
@@ -70,7 +67,8 @@ def damping_of(
         return *using.cond(excess.any(), reflected, lambda: (excess, block, block)), abs(values)
 
     excess, right, left, sizes = using.map(of_pair, (pairs.differences, pairs.sums))
-    count = min(room // 2, _SPURIOUS * len(excess))
+    # More levels share the states, so each pair has more of them that it never visits.
+    count = min(2 * room, 2 * len(excess) ** 2) if len(pairs.sums[0]) <= 2 else room // 2
     chosen = (-excess.ravel()).argsort()[:count]
     spare = (0, count - len(chosen)), (0, room - rank)
     right, left = (
