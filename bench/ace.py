@@ -1,10 +1,11 @@
-"""The driven Ohmic model in ACE, by its infinite process tensor (Link, Tu and Strunz, 2024)."""
+"""Ohmic models in ACE, by its infinite process tensor (Link, Tu and Strunz, 2024)."""
 
 import contextlib
 import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import loggamma
@@ -28,9 +29,9 @@ def line_shape(t: np.ndarray, strength: float, cutoff: float, temperature: float
     return strength * (np.log(1 + 1j * cutoff * t) - 1j * cutoff * t + thermal)
 
 
-def influence(dt: float, memory: int, strength: float) -> np.ndarray:
+def influence(dt: float, memory: int, strength: float, temperature: float) -> np.ndarray:
     """The path integral's coefficients. A sharp end would make the bond grow without limit."""
-    g = line_shape(dt * np.arange(100 * memory), strength, 5.0, 0.5)
+    g = line_shape(dt * np.arange(100 * memory), strength, 5.0, temperature)
     values = np.concatenate([g[1:2], np.diff(g, 2)])
     x = np.clip(2 * np.arange(memory) / memory - 1, 0, 1)
     tapered = values[:memory] * np.cos(np.pi * x / 2) ** 2
@@ -51,14 +52,14 @@ def silenced() -> Iterator[None]:
             os.close(kept)
 
 
-def polarisation(
-    steps: int, memory: int, threshold: float, periods: int, strength: float = 0.1
+def _simulated(
+    system: Any, coefficients: np.ndarray, dt: float, end: float, threshold: float
 ) -> np.ndarray:
-    """⟨σz⟩ eight times in each period, for so many `steps` in a period and in the `memory`."""
+    """⟨σz⟩ at every step, for a bath on σz with the `coefficients` of `influence`."""
     import ACE
 
-    dt, end = PERIOD / steps, periods * PERIOD
-    values = np.pad(influence(np.pi / steps, memory, strength), (0, memory + 2))
+    memory = len(coefficients)
+    values = np.pad(coefficients, (0, memory + 2))
     with tempfile.TemporaryDirectory() as folder, silenced():
         path = Path(folder) / "influence.txt"
         np.savetxt(path, np.column_stack([dt * np.arange(len(values)), values.real, values.imag]))
@@ -66,16 +67,37 @@ def polarisation(
         lines += ["use_Gaussian_infinite true", f"Boson_read_K_int {path}"]
         lines += ["Boson_SysOp {|0><0|_2-|1><1|_2}", "infinite_normalize_iter 20"]
         tensor = ACE.ProcessTensors(ACE.Parameters(lines))
-        system, energy = ACE.FreePropagator(), ACE.hbar * UNIT
-        system.add_Hamiltonian(energy * (X + Z) / 2)
-        # ACE samples a drive at the start of each half step, and adds its conjugate.
-        times = np.arange(0, end + dt, dt / 2)
-        drive = 0.5 * np.cos(2 * UNIT * (times + dt / 4))
-        system.add_Pulse((times.tolist(), drive.astype(complex).tolist()), energy * X / 2)
         output = ACE.OutputPrinter([Z, np.eye(2, dtype=complex)])
         ACE.Simulation(system, tensor, (np.eye(2) + Z) / 2, ACE.TimeGrid(0, end, dt), output)
-        observed = output.extract()[1][:: steps // SAMPLES].real
+        observed = output.extract()[1].real
     return observed[:, 0] / observed[:, 1]  # the trace drifts
+
+
+def polarisation(
+    steps: int, memory: int, threshold: float, periods: int, strength: float = 0.1
+) -> np.ndarray:
+    """⟨σz⟩ eight times in each period, for so many `steps` in a period and in the `memory`."""
+    import ACE
+
+    dt, end = PERIOD / steps, periods * PERIOD
+    system, energy = ACE.FreePropagator(), ACE.hbar * UNIT
+    system.add_Hamiltonian(energy * (X + Z) / 2)
+    # ACE samples a drive at the start of each half step, and adds its conjugate.
+    times = np.arange(0, end + dt, dt / 2)
+    drive = 0.5 * np.cos(2 * UNIT * (times + dt / 4))
+    system.add_Pulse((times.tolist(), drive.astype(complex).tolist()), energy * X / 2)
+    coefficients = influence(np.pi / steps, memory, strength, 0.5)
+    return _simulated(system, coefficients, dt, end, threshold)[:: steps // SAMPLES]
+
+
+def unbiased(alpha: float, dt: float, memory: int, threshold: float) -> np.ndarray:
+    """⟨σz⟩ of the spin-boson model at T = 0, at the whole times up to 10."""
+    import ACE
+
+    system = ACE.FreePropagator()
+    system.add_Hamiltonian(ACE.hbar * X / 2)
+    coefficients = influence(dt, memory, alpha / 2, 0.0)
+    return _simulated(system, coefficients, dt, 10.0, threshold)[:: round(1 / dt)]
 
 
 def extrapolated(settings: list[tuple[int, int, float]], periods: int) -> np.ndarray:

@@ -13,6 +13,8 @@ PERIODS, SAMPLES = 1000, 8
 # agrees to 2e-5.
 FIRST = [0.756415, 0.409545, 0.261452, 0.243109, 0.2343, 0.199141, 0.13167, 0.010424]
 CYCLE = [-0.319501, -0.300136, -0.32747, -0.33663, -0.349074, -0.411538, -0.466653, -0.414456]
+# ⟨σz⟩ at α = 0.7 and t = 2, 5 and 10, from a separate compression with an exact quadrature of C(t).
+STRONG = [0.692704, 0.5187, 0.380122]
 SETTLED, WEAK_SETTLED = 9, 654
 # FMO at 77 K: the grid in ps, and how long it takes to come within 1e-4 of equilibrium.
 FMO_DT, FMO_STEPS, FMO_SETTLED = 0.05, 400, 14.6
@@ -28,11 +30,12 @@ def library() -> ModuleType:
     return ttmjax
 
 
-def driven(strength: float, tol: float = 1e-4) -> np.ndarray:
+def driven(strength: float, tol: float = 1e-4, method: str = "auto") -> np.ndarray:
     """⟨σz⟩ of the driven spin-boson model. The fit and the search are part of each call."""
     tj = library()
     density = tj.densities.Ohmic(np.pi * strength, 5.0)
-    model, rho0 = tj.models.spin_boson(density=density, drive_amplitude=0.5)
+    H = [(X + Z) / 2, (X, tj.Cosine(0.5, 2.0))]
+    model, rho0 = tj.Model(H, baths=tj.Bath(Z, density, 0.5), bath_method=method), UP
     grid = tj.Grid(np.pi / SAMPLES, SAMPLES)
     return np.asarray(
         tj.solve(model, rho0, grid, PERIODS * SAMPLES, tol=tol, observables=[Z]).expect[0]
@@ -45,16 +48,19 @@ def from_known(values: np.ndarray) -> float:
 
 
 def forget() -> None:
-    """Empty the host's caches of index tables, which a first call would not have."""
+    """Empty the host's caches of index tables and compressions, which a first call lacks."""
+    from ttmjax._dilated.baths.compressed import building, paths
     from ttmjax._dilated.baths.hierarchy import indices
 
     indices.census.cache_clear()
     indices.tables_of.cache_clear()
+    paths.sample_of.cache_clear()
+    building.remembered.cache_clear()
 
 
-def ours_driven() -> Job:
+def ours_driven(method: str = "auto") -> Job:
     library()
-    return Job(lambda: (forget(), driven(0.1))[1], from_known)
+    return Job(lambda: (forget(), driven(0.1, method=method))[1], from_known)
 
 
 def ace_driven(settings: str) -> Job:
@@ -64,13 +70,36 @@ def ace_driven(settings: str) -> Job:
     return Job(run, from_known, compiles=False)
 
 
+def strong(tol: float, method: str = "auto") -> np.ndarray:
+    """⟨σz⟩ of the spin-boson model at α = 0.7 and T = 0, at the whole times up to 10."""
+    tj = library()
+    bath = tj.Bath(Z / 2, tj.densities.Ohmic(2 * np.pi * 0.7, 5.0), 0.0)
+    model = tj.Model(X / 2, baths=bath, bath_method=method)
+    return np.asarray(tj.solve(model, UP, tj.Grid(1.0), 10, tol=tol, observables=[Z]).expect[0])
+
+
+def from_strong(values: np.ndarray) -> float:
+    return np.abs(values[[2, 5, 10]] - STRONG).max()
+
+
+def ours_strong(method: str = "auto") -> Job:
+    library()
+    return Job(lambda: (forget(), strong(1e-3, method))[1], from_strong)
+
+
+def ace_strong(dt: float, memory: int, threshold: float) -> Job:
+    import ace
+
+    return Job(lambda: ace.unbiased(0.7, dt, memory, threshold), from_strong, compiles=False)
+
+
 def from_converged(values: np.ndarray) -> float:
     return np.abs(values - driven(0.001, 1e-5)[: len(values)]).max()
 
 
-def ours_weak() -> Job:
+def ours_weak(method: str = "auto") -> Job:
     library()
-    return Job(lambda: (forget(), driven(0.001))[1], from_converged)
+    return Job(lambda: (forget(), driven(0.001, method=method))[1], from_converged)
 
 
 def qutip_weak() -> Job:

@@ -147,12 +147,35 @@ def ohmic() -> None:
         peer: measure(baths.ace_driven, "fine"),
         "ACE, coarser, just past the error": measure(baths.ace_driven, "coarse"),
     }
-    compare(work, measure(baths.ours_driven), others, {peer: 10})
+    compare(work, measure(baths.ours_driven), others, {peer: 20})
     own = process("import baths; baths.driven(0.1)")
     seconds = process("import baths; baths.ace_driven('fine').run()")
     print_row("the same, as a whole new process", "ttmjax", rounded(own), *[""] * 4)
     print_row("", peer, rounded(seconds), rounded(seconds / own), *[""] * 3)
-    judge(seconds / own, 1, peer, f"{work}, as a new process")
+    judge(seconds / own, 3, peer, f"{work}, as a new process")
+
+
+def strong() -> None:
+    if importlib.util.find_spec("ACE"):
+        others = {
+            "ACE, at its best": measure(baths.ace_strong, 0.1, 100, 1e-7),
+            "ACE, coarser": measure(baths.ace_strong, 0.2, 50, 1e-6),
+        }
+        work = "an Ohmic bath at α = 0.7 and T = 0, to t = 10, error 1e-3"
+        compare(work, measure(baths.ours_strong), others, {"ACE, at": 30})
+
+
+def methods() -> None:
+    """Whether "auto" takes the better of our two methods."""
+    both = "hierarchy", "compressed"
+    for work, job, names in (
+        ("the driven Ohmic bath", baths.ours_driven, both),
+        ("the weak bath", baths.ours_weak, both),
+        ("the bath at α = 0.7", baths.ours_strong, both[1:]),  # no hierarchy converges
+    ):
+        own, others = measure(job), {f'"{name}"': measure(job, name) for name in names}
+        best = min(others, key=lambda name: others[name].seconds)
+        compare(f'{work}, by "auto"', own, others, {best: 0.67})
 
 
 def weak() -> None:
@@ -215,7 +238,7 @@ def chain() -> None:
 
 
 if __name__ == "__main__":
-    single = propagate, paper, cold, mode, slow, ohmic, weak, fmo, chain
+    single = propagate, paper, cold, mode, slow, ohmic, strong, weak, methods, fmo, chain
     sections = {f.__name__: f for f in (*single, batch, batch64, batch4096, areas, pulse)}
     chosen = sys.argv[1:] or sections
     if unknown := set(chosen) - set(sections):
