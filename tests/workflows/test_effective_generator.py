@@ -135,6 +135,16 @@ def test_modes_that_are_not_separated_are_refused(parameters):
     assert found.status == tj.Status.NO_GENERATOR and np.isnan(found.rates).all()
 
 
+def test_a_splitting_too_fine_for_a_short_window_is_not_missed():
+    # A qubit at 5 GHz lives for 1 ms. A slower fluctuator splits its line, so cos(2χt) remains.
+    H, jumps = 15.7 * np.kron(Z, ONE), [1e-3 * np.kron(LOWER, ONE), 3e-4 * np.kron(ONE, X)]
+    of = lambda chi: tj.Model(H + chi * np.kron(Z, Z), jumps, dims=(2, 2))
+    split, single = (tj.effective_generator(of(chi), GRID, 1e-5, throw=False) for chi in (1e-7, 0))
+    assert split.status in (tj.Status.NO_GENERATOR, tj.Status.TOLERANCE_NOT_MET)
+    assert single.status == tj.Status.OK
+    assert_allclose(single.rates, [1e-6, 0, 0], atol=1e-11)
+
+
 def test_a_tie_among_the_faster_modes_warns():
     times = 0.2 * np.arange(1, 21)
     beats = np.exp(-times) * np.cos(2 * times)

@@ -35,6 +35,8 @@ _TURN = 2.0
 _ACCURACY, _FINEST, _COARSEST = 1e-7, 1e-13, 1e-10
 # The periods that the cost of a route is judged by, and the most that are ever taken.
 _USUAL, _LONGEST = 1024, 2**17
+# Two modes pass for one until what parts them, which grows as t², is this many times the noise.
+_BLUR = 16
 
 
 class Problem(NamedTuple):
@@ -75,8 +77,11 @@ def _analysed(
 ) -> Sampled:
     windows = window_of(maps, len(maps)), window_of(maps, len(maps) // 2)
     error = to_host(step_error) * np.array(grid.period)
-    figures = np.array(1.0 * _lead(grid)), error.clip(min=_FINEST), np.array(threshold)
+    noise = error.clip(min=_FINEST)
+    figures = np.array(1.0 * _lead(grid)), noise, np.array(threshold)
     part = to_host(slow_part(*windows, *figures, np.array(True)))
+    # Both windows would take such a pair for one mode, so their distance does not show it.
+    part = part._replace(doubt=part.doubt + _BLUR * noise * (part.lifetime / len(maps)) ** 2)
     return Sampled(part, grid.period * grid.dt, error * part.lifetime)
 
 
