@@ -62,3 +62,15 @@ def test_a_plans_baths_run_apart_once_their_couplings_differ():
     )
     planned, own = solved(X, plan=solved(Z, tol=1e-3).plan), solved(X, tol=1e-6)
     assert trace_distance(planned.states, own.states) <= planned.error <= 1e-3
+
+
+@pytest.mark.slow
+def test_an_equilibrium_of_merged_baths_stays_at_rest_when_their_couplings_are_traced():
+    baths = [tj.Bath(c * X, DrudeLorentz(0.02, 1), hot) for c, hot in ((1, 1.0), (0.5, 2.0))]
+    model = tj.Model(Z / 2, baths=baths)
+    rest = tj.equilibrate(model, PLUS, GRID, tol=1e-2)
+    plan = tj.solve(model, rest, GRID, STEPS, tol=1e-2).plan
+    found = jax.jit(lambda model: tj.solve(model, rest, GRID, STEPS, plan=plan))(model)
+    assert plan.hierarchy.rung.baths[0].members and found.status == tj.Status.OK
+    assert abs(found.states - found.states[0]).max() < 1e-4
+    assert trace_distance(found.states, rest.states) <= found.error + rest.error

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._core.checks.arguments import as_positive
@@ -10,12 +11,13 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.compression_plan import Compression
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
-from ..._core.hierarchy_plan import BathSize
+from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.plan import Plan, require_plan
 from ..._core.types import RealLike
-from ..baths.hierarchy.building import planned_exponents, require_same_baths
+from ..baths.hierarchy.building import kept_apart, planned_exponents, require_same_baths
 from ..evolution.metered import Meter
 from ..lindblad.scheme import Scheme
+from ..model.bath import Bath
 from ..model.model import Model
 from .compressed import CompressedTreatment, has_narrow_line
 from .depth_search import DepthSearch
@@ -97,8 +99,16 @@ def treatment_of(size: Size) -> Treatment:
     return _LINDBLAD if size is None else bath_treatment_of(size)
 
 
-def sizes_in(plan: Plan, model: Model) -> SizePlan:
-    """The part of a user's plan that a model with baths needs."""
+def unmerged(sizes: SizePlan) -> SizePlan:
+    return kept_apart(sizes) if isinstance(sizes, HierarchyPlan) else sizes
+
+
+def sizes_in(plan: Plan, model: Model, *starts: object) -> SizePlan:
+    """The part of a user's plan that a model with baths needs.
+
+    Traced couplings cannot merge. The sizes then say so, for a start that is correlated with the
+    baths must be found in the same hierarchy as the run, whichever of them is traced.
+    """
     require_plan(plan)
     if plan.hierarchy is None:
         raise TTMError(
@@ -113,7 +123,9 @@ def sizes_in(plan: Plan, model: Model) -> SizePlan:
                 "`plan` merges or compresses the baths, so it cannot follow the modulation of "
                 f"`baths[{k}]`. Take the plan from a run of a model with modulated couplings."
             )
-    return plan.hierarchy
+    leaves = jax.tree.leaves((model, starts), is_leaf=lambda leaf: isinstance(leaf, Bath))
+    concrete = is_concrete([leaf.coupling for leaf in leaves if isinstance(leaf, Bath)])
+    return plan.hierarchy if concrete else unmerged(plan.hierarchy)
 
 
 def require_currents(model: Model, memory: int | None = None) -> None:

@@ -78,5 +78,6 @@ def converge(
     if not model.baths:
         return Converged((computation.compute(computation.inputs, None),))
     if plan is not None:
-        return _on_plan(model, grid, computation, sizes_in(plan, model))
+        sizes = sizes_in(plan, model, computation.inputs, computation.source)
+        return _on_plan(model, grid, computation, sizes)
     return search_sizes(model, grid, computation, tol)

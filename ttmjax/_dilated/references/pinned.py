@@ -10,7 +10,7 @@ from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.plan import Plan
 from ..._core.precision import compiled
-from ..convergence.choice import scheme_for, sizes_in
+from ..convergence.choice import scheme_for, sizes_in, unmerged
 from ..convergence.computation import Computation, Converged
 from ..convergence.loop import converge, duration_of
 from ..convergence.treatment import Size
@@ -44,7 +44,7 @@ def at_own_size(
     """The reference's size, its error for this model from uncorrelated starts, and the limit."""
     assert reference.plan is not None
     size, d = sizes_in(reference.plan, model).sizes[0], model.dims[0]
-    other = plan is not None and sizes_in(plan, model).sizes[0] != size
+    other = plan is not None and unmerged(sizes_in(plan, model)).sizes[0] != size
     if other or (tol is not None and tol < reference.plan.tol):
         raise TTMError(
             f"`reference` is correlated with baths in a hierarchy for tol={reference.plan.tol:g}, "

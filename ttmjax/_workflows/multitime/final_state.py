@@ -177,7 +177,7 @@ def final_state(
     """For the checked model and start that gave this solution, which has a plan."""
     plan, computed = cast(Plan, solution.plan), isinstance(rho0, JointState)
     origin = Origin(model, cast(JointState, rho0) if computed else start.matrix, grid, steps)
-    sizes = sizes_in(plan, model).sizes if budget_of(model).size else (None,)
+    sizes = sizes_in(plan, model, rho0).sizes if budget_of(model).size else (None,)
     checks = [_end_at(frozen(origin), size, plan, plan.tol) for size in sizes[1:]]
     share = sum(to_host(solution.shares[:2]) if solution.shares else (), np.zeros(()))
     invalid = flag(~to_host(start.is_state) & (not start.hermitian), Status.INVALID_INPUT)

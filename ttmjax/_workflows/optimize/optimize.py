@@ -1,6 +1,7 @@
 """Optimisation of the reference state, to shorten the memory."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
@@ -23,7 +24,7 @@ from ..._core.state_checks import Start
 from ..._core.status import raise_on_fault
 from ..._core.types import AnyArray, ReferenceLike, StateLike
 from ..._core.watch import watched
-from ..._dilated.convergence.choice import as_tolerance, budget_of, scheme_for, sizes_in
+from ..._dilated.convergence.choice import as_tolerance, budget_of, scheme_for, sizes_in, unmerged
 from ..._dilated.convergence.joint_state import grid_from, start_on
 from ..._dilated.convergence.projector import find_run
 from ..._dilated.convergence.treatment import Request
@@ -268,6 +269,8 @@ def optimize_reference(
     model, _, status = checked_for_maps(model, grid, length, accuracy)
     raise_on_fault(status)
     plan = _plan_for(model, rho0, grid, correlated_in(reference), tol, plan)
+    if plan is not None and form == "correlated":  # it must also fit a model that is traced
+        plan = dataclasses.replace(plan, hierarchy=unmerged(sizes_in(plan, model)))
     tol = as_tolerance(model, tol, plan if tol is None else None)
     size = None if plan is None else sizes_in(plan, model).sizes[0]
     uses = d * d * (_USUAL_STEPS if form == "correlated" else length)

@@ -146,7 +146,7 @@ def with_plan(
 
     # A correlated start stays traced, or a check would search for it anew.
     source, inputs = start.source, (model, start._replace(source=None), grid)
-    runs = Computation(inputs, compute, distance, duration_of(grid, request.steps))
+    runs = Computation(inputs, compute, distance, duration_of(grid, request.steps), 1, start.source)
     found = converge(model, grid, runs, plan.tol, plan)
     (run, shares), placed = _chosen(found.result, found, wanted), found.result.start
     status = first_fault(status, found.valid, placed.status)

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 from ...._core.checks.capacity import capacity, require_memory
 from ...._core.checks.tracing import at_once, to_host
 from ...._core.errors import TTMError
-from ...._core.hierarchy_plan import BathPlan, BathSize, FittedPoles, FittedRates
+from ...._core.hierarchy_plan import BathPlan, BathSize, FittedPoles, FittedRates, HierarchyPlan
 from ...._core.types import AnyArray
 from ...model.bath import Bath, Explicit
 from ...model.model import Model, exchanges_in, modulations_of
@@ -94,6 +94,20 @@ def as_built(model: Model, baths: tuple[BathPlan, ...]) -> tuple[Model, tuple[Ba
         pairs += [(bath, plan) for bath in (members if whole is None else [whole])]
     built, plans = zip(*pairs, strict=True)
     return eqx.tree_at(lambda model: model.baths, model, built), plans
+
+
+def kept_apart(plan: HierarchyPlan) -> HierarchyPlan:
+    """The plan in which each merged bath has the fit of their sum for itself."""
+
+    def of(size: BathSize) -> BathSize:
+        pairs = zip(size.baths, _groups(size.baths), strict=True)
+        own = {k: dataclasses.replace(bath, members=()) for bath, group in pairs for k in group}
+        return dataclasses.replace(size, baths=tuple(own[k] for k in sorted(own)))
+
+    if not any(bath.members for bath in plan.rung.baths):
+        return plan
+    sizes = of(plan.rung), of(plan.shallower), plan.refitted and of(plan.refitted)
+    return HierarchyPlan(*sizes, plan.depth_caution, plan.fit_caution, None, None)
 
 
 def bath_and_plan(model: Model, baths: tuple[BathPlan, ...], index: int) -> tuple[Bath, BathPlan]:
