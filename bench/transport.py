@@ -26,7 +26,7 @@ GRID, MODELS = tj.Grid(1.0), 20
 
 
 def numbers(bias: float) -> list[tuple]:
-    return [(0.02, 4.0, 0.0, 0.3, side * bias / 2) for side in (1, 1, -1, -1)]
+    return [(0.02, 4.0, 0.0, 0.3, mu) for mu in (bias / 2, -bias / 2) for _ in range(2)]
 
 
 def leads(operators: list[np.ndarray], each: list[tuple]) -> list[tj.Lead]:

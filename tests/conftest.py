@@ -24,9 +24,9 @@ jax.config.update("jax_enable_x64", True)
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_code():
-    """Linux allows a process 65,530 memory maps, and XLA crashes once its code has taken them."""
+    """Compiled code would fill a laptop's memory, and the 65,530 memory maps that Linux allows."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
         jax.clear_caches()
         gc.collect()
 

@@ -5,6 +5,7 @@ import resource
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -100,5 +101,6 @@ if __name__ == "__main__":
             outcome = "works"
         except Exception as error:
             outcome = f"{type(error).__name__}: {error}"
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
+        # Linux's ru_maxrss would include the parent's peak.
+        peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) // 1000
         print(json.dumps([name, outcome, round(time.perf_counter() - began, 1), peak]), flush=True)

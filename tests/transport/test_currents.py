@@ -1,5 +1,6 @@
 """Heat currents of bosonic baths: plain, modulated and rotating."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,9 +19,11 @@ def assert_within(found, truth, error, tol):
     assert abs(found - truth).max() <= error <= 1.01 * tol * abs(truth).max()
 
 
-def test_baths_that_would_merge_report_their_own_heat_of_dephasing():
+@pytest.mark.parametrize("method", ["hierarchy", "compressed"])
+def test_baths_that_would_merge_report_their_own_heat_of_dephasing(method):
     """A bath that only dephases loses heat at the rate `2 Im C(t) ⟨V²⟩`."""
-    model = tj.Model(Z, baths=[tj.Bath(Z, OHMIC, 0.5), tj.Bath(Z / 2, DRUDE, 1.0)])
+    baths = [tj.Bath(Z, OHMIC, 0.5), tj.Bath(Z / 2, DRUDE, 1.0)]
+    model = tj.Model(Z, baths=baths, bath_method=method)
     result = tj.solve(model, PLUS, tj.Grid(0.25), 16, currents=True, save_every=2, tol=1e-2)
     t = np.asarray(result.times)
     truth = np.array([-0.1 / np.pi * t / (0.25 + t**2) ** 2, -0.05 * np.exp(-2 * t) * (t > 0)]).T
@@ -63,6 +66,22 @@ def test_two_qubits_carry_qutips_current_from_hot_to_cold():
     assert_within(state.heat_currents[0], np.array([truth, -truth]), state.heat_error, 1e-3)
     later = tj.solve(model, state, GRID, 4, currents=True, tol=1e-3)
     assert_within(later.heat_currents, np.array([truth, -truth]), later.heat_error, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_compressions_plan_gives_the_heat_of_strong_dephasing_and_its_derivative():
+    def heat(strength, **how):
+        bath = tj.Bath(Z, tj.densities.Ohmic(strength, 2.0), 0.5)
+        model = tj.Model(Z, baths=bath, bath_method="compressed")
+        result = tj.solve(model, PLUS, tj.Grid(0.25), 8, currents=True, **how)
+        return result.heat_currents[:, 0], result
+
+    plan, t = heat(1.0, tol=1e-2)[1].plan, 0.25 * np.arange(9)
+    planned = lambda strength: jax.jvp(lambda x: heat(x, plan=plan), (strength,), (1.0,), True)
+    found, slope, result = jax.jit(planned)(0.8)
+    unit = -2 / np.pi * t / (0.25 + t**2) ** 2
+    assert_within(found, 0.8 * unit, result.heat_error, 1e-2)
+    assert abs(slope - unit).max() < 1e-2 * abs(unit).max()
 
 
 @pytest.mark.slow
@@ -121,9 +140,6 @@ REFUSALS = {
     ),
     "the model has none": lambda: tj.solve(tj.Model(Z, dims=(2, 1)), PLUS, GRID, 2, currents=True),
     "`memory` cannot give": lambda: tj.solve(in_a_bath(), PLUS, GRID, 4, memory=2, currents=True),
-    "read from a hierarchy": lambda: tj.equilibrate(
-        in_a_bath(bath_method="compressed"), PLUS, GRID, currents=True
-    ),
     "only constant Hermitian": lambda: tj.Model(
         Z, baths=tj.Bath(LOWER, DRUDE, 1.0, rotating=True), bath_method="compressed"
     ),

@@ -47,6 +47,7 @@ def test_a_resonant_level_has_landauers_currents_and_density_of_states():
     numbers = biased(2.0)
     model, state = resonant_level(numbers, tol=1e-3)
     heat, particles = landauer(LEVEL[1:, 1:], [0, 0], numbers)
+    assert state.plan.sampling.stationary
     assert abs(state.heat_currents[0] - heat).max() <= state.heat_error < 1e-3 * abs(heat).max()
     assert abs(state.particle_currents[0] - particles).max() <= state.particle_error < 1e-4
     omega = np.linspace(-2, 2, 9)
@@ -144,6 +145,22 @@ def test_a_lead_beside_a_bosonic_bath_follows_qutip():
     found = tj.exact(model, start.full(), GRID, 8, tol=0.1, accuracy=1e-9).states[-1]
     assert abs(found - truth.full()).max() < 1e-6
     assert model.baths[1].potential == 0.5
+
+
+@pytest.mark.slow
+def test_a_spin_with_no_lead_keeps_its_occupation_in_the_limit():
+    """The steady state is not unique, so no linear system can give it."""
+    model = tj.Model(anderson(0.3, 0), baths=lead(UP, parity=np.kron(PARITY, PARITY)))
+    state = tj.equilibrate(model, np.kron(ONE / 2, np.diag([0.2, 0.8])), GRID, tol=1e-2)
+    assert not state.plan.sampling.stationary
+    assert abs(np.trace(DOWN.T @ DOWN @ state.matrix) - 0.8) < 1e-9
+
+
+@pytest.mark.slow
+def test_the_kondo_regime_is_refused_with_its_cause():
+    leads = [tj.Lead(d, tj.densities.Lorentzian(1.0, 5.0, 0.0), 0.05) for d in (UP, DOWN)]
+    with pytest.raises(tj.TTMError, match="Kondo"):
+        tj.equilibrate(tj.Model(anderson(-2, 4), baths=leads, depth=2), np.eye(4) / 4, GRID)
 
 
 def lead(d=LOWER, density=BAND, **keywords):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ttmjax as tj
 from ttmjax._core.checks import capacity
+from ttmjax._core.linalg import factorise
 from ttmjax._workflows.sweep import chunk_size, chunks
 
 
@@ -195,6 +196,16 @@ def test_lapack_gets_one_matrix_at_a_time_where_stacks_can_deadlock():
     ]
     stacked = any("16x24x24" in line for line in calls)
     assert calls and stacked == (jax.__version_info__ >= (0, 12))
+
+
+def test_members_that_factorise_in_turn_still_share_their_products():
+    matrices = np.random.default_rng(0).normal(size=(16, 24, 24)) + 10 * np.eye(24)
+    member = lambda matrix: factorise(jnp.linalg.inv, matrix) @ matrix.T
+    run = lambda matrices: tj.sweep(member, matrices, chunk_size=16)
+    assert_allclose(run(matrices), np.linalg.inv(matrices) @ matrices.swapaxes(1, 2), atol=1e-12)
+    lines = jax.jit(run).lower(matrices).as_text().splitlines()
+    stacked = lambda name: any("16x24x24" in line for line in lines if name in line)
+    assert stacked("dot_general") and stacked("getrf") == (jax.__version_info__ >= (0, 12))
 
 
 @pytest.mark.parametrize(

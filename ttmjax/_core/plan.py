@@ -21,6 +21,7 @@ class Sampling(NamedTuple):
     horizon: int  # the substeps that stand for an infinite time
     aim: float  # the projector's tolerance over them
     duration: float = 0.0  # the time over which any baths were fitted
+    stationary: bool = False  # a steady state is solved for, where the model has no drive
 
 
 class Plan(eqx.Module):

@@ -1,5 +1,6 @@
 """How well a plan's fit serves a bath and a system that may both have changed."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -148,7 +149,9 @@ def _judged(
 
         def one(item: tuple[Array, Array, Exponents, Array]) -> Array:
             masses, temperature, fitted, lacking = item
-            targets = transforms(_finite(masses), rule.frequencies, z)
+            # One point at a time, or a batch's tables would outgrow the cache.
+            at = functools.partial(transforms, _finite(masses), rule.frequencies)
+            targets = jax.lax.map(at, z[:, None])[..., 0].T
             factors = jnp.stack([coth(worst, temperature) * jnp.abs(z)[None], worst])
             doubts = lacking @ (factors * kernel[None])
             errors = weights * (jnp.abs(fitted.transformed(z) - targets) + doubts)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..._core.checks.sharing import shared
 from ..._core.checks.tracing import at_once, is_concrete
 from ..._core.errors import TTMError
 from ..._core.hierarchy_plan import FittedRates, Numbers
@@ -108,4 +109,4 @@ def exponents_for(baths: list[Bath], fit: FittedRates) -> list[Exponents]:
             "This plan was made for a bath with J = 0, and knows nothing of its shape. Make the "
             "plan with the strongest coupling that you will use."
         )
-    return at_once(_refitted, baths, problem, rule_of(contour.edges, ORDER))
+    return shared(at_once, _refitted, baths, problem, rule_of(contour.edges, ORDER))

@@ -23,7 +23,7 @@ from .compressed import CompressedTreatment, has_narrow_line
 from .depth_search import DepthSearch
 from .hierarchy import HierarchyTreatment
 from .lindblad import LindbladTreatment
-from .treatment import BathTreatment, Size, SizePlan, SizeSearch, Treatment
+from .treatment import BathTreatment, Size, SizePlan, SizeSearch, Treatment, has_currents
 
 _LINDBLAD, _HIERARCHY, _COMPRESSED = (
     LindbladTreatment(),
@@ -77,10 +77,10 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
         return [_COMPRESSED]
     if model.bath_method == "hierarchy" or model.depth is not None:
         return [_HIERARCHY]
-    if problem.currents or not all(bath.is_plain for bath in model.baths):
+    if not all(bath.is_plain for bath in model.baths):
         return [_HIERARCHY]
     if len(model.baths) > 2:  # both converge slowly, and the foresight is far too gloomy
-        return [HierarchyTreatment(8 * _CHEAP), _COMPRESSED, _HIERARCHY]
+        return [_HIERARCHY, _COMPRESSED]
     cheap = _CHEAP * len(model.baths) ** 2
     batched = problem.is_batched and math.prod(model.dims) == 2 and problem.tol >= _ROUGH
     search = DepthSearch(problem, _CHEAP_IN_BATCH * len(model.baths) ** 2 if batched else cheap)
@@ -140,21 +140,16 @@ def require_currents(model: Model, memory: int | None = None) -> None:
             "`currents` are those of baths and leads, but the model has none. For jump operators, "
             "take the current as an observable."
         )
-    if model.bath_method == "compressed":
-        raise TTMError(
-            '`currents` are read from a hierarchy. Use bath_method="auto" or "hierarchy".'
-        )
 
 
 def meter_for(model: Model, size: Size, grid: Grid) -> Meter:
     """What reads the currents at this size."""
-    treatment = bath_treatment_of(size)
-    if not treatment.has_currents(size):
+    if not has_currents(size):
         raise TTMError(
-            "`plan`, or a loaded `rho0`, merges or compresses the baths, so it cannot give their "
-            "currents. Take it from a run with currents=True."
+            "`plan`, or a loaded `rho0`, merges the baths, so it cannot give their currents. "
+            "Take it from a run with currents=True."
         )
-    return treatment.meter(model, size, grid)
+    return bath_treatment_of(size).meter(model, size, grid)
 
 
 def scheme_for(

@@ -18,14 +18,17 @@ from ..._core.grid import Grid
 from ..._core.precision import compiled
 from ..._core.types import AnyArray, RealLike
 from ..._core.watch import current_watch
-from ..baths.compressed.building import build_compressed
+from ..baths.compressed.building import build_compressed, modes_of
 from ..baths.compressed.law import RINGING
+from ..baths.compressed.meter import fields_of
 from ..baths.compressed.process import compressed_process, stored_process
+from ..baths.hierarchy.building import planned_exponents
 from ..baths.hierarchy.replay import fits_on_plan
+from ..baths.meter import bath_meter
 from ..evolution.integrator import as_accuracy
+from ..evolution.metered import Meter
 from ..lindblad.costs import rate_at
-from ..lindblad.generators import find_structure
-from ..lindblad.scheme import METHODS, SMALL, Scheme, compiled_process
+from ..lindblad.scheme import METHODS, Scheme, compiled_process, structure_unless_small
 from ..model.model import Model, without_baths
 from ..projection.runners import CompiledRunner
 from ..spectral.exponents import Exponents
@@ -93,7 +96,7 @@ class CompressedTreatment(BathTreatment):
         rows: int,
     ) -> Scheme:
         require_choice(method, "method", METHODS)
-        size, entries = cast(Compression, size), (model.dims[0] * model.dims[1]) ** 2
+        size = cast(Compression, size)
         costs = _Costs(model, size, 0)
         pays = (uses or 0) * (costs.step - costs.stored_step) > _PRODUCTS * costs.product
         stored = not model.driven and (method == "dense" or (method == "auto" and pays))
@@ -103,10 +106,17 @@ class CompressedTreatment(BathTreatment):
                 f"A dense propagator for baths of rank {size.rank}",
                 'Use method="matrix_free".',
             )
-        structure = None if entries <= SMALL else find_structure(model)
-        baths = build_compressed(model, size, rows)
+        structure, baths = structure_unless_small(model), build_compressed(model, size, rows)
         process = Partial(stored_process if stored else compressed_process, baths)
         return Scheme(False, structure, as_accuracy(accuracy, model.dtype), process)
+
+    def meter(self, model: Model, size: Size, grid: Grid) -> Meter:
+        size = cast(Compression, size)
+        modes = modes_of(planned_exponents(model, size.baths))
+        fields = at_once(fields_of, build_compressed(model, size), modes)
+        layout = fields, np.arange(size.room), (None,) * len(model.baths)
+        decay = max(bath.rate for bath in size.baths)
+        return bath_meter(model, structure_unless_small(model), *layout, grid, decay)
 
     def routes(
         self, model: Model, size: Size, grid: Grid, request: Request, parts: int

@@ -21,24 +21,35 @@ from .treatment import Route
 FAINTEST = 1e-4
 # Currents that are zero to within the tolerance of this many units, as in equilibrium, stay so.
 _NULL = 0.03
+# Heat and particles each have their own scale, but neither has less than this part of the other's.
+_LESSER = 0.03
 
 
 class Gauge(NamedTuple):
-    """What turns a meter's readings into currents, and the reading that errors are relative to."""
+    """What turns a meter's readings into currents, and the readings that errors are relative to."""
 
     units: Float[AnyArray, " readings"]
     placing: Float[AnyArray, "readings 2 baths"]
-    scale: Float[AnyArray, ""]
+    scales: Float[AnyArray, " readings"]
+
+    @property
+    def scale(self) -> Float[AnyArray, ""]:
+        """The finest."""
+        return self.scales.min()
 
 
 @compiled
-def _scale(readings: Float[Array, "... readings"], tol: Float[Array, ""]) -> Float[Array, ""]:
-    largest = jax.lax.stop_gradient(abs(readings).max())
-    return jnp.where(largest < _NULL * tol / 2, _NULL, jnp.fmax(largest, FAINTEST))
+def _scales(
+    readings: Float[Array, "... readings"], kinds: Float[Array, "readings 2"], tol: Float[Array, ""]
+) -> Float[Array, " readings"]:
+    sizes = jax.lax.stop_gradient(abs(readings)).reshape(-1, len(kinds)).max(axis=0)
+    own = jnp.maximum(kinds @ (sizes[:, None] * kinds).max(axis=0), _LESSER * sizes.max())
+    return jnp.where(sizes.max() < _NULL * tol / 2, _NULL, jnp.fmax(own, FAINTEST))
 
 
 def gauge_of(meter: Meter, readings: Float[AnyArray, "... readings"], tol: float) -> Gauge:
-    return Gauge(meter.units, placing(meter), _scale(readings, np.array(tol)))
+    places = placing(meter)
+    return Gauge(meter.units, places, _scales(readings, places.sum(axis=2), np.array(tol)))
 
 
 @compiled
@@ -47,9 +58,8 @@ def currents_gap(one: tuple[Gauge, Array], other: tuple[Gauge, Array]) -> Float[
     (gauge, readings), (other_gauge, other_readings) = one, other
     ratios = jnp.broadcast_to(other_gauge.units / gauge.units, readings.shape)
     # Of two sizes the larger has the better scale, and either may come first.
-    return abs(readings - ratios * other_readings).max() / jnp.minimum(
-        gauge.scale, other_gauge.scale
-    )
+    scales = jnp.broadcast_to(jnp.minimum(gauge.scales, other_gauge.scales), readings.shape)
+    return (abs(readings - ratios * other_readings) / scales).max()
 
 
 @compiled
@@ -61,7 +71,7 @@ def current_fields(
     conversion = gauge.units[:, None, None] * gauge.placing
     currents = poisoned(jnp.tensordot(readings, conversion, 1), refused)
     # An error of 2 is the most that a state can have, and says nothing of a current.
-    errors = conversion.max(axis=(0, 2)) * gauge.scale * error
+    errors = (conversion * gauge.scales[:, None, None]).max(axis=(0, 2)) * error
     errors = jnp.where(error < 2, errors, jnp.inf)
     return {
         "heat_currents": currents[:, 0],

@@ -1,27 +1,30 @@
 """The treatment of baths by the hierarchical equations of motion."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
 from jaxtyping import Int
 
 from ..._core.checks.arguments import require_choice
+from ..._core.checks.tracing import at_once
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
 from ..._core.hierarchy_plan import BathSize, HierarchyPlan
 from ..._core.types import AnyArray, RealLike
 from ..baths.hierarchy.building import build_hierarchy, ingredients
 from ..baths.hierarchy.host_process import host_hierarchy
-from ..baths.hierarchy.meter import hierarchy_meter
+from ..baths.hierarchy.indices import padded
+from ..baths.hierarchy.meter import fields_of, first_tier
+from ..baths.hierarchy.preconditioner import preconditioner_for
 from ..baths.hierarchy.replay import shares_on_plan
+from ..baths.meter import bath_meter
 from ..evolution.integrator import as_accuracy
 from ..evolution.metered import Meter
 from ..lindblad.costs import rate_at
-from ..lindblad.generators import Structure, find_structure
-from ..lindblad.scheme import METHODS, SMALL, Scheme
-from ..model.model import Model
+from ..lindblad.scheme import METHODS, SMALL, Scheme, structure_unless_small
+from ..model.model import Model, exchanges_in
 from ..projection.host_runner import HostRunner
 from .depth_search import DepthSearch
 from .treatment import (
@@ -46,10 +49,6 @@ def _require_method(method: str) -> None:
         )
 
 
-def _structure(model: Model) -> Structure | None:
-    return None if (model.dims[0] * model.dims[1]) ** 2 <= SMALL else find_structure(model)
-
-
 class HierarchyTreatment(BathTreatment):
     """A size is a fit of each bath, and the auxiliary density operators that are kept."""
 
@@ -69,15 +68,23 @@ class HierarchyTreatment(BathTreatment):
     ) -> Scheme:
         _require_method(method)
         baths = build_hierarchy(model, cast(BathSize, size), rows)
-        return Scheme(False, _structure(model), as_accuracy(accuracy, model.dtype), baths)
-
-    def has_currents(self, size: Size) -> bool:
-        return not any(bath.members for bath in cast(BathSize, size).baths)
+        structure = structure_unless_small(model)
+        return Scheme(False, structure, as_accuracy(accuracy, model.dtype), baths)
 
     def meter(self, model: Model, size: Size, grid: Grid) -> Meter:
-        parts = ingredients(model, cast(BathSize, size), 1)
+        tables, terms, exchange = ingredients(model, cast(BathSize, size), 1)
+        fields = at_once(fields_of, terms, exchanges_in(model))
+        layout = fields, first_tier(tables, terms), exchange.modulations
         decay = max(bath.rate for bath in cast(BathSize, size).baths)
-        return hierarchy_meter(model, _structure(model), *parts, grid, decay)
+        return bath_meter(model, structure_unless_small(model), *layout, grid, decay)
+
+    def preconditioner(self, model: Model, size: Size) -> Callable | None:
+        """Poles make the equations stiff, and link the tiers weakly. Slow modes do the opposite."""
+        entries = math.prod(model.dims) ** 2
+        if model.driven or entries > SMALL or not exchanges_in(model):
+            return None
+        tables, terms, _ = ingredients(model, cast(BathSize, size), 1)
+        return preconditioner_for(padded(tables, entries), terms)
 
     def routes(
         self, model: Model, size: Size, grid: Grid, request: Request, parts: int

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..._core.checks.sharing import sharing_work
 from ..._core.checks.tracing import frozen, is_concrete, is_staging
 from ..._core.errors import TTMError
 from ..._core.grid import Grid
@@ -59,12 +60,14 @@ def _on_plan(
     model: Model, grid: Grid, computation: Computation[Result], sizes: SizePlan
 ) -> Converged[Result]:
     inputs, compute, distance, duration = computation[:4]
-    size, fixed = sizes.sizes[0], frozen(inputs)
-    result = compute(inputs, size)
-    check = functools.cache(lambda at: frozen(result if at == size else compute(fixed, at)))
-    estimate, valid = bath_treatment_of(size).error_on_plan(
-        frozen(model), sizes, frozen(grid), frozen(duration), lambda *at: distance(*map(check, at))
-    )
+    size = sizes.sizes[0]
+    with sharing_work() as work:
+        result, fixed = compute(inputs, size), work.frozen(inputs)
+        check = functools.cache(lambda at: frozen(result if at == size else compute(fixed, at)))
+        apart = lambda *at: distance(*map(check, at))
+        estimate, valid = bath_treatment_of(size).error_on_plan(
+            work.frozen(model), sizes, frozen(grid), frozen(duration), apart
+        )
     return Converged((result,), estimate, valid, duration)
 
 

@@ -14,7 +14,7 @@ from ..model.model import Model
 from .choice import bath_treatment_of, budget_of, sizes_in, treatments_for
 from .computation import Computation, Converged, Result
 from .joint_state import same_numbers
-from .treatment import Estimate, Size, SizeSearch
+from .treatment import Estimate, Size, SizeSearch, has_currents
 
 # For an endless result, baths are first fitted over this many of the system's fastest time scale.
 # A longer fit has slower terms, which are dear, so it is made only for one that settles later.
@@ -68,7 +68,7 @@ class Search(Generic[Result]):
             found_with, plan, settling, elapsed = source.background()
             first, duration = sizes_in(plan, model), max(duration, float(settling)) + float(elapsed)
             known = bath_treatment_of(first.sizes[0])
-            usable = not currents or known.has_currents(first.sizes[0])
+            usable = not currents or has_currents(first.sizes[0])
             if found_with is None or (usable and same_numbers(found_with, model)):
                 own = known.error_on_plan(model, first, grid, duration, self.apart)[0]
                 if found_with is None or own.error <= self.allowed:

@@ -140,6 +140,15 @@ class Treatment(abc.ABC):
     ) -> Iterator[Route]:
         """The routes to try in turn, for a start of so many `parts`. Host."""
 
+    def preconditioner(self, model: Model, size: Size) -> Callable | None:
+        """What makes a `Preconditioner` from the process, if a steady state is best solved for."""
+        return None
+
+
+def has_currents(size: Size) -> bool:
+    """Whether each bath's currents can be told at this size, as they cannot once it is merged."""
+    return size is not None and not any(bath.members for bath in size.baths)
+
 
 @compiled
 def _with_fastest_rate(
@@ -188,13 +197,9 @@ class BathTreatment(Treatment):
             "shorten the run, or use a larger tol."
         )
 
-    def has_currents(self, size: Size) -> bool:
-        """Whether `meter` can tell each bath's currents at this size."""
-        return False
-
+    @abc.abstractmethod
     def meter(self, model: Model, size: Size, grid: Grid) -> Meter:
         """What reads the currents from a row, for a concrete or traced model."""
-        raise NotImplementedError
 
     def process_of(
         self, model: Model, size: Size, grid: Grid, method: str = "auto"

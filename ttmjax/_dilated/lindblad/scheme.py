@@ -44,6 +44,11 @@ class Scheme(NamedTuple):
     reused: bool = False  # many runs will share the code, so a longer compilation pays
 
 
+def structure_unless_small(model: Model) -> Structure | None:
+    """That of the generator which acts beside baths."""
+    return None if (model.dims[0] * model.dims[1]) ** 2 <= SMALL else find_structure(model)
+
+
 def _dense_bytes(model: Model, starts: int) -> int:
     size, parts = (model.dims[0] * model.dims[1]) ** 2, len(model.terms) + len(model.jumps)
     copies = 2 * starts + _COPIES if model.driven else 8 + 4 * parts

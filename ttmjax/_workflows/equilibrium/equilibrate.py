@@ -21,7 +21,7 @@ from ..._core.state_checks import Start
 from ..._core.status import Status, describe, first_fault, flag, poisoned, raise_on_fault
 from ..._core.types import AnyArray, StateLike
 from ..._core.watch import watched
-from ..._dilated.convergence.choice import meter_for, require_currents
+from ..._dilated.convergence.choice import meter_for, require_currents, treatment_of
 from ..._dilated.convergence.computation import Computation
 from ..._dilated.convergence.currents import Gauge, current_fields, currents_gap, gauge_of
 from ..._dilated.convergence.joint_state import (
@@ -37,9 +37,10 @@ from ..._dilated.convergence.treatment import Size
 from ..._dilated.dynamics.exact import as_joint_start
 from ..._dilated.dynamics.initial_correlations import as_joint_state
 from ..._dilated.evolution.metered import Meter
+from ..._dilated.evolution.stationary import stationary_state
 from ..._dilated.lindblad.costs import sweep_of
 from ..._dilated.lindblad.real_forms import from_joint
-from ..._dilated.lindblad.scheme import Scheme, build_process
+from ..._dilated.lindblad.scheme import Scheme, build_continuous, build_process
 from ..._dilated.model.checks import checked_model
 from ..._dilated.model.model import Model, require_model, without_baths
 from ..._dilated.projection.limit import fading, fixed_projector, lasting_error
@@ -59,6 +60,7 @@ from .runs import (
 # Without a drive, a step spans this many of the fastest time scale. No frequency that a user
 # would choose makes a whole turn in some such steps, where it would pass for rest.
 _SWEEP = math.e
+_GUESSED_RANK = 48
 _KEEP = SaveSpec(2**62, span=True)
 
 
@@ -301,6 +303,54 @@ def _first_sampling(origin: Origin, size: Size, tol: float) -> Sampling:
     return Sampling("equilibrate", substeps, 1, horizon_for(model, aim), aim)
 
 
+@compiled
+def _stationary(
+    model: Model,
+    grid: Grid,
+    scheme: Scheme,
+    precondition: Callable,
+    meter: Meter | None,
+    aim: Array,
+) -> _Limit:
+    process = build_continuous(model, grid, scheme)
+    rows, error, lifetime = stationary_state(process, precondition(process), aim)
+    readings = meter.read(jnp.asarray(grid.t0), rows[0, meter.places])[None] if meter else None
+    steps, zero = jax.lax.stop_gradient(lifetime / grid.dt), jnp.zeros(())
+    states = from_coordinates(process.reduce(rows))
+    return _Limit(rows, states, error, zero, zero, steps, -steps * jnp.log(aim), readings)
+
+
+def _solved_for(
+    origin: Origin, setting: _Setting, sampling: Sampling, options: Options, meter: Meter | None
+) -> tuple[_Limit, Plan] | None:
+    """A unique steady state from a linear system, if the plan or else the treatment prefers it."""
+    (model, _, grid), size, plan = origin, setting.size, options.plan
+    if not (sampling.stationary if plan else options.method == "auto"):
+        return None
+    if (precondition := treatment_of(size).preconditioner(model, size)) is None:
+        return None
+    arguments = without_baths(model), grid, setting.scheme, precondition, meter
+    limit = to_host(_stationary(*arguments, np.array(sampling.aim)))
+    if plan is not None:
+        return limit, plan
+    if not limit.bound <= 2 * sampling.aim:
+        return None
+    # The projector's sizes are a guess, for a model that is given a drive later.
+    stride, marked = math.ceil(limit.lifetime / 16), sampling._replace(stationary=True)
+    accuracy = sampling.aim / (16 * stride)
+    return limit, Plan(options.tol, 0, stride, _GUESSED_RANK, accuracy, False, sampling=marked)
+
+
+def _followed(
+    origin: Origin, setting: _Setting, sampling: Sampling, options: Options, meter: Meter | None
+) -> tuple[_Limit, Plan, bool]:
+    """The limit from a projector, and whether its run met the tolerance."""
+    model, grid = origin.model, subdivided(origin.model, origin.grid, sampling.substeps)
+    run, plan = projected(model, setting.size, setting.start, grid, _KEEP, sampling, options, meter)
+    limit = to_host(_limit_of(run, origin, grid, plan, setting))
+    return limit, plan, options.plan is None and bool(run.bound <= options.tol)
+
+
 def _limit_at(origin: Origin, size: Size, options: Options, horizon: int = 0) -> _Found:
     """The limit at one size, from the options' plan or else from a search. It may miss `tol`."""
     model, setting = origin.model, _set_up(origin, size)
@@ -309,25 +359,27 @@ def _limit_at(origin: Origin, size: Size, options: Options, horizon: int = 0) ->
     sampling = options.plan.sampling if options.plan else first(options.currents)
     assert sampling is not None
     sampling = sampling._replace(horizon=max(horizon, sampling.horizon))
-    grid = subdivided(model, origin.grid, sampling.substeps)
     for _ in range(3 + bool(meter)):
-        run, plan = projected(model, size, setting.start, grid, _KEEP, sampling, options, meter)
-        limit = to_host(_limit_of(run, origin, grid, plan, setting))
+        arguments = origin, setting, sampling, options, meter
+        solved = _solved_for(*arguments)
+        limit, plan, improvable = (*solved, not options.plan) if solved else _followed(*arguments)
         currents = _currents(limit, meter, origin.grid.period, plan.tol)
-        if currents and options.plan is None and run.bound <= options.tol:
+        if not improvable:
+            break
+        if currents:
             aim = first(float(currents[0].scale)).aim
             if aim < min(sampling.aim / 2, float(limit.bound + limit.drift) / 2):
                 sampling = sampling._replace(aim=aim)
                 continue
-        if options.plan is not None or not 8 * limit.lifetime > sampling.horizon:
-            break
-        if not (limit.bound + limit.drift > sampling.aim and run.bound <= options.tol):
+        short = not solved and 8 * limit.lifetime > sampling.horizon
+        if not (short and limit.bound + limit.drift > sampling.aim):
             break
         horizon = 2 ** min(44, math.ceil(math.log2(32 * limit.lifetime)))
         sampling = sampling._replace(horizon=horizon)
     bare, tol = without_baths(model), np.array(plan.tol)
     concluded = _conclude(bare, origin.grid, setting.scheme, limit, setting.start, tol)
-    return _Found(*concluded, limit.rows, limit.settling * grid.dt, plan, size, currents)
+    dt = origin.grid.dt if solved else subdivided(model, origin.grid, sampling.substeps).dt
+    return _Found(*concluded, limit.rows, limit.settling * dt, plan, size, currents)
 
 
 @compiled

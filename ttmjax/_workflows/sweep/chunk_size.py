@@ -14,7 +14,7 @@ from .member import Batch
 
 # A CPU gains nothing from chunks that outgrow its cache, and there a whole chunk waits for the
 # member whose loops run longest. An accelerator wants all the members that it can hold.
-_CPU_CHUNK_BYTES = 2**22
+_CPU_CHUNK_BYTES = 2**25
 _CPU_CHUNK_MEMBERS = 32
 _CPU_CHUNKS = 256  # past this many, chunks may grow, or launching them would cost the most
 _SHARE_OF_MEMORY = 0.25

@@ -34,11 +34,18 @@ def _is_large_stack(shape: tuple[int, ...]) -> bool:
     return stack > 1 and stack * max(shape[-2:]) ** 3 >= _SAFE_CUBES
 
 
+def _takes_turns(equation: core.JaxprEqn) -> bool:
+    """Whether `vmap` makes a loop of it, as it does of our own factorisations."""
+    return getattr(equation.params.get("rule"), "__qualname__", "").startswith("sequential_vmap")
+
+
 def hazards(jaxpr: core.Jaxpr) -> Hazards:
     """Whether a program may wait for the thread pool."""
     if jaxpr not in _known:
-        found = [hazards(inner) for inner in core.subjaxprs(jaxpr)]
+        found = []
         for equation in jaxpr.eqns:
+            for inner in map(hazards, core.jaxprs_in_params(equation.params)):
+                found.append(inner._replace(if_batched=False) if _takes_turns(equation) else inner)
             if equation.primitive.name == "fft":
                 found.append(Hazards(False, True))
             elif LAPACK_WAITS and equation.primitive.name in _LAPACK:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ...._core.checks.capacity import require_memory
+from ...._core.checks.sharing import shared
 from ...._core.checks.tracing import is_concrete
 from ...._core.compression_plan import Compression, PathLaw
 from ...._core.errors import TTMError
@@ -97,12 +98,12 @@ def build_compressed(model: Model, size: Compression, rows: int = 1) -> Compress
         f"A compression of rank {size.rank} on {levels} levels",
         "Use a larger tol, or fewer levels.",
     )
-    modes = modes_of(planned_exponents(model, size.baths))
+    modes = shared(modes_of, planned_exponents(model, size.baths))
     figures = size.law, size.seed, size.rank, size.room
     if is_concrete(modes):
         generators = remembered(*figures, tuple(np.asarray(part).tobytes() for part in modes))
     else:
-        generators = _traced(*figures, modes)
+        generators = shared(_traced, *figures, modes)
     couplings = tuple(bath.coupling for bath in model.baths)
     structure = structure_of(list(couplings), model.dims)
     return CompressedBaths(*generators, projectors_of(size.law), couplings, structure)

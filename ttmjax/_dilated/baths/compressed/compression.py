@@ -136,9 +136,10 @@ def _projected(
     inverse = np.eye(rank) + defect + defect @ defect
     drift = inverse @ (_real_product(futures, slopes) * same) * np.outer(others, others)
     links = [inverse[None] @ (part * (same != sample.symmetric)[None]) for part in links]
-    return Generators(
-        drift, links[0], links[1] * others[None, :, None], arrays.asarray(white)
-    ), kept
+    kick, force = ((-rates[None] * part).real.sum(axis=2).T for part in (kicks, forces))
+    motions = 2 * _real_product(force - 1j * kick, pasts) * (reversing == sample.symmetric)[None]
+    sides = links[0], links[1] * others[None, :, None]
+    return Generators(drift, *sides, arrays.asarray(white), motions), kept
 
 
 def compress(
@@ -159,4 +160,5 @@ def compress(
     spare = [(0, 0), (0, room - rank), (0, room - rank)]
     drift, *links = (arrays.pad(part, spare[-part.ndim :]) for part in generators[:3])
     drift = drift - np.diag(np.arange(room) >= rank) * (usual + slowest)
-    return Generators(drift, links[0], links[1], generators.white), *damping
+    motions = arrays.pad(generators.motions, spare[:2])
+    return Generators(drift, links[0], links[1], generators.white, motions), *damping

@@ -34,6 +34,10 @@ class CompressedBaths(eqx.Module):
     operators: tuple[Complex[AnyArray, "_d _d"], ...]
     structure: Structure = eqx.field(static=True)
 
+    def joint_couplings(self) -> Complex[Array, "baths D D"]:
+        levels = self.projectors.shape[-1]
+        return jnp.stack([jnp.kron(v, jnp.eye(levels // len(v))) for v in self.operators])
+
 
 class _Damper(eqx.Module):
     """A `Damping` on real forms. Only the few operators between its two products are complex."""
@@ -73,8 +77,8 @@ class CompressedField(AuxiliaryField):
 
     def __init__(self, generator: Generator, baths: CompressedBaths) -> None:
         levels = generator.model.dims[0] * generator.model.dims[1]
-        joint = jnp.stack([jnp.kron(v, jnp.eye(levels // len(v))) for v in baths.operators])
-        self.drift, commutators, anticommutators, self.white = baths.generators
+        joint = baths.joint_couplings()
+        self.drift, commutators, anticommutators, self.white, _ = baths.generators
         self.generator, self.fastest = generator, jnp.asarray(baths.fastest)
         self.diagonal = (
             baths.structure == "diagonal" and len(joint) > 2 and levels <= 4 * len(joint)

@@ -20,13 +20,15 @@ from .routines import Routines
 class Generators(NamedTuple):
     """`dx/dt = drift x + Σ (commutators A + anticommutators B) x + Σ A (white · (A, B)) x`.
 
-    The matrices act on the bath's state, and `A = -i[V, ·]` and `B = {V, ·}` on the system's.
+    The matrices act on the bath's state, and `A = -i[V, ·]` and `B = {V, ·}` on the system's. The
+    first row of `commutators` reads each bath's field, and `motions` how fast the bath changes it.
     """
 
     drift: Float[Array, "room room"]
     commutators: Float[Array, "baths room room"]
     anticommutators: Float[Array, "baths room room"]
     white: Float[Array, "2 baths"]
+    motions: Float[Array, "baths room"]
 
 
 class Damping(NamedTuple):
@@ -41,7 +43,7 @@ def damping_of(
     generators: Generators, pairs: Pairs, slowest: Float[AnyArray, ""], room: int, using: Routines
 ) -> tuple[Damping, Float[Array, ""]]:
     """The damping, which has no derivative, and the largest modulus of an eigenvalue."""
-    (drift, commutators, anticommutators, white), slowest = frozen((generators, slowest))
+    (drift, commutators, anticommutators, white, _), slowest = frozen((generators, slowest))
     arrays, rank = using.arrays, len(drift)
     others = np.arange(rank) > 0
 

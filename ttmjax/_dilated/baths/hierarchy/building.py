@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Complex, Float
 
 from ...._core.checks.capacity import capacity, require_memory
+from ...._core.checks.sharing import shared
 from ...._core.checks.tracing import at_once, to_host
 from ...._core.errors import TTMError
 from ...._core.hierarchy_plan import BathPlan, BathSize, FittedPoles, FittedRates, HierarchyPlan
@@ -247,6 +248,10 @@ def _couplings(model: Model, plans: tuple[BathPlan, ...]) -> list[Complex[AnyArr
 
 def ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms, Exchange]:
     """The links and terms of concrete or traced baths, if `rows` rows can be evolved at once."""
+    return shared(_ingredients, model, rung, rows)
+
+
+def _ingredients(model: Model, rung: BathSize, rows: int) -> tuple[Tables, Terms, Exchange]:
     model, plans = as_built(model, rung.baths)
     truncation = truncation_of(model, dataclasses.replace(rung, baths=plans))
     most, rotating = require_room(model, truncation, rows), exchanges_in(model)

@@ -24,6 +24,7 @@ from ...._core.types import AnyArray
 from ...lindblad.generators import Generator
 from ...model.parity import on_joint_space
 from ...spectral.bands import Poles
+from ..meter import strengths_at
 from ..realisation import Realisation
 from .couplings import Couplings
 from .equations import Hierarchy, HierarchyField
@@ -123,13 +124,6 @@ class Exchange(NamedTuple):
     swapped: Bool[np.ndarray, "parents couplings"] | None  # None without leads
     modulations: tuple[int | None, ...]  # the term of the model that holds each coupling's
     instant: bool  # whether any bath has a δ in its correlation function
-
-
-def strengths_at(generator: Generator, modulations: tuple[int | None, ...], t: Array) -> Array:
-    """The present g of each coupling."""
-    terms = generator.model.terms
-    values = [1.0 if k is None else terms[k].coefficient.traced(t) for k in modulations]
-    return jnp.stack([jnp.real(value).astype(t.dtype) for value in values])
 
 
 class _Graded(Couplings):

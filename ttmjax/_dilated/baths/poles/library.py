@@ -20,6 +20,7 @@ class Library(NamedTuple):
     frozen: Callable[[Any], Any]
     sample: Callable[[Density, Any], Any]
     repeat: Callable[[Callable, Any, int], Any]
+    each: Callable[[Callable, Any], Any]  # for a function that also takes all entries at once
 
 
 def _loop(step: Callable, state: Any, count: int) -> Any:
@@ -28,11 +29,17 @@ def _loop(step: Callable, state: Any, count: int) -> Any:
     return state
 
 
-HOST = Library(np, lambda function, matrix: function(matrix), lambda same: same, sample, _loop)
+def _call(function: Callable, argument: Any) -> Any:
+    return function(argument)
+
+
+HOST = Library(np, _call, lambda same: same, sample, _loop, _call)
 TRACED = Library(
     jnp,
     factorise,
     jax.lax.stop_gradient,
     lambda density, frequencies: density.positive_side(frequencies),
     lambda step, state, count: jax.lax.fori_loop(0, count, lambda _, now: step(now), state),
+    # XLA would store whole tables that outgrow the cache.
+    lambda function, entries: jax.lax.map(function, entries[:, None])[:, 0],
 )

@@ -3,10 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ...._core.checks.sharing import shared
 from ...._core.checks.tracing import is_concrete, to_host
 from ...._core.hierarchy_plan import FittedPoles
 from ...._core.precision import compiled
@@ -92,4 +94,5 @@ def poles_for(bath: Bath, fit: FittedPoles | None) -> Poles:
     assert fit is not None
     if is_concrete(bath.density, bath.temperature, bath.edge):
         return _on_host(_Key(to_host(bath)), fit)
-    return _traced(bath, unpacked(fit))
+    # Without its coupling, the lead of one spin is that of the other.
+    return shared(_traced, eqx.tree_at(lambda bath: bath.coupling, bath, 0), unpacked(fit))

@@ -109,10 +109,14 @@ def targets_of(
     points = lib.frozen(join([panels.points, on_lines[1], on_edge[1]]))
     edges = lib.np.sort(join([panels.edges, on_lines[0], on_edge[0], edge]))
     frequencies, mass = masses(lib, bath, edges, order)
-    # In real numbers, as complex division is several times slower.
-    detuning = points.imag[:, None] + frequencies[None]
-    kernel = 1 / (points.real[:, None] ** 2 + detuning**2)
-    values = points.real[:, None] * (kernel @ mass) - 1j * ((kernel * detuning) @ mass)
+
+    def transforms(points: Complex[AnyArray, " m"]) -> Any:
+        # In real numbers, as complex division is several times slower.
+        detuning = points.imag[:, None] + frequencies[None]
+        kernel = 1 / (points.real[:, None] ** 2 + detuning**2)
+        return points.real[:, None] * (kernel @ mass) - 1j * ((kernel * detuning) @ mass)
+
+    values = lib.each(transforms, points)
     if bath.fermionic:  # cotunnelling happens at the edge, wherever the lines are
         strongest = lines.strengths.argmax()
         more = lib.frozen(edge), lines.strengths[strongest, None], lines.rates.max()[None]
