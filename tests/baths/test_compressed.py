@@ -126,8 +126,10 @@ def test_derivatives_by_the_bath_follow_the_closed_form():
 
 @pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_error():
+    plan = strong().plan
+
     def run(alpha):
-        result = tj.solve(spin_boson(alpha), UP, GRID, STEPS, plan=strong().plan)
+        result = tj.solve(spin_boson(alpha), UP, GRID, STEPS, plan=plan)
         return result.states[np.array([4, 10, 20]), 0, 0].real, result.error, result.status
 
     found, errors, statuses = jax.jit(jax.vmap(run))(np.array([0.1, 0.3, 6.0]))

@@ -41,6 +41,10 @@ def mode(g):
     return tj.models.qubit_and_mode(16, coupling=g, drive_amplitude=1.0)
 
 
+def damped(g):
+    return tj.Model(g * X, [Z], dims=(2, 1))
+
+
 def plan_of(name):
     return tj.Plan(1e-6, 0, 3, 16, 1e-9, True, sampling=Sampling(name, 1, 1, 16, 1e-9))
 
@@ -96,9 +100,12 @@ ENTRY_POINTS = {
     "repair": lambda g: maps(g).repair("channel").to_choi(),
     "correlation": lambda g: tj.correlation(tensors(g), MIXED, 9, X, g * X),
     "spectrum": lambda g: tj.spectrum(tensors(g), MIXED, np.ones(3), X, g * X),
+    "equilibrate": lambda g: (
+        tj.equilibrate(damped(g), MIXED, GRID, plan=plan_of("equilibrate")).matrix
+    ),
     "multitime": lambda g: (
         tj.multitime(
-            tj.Model(g * X, [Z], dims=(2, 1)),
+            damped(g),
             MIXED,
             GRID,
             [[1, 2], [3, 999]],

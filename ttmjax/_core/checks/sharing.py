@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from .tracing import frozen
 
@@ -19,7 +20,7 @@ _Tree = TypeVar("_Tree")
 
 class SharedWork:
     def __init__(self) -> None:
-        self._trace = jax.core.get_opaque_trace_state()
+        self._trace = core.get_opaque_trace_state()
         # Each entry also holds the tracers whose identities are in its key, to keep those unique.
         self._originals: dict[int, tuple[object, object]] = {}
         self._results: dict[Hashable, tuple[object, Any]] = {}
@@ -40,7 +41,7 @@ class SharedWork:
         return type(leaf), leaf
 
     def call(self, function: Callable[..., _Tree], arguments: tuple) -> _Tree:
-        if jax.core.get_opaque_trace_state() != self._trace:  # inside a loop or a branch
+        if core.get_opaque_trace_state() != self._trace:  # inside a loop or a branch
             return function(*arguments)
         leaves, form = jax.tree.flatten(arguments)
         key = function, form, *map(self._mark, leaves)
