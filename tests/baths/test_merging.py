@@ -28,6 +28,15 @@ def test_baths_with_the_same_exponents_share_them():
     assert abs(found.states[:, 0, 1] - coherence).max() <= found.error <= 1e-4
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_given_exponents_stay_apart_from_a_density_on_the_same_operator(order):
+    baths = [tj.Bath.from_exponents(Z, [0.01], [1.0]), tj.Bath(Z, DrudeLorentz(0.01, 1), 2.0)]
+    found = tj.solve(tj.Model(0 * Z, baths=baths[::order]), PLUS, GRID, STEPS, tol=1e-2)
+    coherence = dephased(drude(0.01, 1), 2.0, TIMES)[:, 0, 1]
+    coherence *= np.exp(-0.04 * (TIMES - 1 + np.exp(-TIMES)))
+    assert abs(found.states[:, 0, 1] - coherence).max() <= found.error <= 1e-2
+
+
 def unlike(temperature=2.0, coupling=-Z / 2):
     baths = [tj.Bath(Z, Ohmic(0.05, 2), 0.0), tj.Bath(coupling, DrudeLorentz(0.04, 1), temperature)]
     return tj.Model(0 * Z, baths=baths)

@@ -15,10 +15,10 @@ from ..model.bath import Bath, Explicit
 from ..spectral.densities import Mixture
 
 
-def _form(bath: Bath) -> object:
+def _form(bath: Bath) -> tuple[object, list] | None:
     """All that two baths must share, but for their couplings. None if it is unknown."""
     if not isinstance(bath.density, Explicit):
-        return jax.tree.structure(eqx.tree_at(lambda bath: bath.density, bath, None))
+        return jax.tree.structure(eqx.tree_at(lambda bath: bath.density, bath, None)), []
     rates = bath.density.exponents.decays, bath.density.exponents.frequencies
     if not is_concrete(rates):
         return None
