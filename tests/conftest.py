@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compilation dominates these small tests. The examples run with XLA's defaults.
+# Compilation dominates these small tests.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"

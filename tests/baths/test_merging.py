@@ -24,7 +24,7 @@ def test_baths_with_the_same_exponents_share_them():
     baths = [tj.Bath.from_exponents(c * Z, [0.05], [1.0]) for c in (1, -2)]
     found = tj.solve(tj.Model(0 * Z, baths=baths), PLUS, GRID, STEPS, tol=1e-4)
     coherence = np.exp(-4 * 5 * 0.05 * (TIMES - 1 + np.exp(-TIMES))) / 2
-    assert found.plan.hierarchy.terms == (1,)
+    assert found.plan.hierarchy.terms == (1, 1) and len(found.plan.hierarchy.rung.baths) == 1
     assert abs(found.states[:, 0, 1] - coherence).max() <= found.error <= 1e-4
 
 

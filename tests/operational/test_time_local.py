@@ -109,3 +109,11 @@ def test_single_precision_stays_single():
     form = wrap([emitter.channel(0.9)], precision="single").time_local()
     assert form.rates.dtype == np.float32 and form.jumps.dtype == np.complex64
     assert form.rates[0, 0] == pytest.approx(-20 * np.log(0.9), rel=1e-4)
+
+
+def test_an_aliased_frequency_is_not_taken_for_memory_in_silence():
+    transmon = tj.Model(np.diag([0, 5, 9.8]), [0.1 * np.diag([1, 2**0.5], 1)], dims=(3, 1))
+    maps = lambda dt: tj.dynamical_maps(transmon, [[1]], tj.Grid(dt), 4)
+    with pytest.warns(tj.TTMWarning, match="Bohr frequency"):
+        maps(0.5).time_local()
+    assert maps(0.1).time_local().rates[:, 0] == pytest.approx(0.03)

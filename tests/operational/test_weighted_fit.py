@@ -175,3 +175,12 @@ def test_bands_on_the_kernel_cover_it():
     true = true_kernel()
     assert np.mean((bands.lower <= true) & (true <= bands.upper)) >= 0.8
     assert np.median(bands.upper - bands.lower) < 0.05
+
+
+def test_a_beat_that_the_delays_are_too_short_to_show_is_within_the_error():
+    times = 0.2 * np.arange(1, 257)
+    true = np.array([emitter.channel(a) for a in np.exp((3j - 0.025) * times)])
+    true[:, [1, 2], [1, 2]] *= np.cos(0.06 * times)[:, None]
+    fit = tj.fit_tensors(counts.measured(true[:20], 0.2, 1000, 0))
+    assert 0.3 < true_error(fit, true) < tj.diagnose(fit, steps=256).error
+    assert tj.diagnose(fit, steps=32).error < 0.3

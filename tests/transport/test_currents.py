@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import qutip
 from qutip.solver.heom import HEOMSolver
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from transport_answers import LOWER, ONE, PARITY, free_particles, modes_of
 
 import ttmjax as tj
@@ -118,6 +120,18 @@ def test_an_oscillator_in_a_warm_rotating_bath_fills_as_free_bosons_do():
     found = np.diagonal(result.states, axis1=1, axis2=2) @ np.arange(5)
     assert abs(found - filled[:, 0, 0]).max() <= 2 * result.error
     assert_within(result.heat_currents, heat, result.heat_error, 1e-2)
+
+
+@pytest.mark.slow
+def test_a_bound_state_keeps_its_excitation_and_has_no_steady_state():
+    bath = tj.Bath(LOWER, tj.densities.Ohmic(0.8, 3.0), 0.0, rotating=True)
+    model, excited = tj.Model(np.diag([0, 0.3]), baths=bath, depth=3), np.diag([0, 1.0])
+    moment = lambda E, k: quad(lambda w: 0.8 / np.pi * w * np.exp(-w / 3) / (E - w) ** k, 0, 90)[0]
+    weight = 1 / (1 + moment(brentq(lambda E: E - 0.3 - moment(E, 1), -2, -0.01), 2))
+    result = tj.solve(model, excited, tj.Grid(50.0), 2, tol=1e-2)
+    assert abs(result.states[-1, 1, 1] - weight**2) < 2e-3
+    with pytest.raises(tj.TTMError, match="no limit"):
+        tj.equilibrate(model, excited, GRID, tol=1e-2)
 
 
 def test_a_leaky_cavity_by_its_exponent_gives_vacuum_rabi_oscillations():

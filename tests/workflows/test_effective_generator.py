@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import ttmjax as tj
+from ttmjax._workflows.generator import from_model
 
 GRID, UP = tj.Grid(0.1), np.diag([1.0, 0])
 
@@ -227,3 +228,15 @@ def test_refusals():
     }.items():
         with pytest.raises(tj.TTMError, match=message):
             refused()
+
+
+@pytest.mark.slow
+def test_an_echo_from_a_distant_mirror_leaves_no_generator(monkeypatch):
+    """The emitter decays into a chain, and gets its photon back long after."""
+    monkeypatch.setattr(from_model, "_LONGEST", 192)
+    sites, chain = np.eye(51), np.diag([0] + [1.0] * 49, 1)
+    H = np.kron(ONE, chain) + 0.3 * np.kron(LOWER.T, np.outer(sites[0], sites[1]))
+    leak = 0.4 * np.kron(ONE, np.outer(sites[0], sites[-1]))
+    model = tj.Model(H + H.T, [leak], dims=(2, 51))
+    found = tj.effective_generator(model, GRID, tol=1e-2, reference=np.diag(sites[0]), throw=False)
+    assert found.status != tj.Status.OK

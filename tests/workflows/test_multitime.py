@@ -246,6 +246,27 @@ def test_a_dephasing_bath_matches_the_cumulants(method, times):
     assert distance <= found.error <= min(3e-3 * abs(expected).max(), 100 * distance)
 
 
+def test_a_dipole_in_si_units_converges_its_bath_too():
+    dipole, rho, waits = 3.3e-29, np.diag([0, 1.0]), [np.array([0]), np.arange(0, 24, 4)]
+    arguments = rho, tj.Grid(0.4), waits, [(dipole * LOWER, ONE)], dipole * LOWER.T
+    found = tj.multitime(dephasing("hierarchy", 1.0), *arguments, tol=1e-3)
+    times, g = [0.4 * wait for wait in waits], lambda t: line_shape(t, 1.0, 2, 0.5)
+    expected = dipole**2 * by_cumulants(times, [(LOWER, ONE)], LOWER.T, rho, 0.7, g)
+    assert abs(found.values - expected).max() <= found.error <= 1.01e-3 * abs(expected).max()
+
+
+@SLOW
+@pytest.mark.parametrize("rate, tol", [(2e-4, 1e-2), (2e-5, 1e-3)])
+def test_shallow_hierarchies_that_all_refocus_an_echo_do_not_pass_for_converged(rate, tol):
+    bath = tj.Bath.from_exponents(np.diag([0.5, -0.5]), [0.4], [rate])
+    model = tj.Model(0 * X, baths=bath, bath_method="hierarchy")
+    arguments = np.ones((2, 2)) / 2, tj.Grid(1.0), [20, 20], [(X, X)], LOWER
+    found = tj.multitime(model, *arguments, tol=tol, throw=False)
+    g = lambda t: 0.4 * (rate * t + np.expm1(-rate * t)) / rate**2
+    distance = abs(found.values - np.exp(g(40) - 4 * g(20)) / 2)
+    assert distance <= found.error <= 100 * distance
+
+
 @SLOW
 def test_a_derivative_by_the_strength_of_a_bath():
     waits, rho = [np.array([0, 4]), np.arange(6)], np.diag([0, 1.0])

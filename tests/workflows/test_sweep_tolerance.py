@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import qutip
-from bath_answers import PLUS, X, Z, heom, trace_distance
+from bath_answers import PLUS, X, Z, dephased, drude, heom, trace_distance
 from numpy.testing import assert_array_equal
 from scipy.integrate import solve_ivp
 
@@ -157,6 +157,18 @@ def test_a_stronger_bath_gets_a_deeper_hierarchy(tmp_path):
         errors = np.abs(2 * results.states[:, :, 0, 1] - coherences).max(axis=1)
         assert not results.status.any() and (errors <= results.error).all()
     assert (tmp_path / "saved").read_bytes().count(b"ttmjax sweep checkpoint") == 2
+
+
+@pytest.mark.slow
+def test_a_scan_may_begin_at_no_coupling():
+    def dephasing(strength, **how):
+        bath = tj.Bath(Z, tj.densities.DrudeLorentz(strength, 1.0), 2.0)
+        return tj.solve(tj.Model(0 * Z, baths=bath), PLUS, tj.Grid(0.25), 8, **how)
+
+    results = tj.sweep(dephasing, np.array([0, 0, 0.02]), tol=1e-2)
+    truths = [PLUS, PLUS, dephased(drude(0.02, 1.0), 2.0, 0.25 * np.arange(9))]
+    for states, error, truth in zip(results.states, results.error, truths, strict=True):
+        assert trace_distance(states, truth) <= error <= 1e-2
 
 
 @pytest.mark.slow

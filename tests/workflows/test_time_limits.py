@@ -106,3 +106,16 @@ def test_warnings_keep_their_released_categories():
         for caught in (category, tj.TTMWarning):
             with warnings.catch_warnings(action="error", category=caught), pytest.raises(category):
                 call()
+
+
+@pytest.mark.slow
+def test_a_rough_first_stage_still_resolves_small_currents():
+    """A refrigerator of three levels, whose weak baths carry the same number of quanta each."""
+    links = [np.eye(3)[[a]].T @ np.eye(3)[[b]] for a, b in ((0, 1), (0, 2), (1, 2))]
+    density = tj.densities.DrudeLorentz(0.002, 5)
+    baths = [tj.Bath(x + x.T, density, T) for x, T in zip(links, (1, 1.5, 10), strict=True)]
+    model = tj.Model(np.diag([0, 1, 3.0]), baths=baths)
+    state = tj.equilibrate(model, np.eye(3) / 3, GRID, currents=True, max_seconds=3000)
+    heat = state.heat_currents[0]
+    assert state.error < 1e-4 and abs(heat.sum()) <= 3 * state.heat_error
+    assert heat / heat[0] == pytest.approx([1, -3, 2], rel=0.1)

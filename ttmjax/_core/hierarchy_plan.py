@@ -103,8 +103,11 @@ class HierarchyPlan:
 
     @property
     def terms(self) -> tuple[int, ...]:
-        """How many terms each bath's correlation function has."""
-        return tuple(bath.terms for bath in self.rung.baths)
+        """How many terms each bath's correlation function has. Merged baths share theirs."""
+        shared = {k: bath.terms for bath in self.rung.baths for k in bath.members}
+        own = [bath.terms for bath in self.rung.baths if not bath.members]
+        count = len(shared) + len(own)
+        return tuple(shared[k] if k in shared else own.pop(0) for k in range(count))
 
     def enlarged(self, factor: float) -> "HierarchyPlan":
         """A tenth of the least importance, or one more tier, for each doubling."""

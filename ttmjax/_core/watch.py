@@ -39,8 +39,8 @@ class Watch:
         self.began, self.ran_out, self.noticed = time.monotonic(), False, False
         # The last error of a projector, and the least error that a size of the baths has left.
         self.run_error, self.size_error = math.inf, 0.0
-        # A search in a hurry works to this looser tolerance first, and its runs need be no finer.
-        self.rough_tol = 0.0
+        # A search in a hurry first works to this many times its tolerance, and so do its runs.
+        self.loosening = 1.0
         # How many members of a sweep will share the plan and the baths, and so each launch.
         self.members = 1
         self.bar: tqdm | None = None

@@ -23,6 +23,7 @@ from .compressed import CompressedTreatment, has_narrow_line
 from .depth_search import DepthSearch
 from .hierarchy import HierarchyTreatment
 from .lindblad import LindbladTreatment
+from .rank_search import fits_in_memory
 from .treatment import BathTreatment, Size, SizePlan, SizeSearch, Treatment, has_currents
 
 _LINDBLAD, _HIERARCHY, _COMPRESSED = (
@@ -78,6 +79,8 @@ def treatments_for(problem: SizeSearch) -> list[BathTreatment]:
     if model.bath_method == "hierarchy" or model.depth is not None:
         return [_HIERARCHY]
     if not all(bath.is_plain for bath in model.baths):
+        return [_HIERARCHY]
+    if not fits_in_memory(problem):
         return [_HIERARCHY]
     if len(model.baths) > 2:  # both converge slowly, and the foresight is far too gloomy
         return [_HIERARCHY, _COMPRESSED]

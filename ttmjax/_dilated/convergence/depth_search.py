@@ -16,7 +16,7 @@ from ..._core.watch import current_watch
 from ..baths.hierarchy.building import bytes_of_an_operator, require_room, truncation_of
 from ..baths.hierarchy.fitters import FIT_GAIN, first_aim
 from ..baths.hierarchy.importance import missing_level_error
-from ..baths.hierarchy.indices import Census, census
+from ..baths.hierarchy.indices import Census, census, is_foreseen
 from .treatment import Estimate, FitSearch, SizeSearch
 
 # The search stays below this many operators. A `depth` may have as many as fit in memory.
@@ -25,14 +25,21 @@ MOST_OPERATORS = 250_000
 _COSTLY = 2**15
 # The change from one size to the next is taken to be no less than this part of the one before.
 _LUCK = 1 / 40
+# Changes that are not seen to fall are taken to recur this many times.
+_ENDLESS = 40.0
 
 
-def _safety_factor(changes: list[float]) -> float:
-    """From the last change to twice the error, if the changes go on falling as they did."""
+def _safety_factor(changes: list[float], foreseen: bool) -> float:
+    """From the last change to twice the error, if the changes go on falling as they did.
+
+    Unless the operators' importance has `foreseen` it, only a fall shows convergence. In an echo,
+    each tier of a slow bath adds as much as the last, for hundreds of tiers.
+    """
     if len(changes) < 2 or not 0 < changes[-2] < math.inf or not 0 < changes[-1] < math.inf:
-        return 2.0
+        return 2.0 if foreseen else _ENDLESS
     ratio = changes[-1] / changes[-2]
-    return min(8.0, max(1.0, 2 * ratio / max(1 - ratio, 0.1), _LUCK / ratio))
+    factor = max(1.0, 2 * ratio / max(1 - ratio, 1 / _ENDLESS), min(8.0, _LUCK / ratio))
+    return min(8.0 if foreseen else _ENDLESS, factor)
 
 
 class DepthSearch(FitSearch):
@@ -55,6 +62,13 @@ class DepthSearch(FitSearch):
     def count(self, size: BathSize) -> Census | None:
         return census(truncation_of(self.model, size), self.most(size))
 
+    def is_foreseen(self, size: BathSize) -> bool:
+        counted = self.count(size)
+        return counted is None or is_foreseen(truncation_of(self.model, size), counted)
+
+    def safety_factor(self) -> float:
+        return _safety_factor(self.changes, self.is_foreseen(self.sizes[-1]))
+
     def after(self, size: BathSize) -> BathSize | None:
         """The next size, which neglects far less or holds far more, or None if it is too large."""
         before = self.count(size)
@@ -71,7 +85,8 @@ class DepthSearch(FitSearch):
                 break
             # With many strong modes the estimate of what is neglected rises before it falls.
             growth = counted.operators / before.operators
-            if growth > (1 if counted.neglected < before.neglected / 3 else 1.9):
+            better = counted.neglected < before.neglected / 3 and self.is_foreseen(size)
+            if growth > (1 if better else 1.9):
                 return size
         return None
 
@@ -123,12 +138,12 @@ class DepthSearch(FitSearch):
         """The estimate for the last size, once other fits have checked its own."""
         shallower, size = self.sizes[-2:]
         others, refitted, gap = tuple(fitter.other for fitter in self.fitters), None, 0.0
-        factors = _safety_factor(self.changes), max(fitter.safety_factor for fitter in self.fitters)
+        factors = self.safety_factor(), max(fitter.safety_factor for fitter in self.fitters)
         if others != self.fits:
             refitted = BathSize(others, shallower.least, shallower.depth)
             gap = factors[1] * self.apart(shallower, refitted)
         counted = self.count(size)
-        depth = counted and int(counted.quanta.sum(axis=1).max())
+        depth = counted and counted.depth
         operators = counted and counted.operators
         plan = HierarchyPlan(size, shallower, refitted, *factors, operators, depth)
         unexplained = gap - factors[0] * self.changes[-1]
@@ -151,7 +166,7 @@ class DepthSearch(FitSearch):
         self.changes = list(map(self.apart, self.sizes, self.sizes[1:]))
         while True:
             shallower, size = self.sizes[-2:]
-            seen = _safety_factor(self.changes) * self.changes[-1]
+            seen = self.safety_factor() * self.changes[-1]
             truncation = max(seen, missing_level_error(self.model, size, shallower))
             following = None if fixed or self.is_hopeless() else self.after(size)
             if following is None or truncation <= max(allowed - self.misfit, allowed / 2):

@@ -24,7 +24,7 @@ from ..projection.replay import Sizes, fitted_sizes, replay
 from ..projection.run import Run, SaveSpec
 from ..projection.runners import CompiledRunner
 from ..projection.search import Effort, Outcome, find_projector, keep_whole_space
-from .choice import budget_of, scheme_for, treatment_of
+from .choice import scheme_for, treatment_of
 from .currents import metered
 from .joint_state import start_rows
 from .lindblad import needed_accuracy
@@ -115,8 +115,7 @@ def find_run(
     `meter` follow the system's coordinates, and end each row.
     """
     rows, save = _host_rows(start, model.dims), jax.device_get(save)
-    rough = budget_of(model).projector * current_watch().rough_tol
-    request = request._replace(tol=max(request.tol, rough))
+    request = request._replace(tol=current_watch().loosening * request.tol)
     for route in treatment_of(size).routes(model, size, grid, request, len(rows)):
         first, t0 = rows, None if start.rows is None else float(grid.t0)
         if meter is not None:

@@ -59,6 +59,11 @@ def _safety_factor(changes: list[float]) -> float:
     return float(np.clip(ratio / max(1 - ratio, 0.1), 1.25, 4))
 
 
+def fits_in_memory(problem: SizeSearch) -> bool:
+    """Whether the two lowest ranks do."""
+    return bytes_needed(problem.model, RANKS[1], problem.rows) < capacity() / 2
+
+
 class RankSearch(FitSearch):
     """The present fits, and the ranks that fit in memory."""
 

@@ -133,10 +133,10 @@ def search_sizes(
     with contextlib.suppress(OutOfTime):
         while stages:
             stage, began = stages.pop(), watch.elapsed
-            watch.rough_tol = stage if stages else 0.0
+            watch.loosening = stage / tol
             result = Search(model, grid, computation, stage).converged(may_give_up=bool(found))
             found.append((float(result.error) + budget_of(model).projector * stage, result))
             if watch.elapsed - began < _QUICK * watch.max_seconds:
                 stages = stages[:1]
-    watch.rough_tol = 0.0
+    watch.loosening = 1.0
     return min(found, key=lambda pair: pair[0])[1] if watch.ran_out else found[-1][1]

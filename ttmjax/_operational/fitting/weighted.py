@@ -75,6 +75,14 @@ def _scatter(fit: Embedding, data: Measurement) -> Float[np.ndarray, " doublings
     return np.quantile(np.maximum.accumulate(moves), _CONFIDENCE, axis=1)
 
 
+def _beats(fit: Embedding, noise: float, length: int) -> Float[np.ndarray, " doublings"]:
+    """What a splitting that the `noise` hides in the data may do later, as it grows with t²."""
+    n = fit.offsets.shape[1]
+    states = _far_states(fit.matrix, n)[..., :n, :]
+    motions = worst_case(states - states[:, :1]).max(axis=1)
+    return np.maximum.accumulate(noise * (RUNS / (2 * length)) ** 2 * motions * (motions > noise))
+
+
 def _recursion(fit: Embedding, longest: int) -> Float[np.ndarray, "memory n n"] | None:
     """The shortest tensors that continue the fit's maps, and add no slower mode of their own."""
     n, size = fit.offsets.shape[1], len(fit.matrix)
@@ -108,7 +116,8 @@ def weighted_fit(
     tensors = _recursion(fit, max(length, 4 * len(fit.matrix)))
     if tensors is None or misfit > _POOR:
         return None
-    errors = _MARGIN * max(1, misfit) ** 0.5 * _scatter(fit, data)
+    scatter = max(1, misfit) ** 0.5 * _scatter(fit, data)
+    errors = np.maximum(_MARGIN * scatter, _beats(fit, scatter[RUNS.searchsorted(length)], length))
     smooth = powers(fit.matrix, max(length, len(tensors)) + 1)[1:, :n, :n]
     errors = np.where(errors < MEANINGLESS, errors, np.inf)
     return WeightedFit(_in_real_basis(tensors), _in_real_basis(smooth), misfit, errors)

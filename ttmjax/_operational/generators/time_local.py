@@ -132,4 +132,12 @@ def time_local(
             "cannot be inverted, or turns by half a cycle and needs a smaller dt.",
             TTMRuntimeWarning,
         )
+    # The first map is a channel, so its generator is far from one only on the wrong branch.
+    if throw and result.rates[0, -1] * float(grid.time(1) - grid.time(0)) < -1:
+        warn(
+            f"The first step has a rate of {result.rates[0, -1]:.3g}, so dt does not resolve the "
+            "dynamics. A Bohr frequency above π/dt shows as large rates of both signs. Use a "
+            "smaller dt, or a rotating frame.",
+            TTMRuntimeWarning,
+        )
     return result

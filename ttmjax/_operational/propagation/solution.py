@@ -43,7 +43,7 @@ class Solution(eqx.Module):
             unit time, less μ for each particle. It is positive from the bath into the system.
         particle_currents: likewise the particles of each lead, or the quanta of a rotating-wave
             bath. It is 0 for other baths.
-        heat_error, particle_error: the largest error that any of these may have.
+        heat_error, particle_error: estimates of the largest error of these.
     """
 
     times: Float[Array, " times"]

@@ -101,7 +101,10 @@ class Tensors(eqx.Module):
 
 
 def require_tensors(tensors: Tensors) -> None:
-    require_type(tensors, Tensors, "tensors", "Get them from maps with ttmjax.transfer_tensors.")
+    remedy = (
+        "Get them from maps with ttmjax.transfer_tensors. For a model, use solve or equilibrate."
+    )
+    require_type(tensors, Tensors, "tensors", remedy)
     require_precision(tensors.array.dtype)
     if tensors.array.ndim != 4:
         raise TTMError("`tensors` holds a batch. Apply the function to it with jax.vmap.")

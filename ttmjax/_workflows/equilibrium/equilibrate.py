@@ -47,7 +47,7 @@ class Equilibrium(JointState):
         states: the system's limit cycle, `(period, d, d)`. Entry `p` is the limit at steps
             `k ≡ p mod period`.
         matrix: the state of system ⊗ environment at entry 0, with any baths traced out.
-        error: the trace-norm error of these.
+        error: an estimate of the trace-norm error of these.
         status: a `Status` code.
         plan: the sizes that were chosen, to be passed as `plan=`.
         heat_currents, particle_currents, heat_error, particle_error: with `currents=True`, as in a

@@ -37,6 +37,8 @@ _ACCURACY, _FINEST, _COARSEST = 1e-7, 1e-13, 1e-10
 _USUAL, _LONGEST = 1024, 2**17
 # Two modes pass for one until what parts them, which grows as t², is this many times the noise.
 _BLUR = 16
+# An environment that still moves is watched for this many samples for each of its levels.
+_REVIVAL = 32
 
 
 class Problem(NamedTuple):
@@ -85,6 +87,12 @@ def _analysed(
     return Sampled(part, grid.period * grid.dt, error * part.lifetime)
 
 
+def _unsettled(earlier: Float[np.ndarray, "n size"], later: Float[np.ndarray, "n size"]) -> float:
+    """The part of the joint states that is new, which it is not once only d² modes are left."""
+    mixing = np.linalg.lstsq(earlier.T, later.T)[0]
+    return float(np.linalg.norm(later - mixing.T @ earlier))
+
+
 class Search:
     """Doubles the length of the maps until their modes have converged. Host.
 
@@ -113,11 +121,14 @@ class Search:
         longest, chunk = min(_LONGEST, capacity() // (64 * self.n**2)), chunk_for(self.n**2)
         done, chunks, periods, doubts = 0, [], self.periods, [math.inf] * 2
         while True:
-            while count := min(chunk, (_lead(grid) + periods) * grid.period - done):
-                rows, seen = runner.advance(rows, done, count)
-                chunks.append(seen[-done % grid.period :: grid.period].swapaxes(1, 2))
-                done += count
-                watch.advance(count)
+            ends = []
+            for end in (periods // 2, periods):
+                while count := min(chunk, (_lead(grid) + end) * grid.period - done):
+                    rows, seen = runner.advance(rows, done, count)
+                    chunks.append(seen[-done % grid.period :: grid.period].swapaxes(1, 2))
+                    done += count
+                    watch.advance(count)
+                ends.append(np.asarray(rows))
             maps = np.concatenate(chunks)[_lead(grid) :]
             found = _analysed(maps, grid, runner.step_error, allowed)
             if not abs(maps).max() < self.n:  # the integrator failed, or this size is unstable
@@ -126,7 +137,12 @@ class Search:
             # Once the maps outlast the memory, longer ones only average the integrator's errors.
             stalled = periods > 4 * found.part.delay and doubt > min(doubts[-2:]) / 2 > 0
             settled = doubt <= max(allowed - found.drift, found.drift / 4)
-            if settled or stalled or 2 * periods > longest or watch.runs_out():
+            may_revive = periods < _REVIVAL * model.dims[1] and _unsettled(*ends) > allowed
+            if (
+                ((settled or stalled) and not may_revive)
+                or 2 * periods > longest
+                or watch.runs_out()
+            ):
                 return found
             periods, doubts = 2 * periods, [*doubts, doubt]
 

@@ -136,7 +136,7 @@ def _judged(reading: Reading, valid: Int[AnyArray, ""], tol: Float[AnyArray, ""]
 @compiled
 def _distance(one: _Judged, other: _Judged) -> Float[Array, ""]:
     gap = jnp.abs(one.reading.values - other.reading.values).max() + other.own
-    return gap / jnp.maximum(one.scale, 1e-30)
+    return gap / jnp.where(one.scale > 0, one.scale, 1)
 
 
 @compiled

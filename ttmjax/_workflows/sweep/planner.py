@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from ..._core.errors import TTMError
+from ..._core.hierarchy_plan import FittedRates
 from ..._core.plan import Plan
 from ..._core.watch import current_watch
 from ..._dilated.convergence.loop import PlanNeeded
@@ -36,6 +37,12 @@ def _cost(plan: Plan) -> float:
     """About the work of a run, in units that compare between the members of one sweep."""
     operators = plan.hierarchy.operators if plan.hierarchy else None
     return (operators or 1) * (plan.lead + plan.rank * plan.stride or 1)
+
+
+def _is_blank(plan: Plan) -> bool:
+    """Whether a bath had J = 0, so that its fit can serve no other."""
+    fits = [bath.fit for bath in plan.hierarchy.sizes[0].baths] if plan.hierarchy else []
+    return any(isinstance(fit, FittedRates) and not any(fit.targets) for fit in fits)
 
 
 def _plan_in(result: PyTree) -> Plan:
@@ -116,9 +123,10 @@ class Planner:
         found: list[_Found] = []
         for member in dict.fromkeys(round(place * (members - 1)) for place in _PROBES):
             found += filter(None, [self._search(member)])
-            if len(found) == 3 or (found and current_watch().runs_out()):
+            usable = [each for each in found if not _is_blank(each.plan)]
+            if len(usable) == 3 or (usable and current_watch().runs_out()):
                 break
-        if not found:
+        if not (found := usable or found):
             raise next(iter(self.refusals.values()))
         plans = sorted((plan for plan, met in found if met), key=_cost) or [found[0].plan]
         most = _HEADROOM * _cost(plans[(len(plans) - 1) // 2])
@@ -132,7 +140,7 @@ class Planner:
         while left and len(dropped) < len(_AFTER_FAILURES) and not current_watch().runs_out():
             member = left.pop(math.floor(_AFTER_FAILURES[len(dropped)] * (len(left) - 1)))
             found = self._search(member)
-            if found is not None and found.met:
+            if found is not None and found.met and not _is_blank(found.plan):
                 plan = found.plan if growth == 1 else found.plan.enlarged(growth)
                 return self._choice(plan, dropped)
             dropped = (*dropped, member)

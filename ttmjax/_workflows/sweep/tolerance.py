@@ -131,9 +131,8 @@ def _name_failures(results: _Results, tol: float, refusals: dict[int, TTMError])
         known = f", with errors of up to {worst:.1e}" if 0 < worst < np.inf else ""
         lines.append(f"{Status(code).name}: {named}{known}.")
     if watch.ran_out:
-        lines.append(f"max_seconds={watch.max_seconds:g} ran out. Give more time or a larger tol.")
-    else:
-        lines.append("To learn why, call the function on one of them with this tol.")
+        lines.append(f"max_seconds={watch.max_seconds:g} ran out, so more time may help.")
+    lines.append("To learn why, call the function on one of them with this tol.")
     lines += [f"Member {k}: {error}" for k, error in refusals.items() if status[k]][:1]
     warn(" ".join(lines), TTMRuntimeWarning)
 

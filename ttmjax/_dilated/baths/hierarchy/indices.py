@@ -53,6 +53,10 @@ class Census(NamedTuple):
     operators: int
     neglected: float
 
+    @property
+    def depth(self) -> int:
+        return int(self.quanta.sum(axis=1).max())
+
 
 @functools.cache
 def _keys(terms: int) -> Int[np.ndarray, " terms"]:
@@ -124,6 +128,14 @@ def census(truncation: Truncation, most: int) -> Census | None:
         if operators > most:
             return None
     return Census(np.concatenate(tiers), operators, float(neglected))
+
+
+def is_foreseen(truncation: Truncation, counted: Census) -> bool:
+    """Whether the importance of every mode's next quantum is small enough to be a guide."""
+    weights, speeds = np.array([(mode.weight, mode.speed) for mode in truncation.modes]).T
+    levels = counted.quanta.max(axis=0).clip(max=MOST_QUANTA)
+    bosonic = ~np.array([mode.fermionic for mode in truncation.modes])
+    return bool((gains_of(weights, speeds)[bosonic, levels[bosonic]] < _STRONGEST).all())
 
 
 def count_at_depth(truncation: Truncation) -> int:

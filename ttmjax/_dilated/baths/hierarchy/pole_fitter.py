@@ -20,7 +20,7 @@ from ..poles.fitting import MOST_POLES, PoleFit, misfit_of, with_another_pole
 from ..poles.library import HOST, TRACED, Library
 from ..poles.panels import choose_panels
 from ..poles.planned import Recorded, poles_for, record_poles, unpacked
-from ..poles.targets import Lines, targets_of, with_rates
+from ..poles.targets import Lines, targets_of, with_dressed, with_rates
 from .transitions import sampled
 
 _MOST_LINES = 8
@@ -143,6 +143,7 @@ def _judged(
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     lines = _lines(TRACED, _samples(model, bath.coupling, grid), model.driven)
     lines = with_rates(TRACED, bath, lines, fit.panels.edges, 0.5 / duration)
+    lines = with_dressed(TRACED, bath, lines, jnp.asarray(fit.panels.edges), 0.5 / duration)
     targets = targets_of(TRACED, bath, lines, fit.panels, ORDER + 1)
     return _FELT * jnp.asarray(misfit_of(poles, targets)), targets.valid
 

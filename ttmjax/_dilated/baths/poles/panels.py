@@ -11,7 +11,7 @@ from ...spectral.densities import Density
 from ...spectral.peaks import breaks_of, within
 from ..contour import ORDER, bisected, gauss, unseen_under
 from .library import HOST
-from .targets import Lines, Panels, spectra, with_rates
+from .targets import Lines, Panels, spectra, with_dressed, with_rates
 
 _MOST_PANELS = 400
 # No edge then meets a round chemical potential, at which a step would have half its derivative.
@@ -102,6 +102,10 @@ def choose_panels(bath: Bath, lines: Lines, duration: float, floor: float) -> tu
     halves = [sign * _resolved(bath, sign, first, *figures)[1:] for sign in _sides(bath)]
     edges = _balanced(np.sort(np.concatenate(halves + [[0]] * (not bath.fermionic))), slowest)
     lines = with_rates(HOST, bath, lines, edges, slowest)
+    with np.errstate(all="ignore"):
+        dressed = with_dressed(HOST, bath, lines, edges, slowest)
+    if dressed.strengths[-1] > floor * strength:
+        lines = dressed
     finest = max(slowest, min(lines.rates.max(), float(bath.temperature)) / 8) / _ODD  # type: ignore[arg-type]
     widths = np.maximum(np.diff(edges) / 2, lines.rates.min() / 2).clip(min=slowest)
     points = (widths - 0.5j * (edges[1:] + edges[:-1]))[abs(edges[1:]) < 2 * top]

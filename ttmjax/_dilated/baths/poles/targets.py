@@ -17,7 +17,7 @@ from .library import Library
 
 # Panels on each side of a transition, and of the Fermi edge.
 _LINE_GRADES, _EDGE_GRADES = np.linspace(0, 1, 10), np.linspace(0, 1, 22)
-_WIDTHS = np.geomspace(1, 1e12, 97)
+_WIDTHS, _HALVINGS = np.geomspace(1, 1e12, 97), 40
 
 
 class Lines(NamedTuple):
@@ -78,6 +78,47 @@ def with_rates(lib: Library, bath: Bath, lines: Lines, edges: AnyArray, slowest:
     below = lambda side: lib.np.interp(lines.places[:, None] + side * widths, edges, area)
     rates = lines.strengths[:, None] * np.pi * (below(1) - below(-1)) / (2 * widths)
     return lines._replace(rates=lib.np.where(rates >= widths, widths, slowest).max(axis=1))
+
+
+def with_dressed(lib: Library, bath: Bath, lines: Lines, edges: AnyArray, slowest: Any) -> Lines:
+    """The lines, and last the sharpest pole of `1 / (E - place - strength Σ(E))`.
+
+    A strong bath may push a line to where its density is small or zero. It is a bound state there,
+    which the tails of a fit would damp.
+    """
+    net = np.array([1, 1 if bath.fermionic else -1])
+    frequencies, mass = masses(lib, bath, edges, ORDER)
+    mass, strengths, places = lib.np.nan_to_num(mass @ net), lines.strengths, lines.places
+
+    def summed(energies: Any, power: int) -> Any:
+        terms = lambda at: (at[:, None] - frequencies[None]) ** -power @ mass
+        return lib.np.nan_to_num(lib.each(terms, energies))
+
+    # The far side of a gap may lie beyond every edge.
+    outside = places.min() - abs(edges).max() * np.geomspace(1, 1e-12, 32)
+    trials = lib.np.sort(lib.np.concatenate([outside, edges]))
+    excess = trials[None] - places[:, None] - strengths[:, None] * summed(trials, 1)[None]
+    rate_at = lambda at, strength: lib.np.maximum(
+        strength * lib.np.nan_to_num(spectra(lib, bath, at) @ net) / 2, slowest
+    )
+    rising = (excess[:, :-1] < 0) & (excess[:, 1:] >= 0)
+    slopes = lib.np.where(rising, lib.np.diff(excess), np.inf) / lib.np.diff(trials)[None]
+    middles = (trials[1:] + trials[:-1]) / 2
+    sharpness = strengths[:, None] / slopes**2 / rate_at(middles[None], strengths[:, None])
+    line, place = divmod(lib.np.nan_to_num(sharpness).argmax(), len(middles))
+
+    def halved(ends: Any) -> Any:
+        middle = ends.mean(keepdims=True)
+        above = middle - places[line] > strengths[line] * summed(middle, 1)
+        return lib.np.where(above == np.array([False, True]), middle, ends)
+
+    energy = lib.repeat(halved, trials[place + np.arange(2)], _HALVINGS).mean(keepdims=True)
+    weight = rising[line, place] / (1 + strengths[line] * abs(summed(energy, 2)))
+    more = energy, strengths[line] * weight**2, rate_at(energy, strengths[line])
+    places, strengths, rates = map(
+        lib.np.concatenate, zip((places, strengths, lines.rates), more, strict=True)
+    )
+    return Lines(places, strengths, lines.blur, rates)
 
 
 def _graded(lib: Library, centres: Any, nearest: Any, furthest: Any, grades: np.ndarray) -> Any:
