@@ -80,7 +80,8 @@ def _beats(fit: Embedding, noise: float, length: int) -> Float[np.ndarray, " dou
     n = fit.offsets.shape[1]
     states = _far_states(fit.matrix, n)[..., :n, :]
     motions = worst_case(states - states[:, :1]).max(axis=1)
-    return np.maximum.accumulate(noise * (RUNS / (2 * length)) ** 2 * motions * (motions > noise))
+    shares = np.minimum(noise * (RUNS / (2 * length)) ** 2, 1)
+    return np.maximum.accumulate(shares * motions)
 
 
 def _recursion(fit: Embedding, longest: int) -> Float[np.ndarray, "memory n n"] | None:
