@@ -27,5 +27,7 @@ for strength in strengths:
 figure, axes = plt.subplots(layout="constrained")
 axes.errorbar(strengths, *np.transpose(found), marker="o")
 axes.set(xscale="log", xlabel="reorganization energy / qubit frequency", ylabel="heat current")
-figure.savefig("heat_turnover.png", dpi=150)
+axes.set_xticks(strengths, [f"{strength:g}" for strength in strengths])
+axes.minorticks_off()
+figure.savefig("heat_turnover.png", dpi=100)
 print("Wrote heat_turnover.png")

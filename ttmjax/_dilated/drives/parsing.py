@@ -237,7 +237,7 @@ def _declared_dims(entries: list[_Entry]) -> tuple[int, int]:
     cause = f"the tensor factors {found} do not say" if splits else "plain arrays do not say"
     raise TTMError(
         f"`dims` is needed, as {cause} where the system ends. Give dims=(d, e), the dimensions "
-        "of the system, which comes first, and of its environment."
+        "of the system, which comes first, and of its environment. With none, give (d, 1)."
     )
 
 
