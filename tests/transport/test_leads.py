@@ -70,7 +70,7 @@ def test_leads_at_zero_temperature_reach_landauers_current():
 
 @pytest.mark.slow
 def test_a_plan_gives_landauers_conductance_at_other_biases(tmp_path):
-    tj.save(tmp_path / "plan.h5", resonant_level(biased(1.0), tol=1e-3)[1].plan)
+    tj.save(tmp_path / "plan.h5", resonant_level(biased(0.3), tol=1e-3)[1].plan)
     plan = tj.load(tmp_path / "plan.h5")
 
     def current(bias):

@@ -162,6 +162,7 @@ class DepthSearch(FitSearch):
     def estimates(self) -> Iterator[Estimate]:
         allowed, fixed, watch = self.problem.allowed, self.model.depth is not None, current_watch()
         least: float | None = None
+        before_refit = math.inf
         self.sizes = self.first_sizes()
         self.changes = list(map(self.apart, self.sizes, self.sizes[1:]))
         while True:
@@ -173,13 +174,17 @@ class DepthSearch(FitSearch):
                 yield (found := self.checked(truncation))
                 error, fit = float(found.error), float(found.fit)
                 stalled = least is not None and not error < least
-                if stalled and (not error < 2 * cast(float, least) or fit > truncation):
+                # If a finer fit did not help, the fits differ by how they are truncated.
+                futile, before_refit = before_refit / 2 < fit < math.inf, math.inf
+                lost = stalled and (not error < 2 * cast(float, least) or fit > truncation)
+                if lost and (fixed or not futile):
                     return
                 least = least if stalled else error
-                if allowed / 2 < fit < math.inf and (fit > truncation or fixed):
-                    if self.refit(fit):
-                        continue
-                    return
+                if allowed / 2 < fit < math.inf and (fixed or (fit > truncation and not futile)):
+                    if not self.refit(fit):
+                        return
+                    before_refit = fit
+                    continue
             elif watch.max_seconds < math.inf:  # this size may be the last that there is time for
                 yield self.checked(truncation)
             else:
