@@ -40,7 +40,7 @@ def steady(bias: float, **how: object) -> tj.Equilibrium:
 
 
 def speed() -> None:
-    """Errors are relative to the largest current, against QuTiP with 4 Padé terms at depth 2."""
+    """Errors are relative to the largest current, against QuTiP with 6 Padé terms at depth 2."""
     plan, seconds = steady(2.0, tol=TOL).plan, {}
     print(plan, flush=True)
     ours = jax.jit(lambda bias: steady(bias, plan=plan).particle_currents[0, 0])
@@ -52,9 +52,9 @@ def speed() -> None:
 
     solvers = {"ttmjax": ours} | {
         f"QuTiP, {size[0]} Padé terms, depth {size[1]}": lambda bias, size=size: qutips(*size, bias)
-        for size in [(3, 1), (1, 2), (2, 2), (3, 2)]
+        for size in [(4, 1), (3, 2), (4, 2)]
     }
-    truth = np.array([qutips(4, 2, bias) for bias in BIASES])
+    truth = np.array([qutips(6, 2, bias) for bias in BIASES])
     print_header("solver", "time (s)", "ratio", "error")
     for name, solver in solvers.items():
         began = time.perf_counter()

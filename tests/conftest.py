@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import importlib.metadata
 import os
@@ -5,6 +6,7 @@ import sys
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+os.environ.setdefault("MALLOC_ARENA_MAX", "2")  # or each of XLA's threads keeps what it has freed
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compilation dominates these small tests.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"
@@ -26,9 +28,10 @@ jax.config.update("jax_enable_x64", True)
 def room_for_compiled_code():
     """Compiled code would fill a laptop's memory, and the 65,530 memory maps that Linux allows."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 12_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 8_000:
         jax.clear_caches()
         gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 @pytest.fixture(autouse=True)

@@ -66,6 +66,7 @@ def test_strong_dephasing_follows_its_closed_form():
     assert result.error / 100 < trace_distance(result.states, truth) < result.error
 
 
+@pytest.mark.slow
 def test_a_long_run_keeps_its_trace_and_ends_in_equilibrium():
     model = spin_boson(0.5, 0.5, 0.2)
     run = tj.solve(model, UP, GRID, 10**6, tol=1e-3, save_every=10**4)
@@ -125,6 +126,7 @@ def test_derivatives_by_the_bath_follow_the_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_member_of_a_batch_has_its_own_error():
     plan = strong().plan
 

@@ -74,6 +74,7 @@ def test_a_plans_baths_run_apart_once_their_couplings_differ():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_equilibrium_of_merged_baths_stays_at_rest_when_their_couplings_are_traced():
     baths = [tj.Bath(c * X, DrudeLorentz(0.02, 1), hot) for c, hot in ((1, 1.0), (0.5, 2.0))]
     model = tj.Model(Z / 2, baths=baths)

@@ -231,6 +231,7 @@ def test_second_order_up_to_the_corners_of_an_uneven_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_second_order_through_a_transient():
     rng = np.random.default_rng(3)
     pulse = lambda t: jnp.where(t < 1, jnp.cos(np.pi * t / 2) ** 6, 0)

@@ -129,6 +129,7 @@ def test_simulated_tomography_keeps_its_weights_too():
     assert 0.6 < fit.fit.misfit < 1.4 and fit.memory > 1
 
 
+@pytest.mark.slow
 def test_counts_that_drift_warn_and_probabilities_have_no_weights():
     drift = 1 - 0.1 * np.random.default_rng(0).random(10)
     true = np.array([emitter.channel(0.9**k * drift[k - 1]) for k in range(1, 11)])
@@ -166,6 +167,7 @@ def test_the_kernel_of_a_periodic_fit_is_that_of_its_process():
 
 
 @pytest.mark.filterwarnings("error::ttmjax.TTMWarning")
+@pytest.mark.slow
 def test_bands_on_the_kernel_cover_it():
     data, function = (
         counts.counts_of(dephasing(20), 10**4, 0),

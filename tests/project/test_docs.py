@@ -46,8 +46,21 @@ def test_manual(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
+def examples():
+    longest = [
+        "anderson_current",
+        "dimer_2d_spectra",
+        "electron_transfer",
+        "fmo",
+        "indistinguishability",
+    ]
+    for script in sorted((ROOT / "examples").glob("*.py")):
+        marks = [pytest.mark.exhaustive] * (script.stem in longest)
+        yield pytest.param(script, id=script.name, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.name)
+@pytest.mark.parametrize("script", list(examples()))
 def test_example(script, tmp_path):
     result = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -364,12 +364,12 @@ def bath_groups():
     """Each entry point with one kind of drive, and one with the kinds that take other paths."""
     groups = [(entry, "jax function") for entry in WITH_BATHS]
     groups += [("exact", kind) for kind in ("number", "Pulse", "host function")]
-    for group in groups:
-        yield pytest.param(
-            *group, marks=[] if group == ("exact", "jax function") else [pytest.mark.slow]
-        )
+    for entry, kind in groups:
+        usual = entry in ("exact", "solve with a plan") and kind == "jax function"
+        yield pytest.param(entry, kind, marks=[] if usual else [pytest.mark.exhaustive])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry, kind", list(bath_groups()))
 def test_every_case_with_a_bath(entry, kind, stand_ins):
     for case, transform in itertools.product(cases(entry, kind, True), TRANSFORMS):
@@ -377,7 +377,10 @@ def test_every_case_with_a_bath(entry, kind, stand_ins):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("entry", WITH_BATHS)
+@pytest.mark.parametrize(
+    "entry",
+    [pytest.param(e, marks=[pytest.mark.exhaustive] * ("plan" in e)) for e in WITH_BATHS],
+)
 def test_the_cores_with_a_bath(entry):
     """Reverse mode passes through forward mode, and a batch of it through all the transforms."""
     case = prepared(Case(entry, suited(entry, "jax function"), False, "model", True))

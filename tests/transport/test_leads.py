@@ -86,6 +86,7 @@ def test_a_plan_gives_landauers_conductance_at_other_biases(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_dots_fill_as_free_fermions_do_in_runs_and_in_maps():
     h, rate = np.array([[0.4, 0.3j], [-0.3j, -0.2]]), lambda w: 0.2 * np.exp(-((w - 0.3) ** 2) / 4)
     orbitals, samples = np.array([UP, DOWN]), np.linspace(-8, 8, 401)

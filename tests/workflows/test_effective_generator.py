@@ -197,6 +197,7 @@ def test_derivatives_through_a_plan_also_where_they_break_a_symmetry():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_gradient_of_a_rate_by_temperature():
     model = lambda temperature: in_a_bath(Z / 2, X, 0.02, 2.0, temperature)
     plan = tj.effective_generator(model(1.0), GRID).plan

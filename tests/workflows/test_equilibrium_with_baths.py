@@ -144,6 +144,7 @@ def test_the_independent_boson_line_shape():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plan_differentiates_a_quench_by_the_baths_strength():
     # A run's error includes its start's, so the equilibrium needs the finer tolerance.
     state = tj.equilibrate(one_term(H), UP, GRID, tol=1e-7)

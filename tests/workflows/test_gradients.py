@@ -123,7 +123,8 @@ def test_edges_of_pulses_and_a_drive_at_zero_amplitude():
     assert_allclose(gradient, [0.2, -0.7, 0.35, 0.5, np.sin(50) / 50], atol=1e-8)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_second_derivatives_of_a_drive_that_takes_hundreds_of_sub_steps(outer):
     def coherence(amplitude):
         model = tj.Model([(Z / 2, tj.Cosine(amplitude, 1.0))], dims=(2, 1))
@@ -138,6 +139,7 @@ def test_second_derivatives_of_a_drive_that_takes_hundreds_of_sub_steps(outer):
     assert_allclose(curvatures, -np.cos(amplitudes) / 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_banded_operators():
     lower = np.kron(np.eye(2), np.diag(np.sqrt(np.arange(1, 7)), 1))
     static = np.kron(Z, np.eye(7)) + lower.T @ lower + np.kron(X, np.eye(7)) @ (lower + lower.T)

@@ -180,6 +180,7 @@ def test_a_plan_serves_jit_vmap_and_grad():
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_a_derivative_passes_through_the_projector():
     grid, rho, waits = tj.Grid(0.5), np.diag(np.eye(12)[6]), [np.arange(3), np.array([5, 3001])]
 

@@ -67,6 +67,7 @@ def test_a_plan_that_is_too_small_raises_outside_transforms(plan):
         run(0.3, 0.2, plan=20)
 
 
+@pytest.mark.slow
 def test_gradients_are_right_or_nan(plan):
     gradient = jax.jit(jax.grad(lambda p: signal(run(*p, plan=plan).states)))
     assert_allclose(gradient(jnp.array([0.32, 0.25])), finite_differences(0.32, 0.25), atol=1e-5)

@@ -167,9 +167,10 @@ def by_harmonics(H0, H1, frequency, jumps, a, b, omega, harmonics=12):
     "grid, method",
     [
         (tj.Grid(np.pi / 4, 4), "auto"),
-        pytest.param(tj.Grid(2 * np.pi, t0=0.3), "matrix_free", marks=pytest.mark.slow),
+        (tj.Grid(2 * np.pi, t0=0.3), "matrix_free"),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_cycle_is_averaged_over_all_phases_whatever_the_grid(grid, method):
     H0 = 0.5 * np.kron(Z, ONE) + 0.7 * np.kron(ONE, Z) + 0.5 * np.kron(X, X)
     H1, jumps, s = 0.8 * np.kron(X, ONE), [np.kron(ONE, LOWER)], np.kron(LOWER, ONE)
@@ -199,7 +200,10 @@ def test_a_spectrum_that_is_not_averaged_by_default_says_so():
         tj.spectrum(model, state, OMEGA, LOWER.T, LOWER, grid=later)
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("matrix_free", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["auto", pytest.param("matrix_free", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.slow
 def test_plans_give_the_derivative_of_a_spectrum(method):
     def equation(drive):
         H, jumps = cavity(0.0, levels=2)

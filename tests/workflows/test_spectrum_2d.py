@@ -158,6 +158,7 @@ def test_a_dimer_matches_qutips_hierarchy(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_derivative_of_a_cross_peak_with_baths():
     peak = lambda j, **how: tj.spectrum_2d(
         in_baths(j), GROUND, RAISING, GRID, 1.0, WAITS, -1.0, **how

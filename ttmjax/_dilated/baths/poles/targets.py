@@ -95,7 +95,7 @@ def with_dressed(lib: Library, bath: Bath, lines: Lines, edges: AnyArray, slowes
         return lib.np.nan_to_num(lib.each(terms, energies))
 
     # The far side of a gap may lie beyond every edge.
-    outside = places.min() - abs(edges).max() * np.geomspace(1, 1e-12, 32)
+    outside = places.min() - lib.np.abs(edges).max() * np.geomspace(1, 1e-12, 32)
     trials = lib.np.sort(lib.np.concatenate([outside, edges]))
     excess = trials[None] - places[:, None] - strengths[:, None] * summed(trials, 1)[None]
     rate_at = lambda at, strength: lib.np.maximum(
