@@ -1,4 +1,4 @@
-"""Ohmic models in ACE, by its infinite process tensor (Link, Tu and Strunz, 2024)."""
+"""Ohmic models in ACE, by its finite or infinite process tensor (Link, Tu and Strunz, 2024)."""
 
 import contextlib
 import os
@@ -53,20 +53,17 @@ def silenced() -> Iterator[None]:
 
 
 def _simulated(
-    system: Any, coefficients: np.ndarray, dt: float, end: float, threshold: float
+    system: Any, coefficients: np.ndarray, dt: float, end: float, settings: list[str]
 ) -> np.ndarray:
-    """⟨σz⟩ at every step, for a bath on σz with the `coefficients` of `influence`."""
+    """⟨σz⟩ at every step, for a bath on σz with the path integral's `coefficients`."""
     import ACE
 
-    memory = len(coefficients)
-    values = np.pad(coefficients, (0, memory + 2))
+    values = np.pad(coefficients, (0, len(coefficients) + 2))
     with tempfile.TemporaryDirectory() as folder, silenced():
         path = Path(folder) / "influence.txt"
         np.savetxt(path, np.column_stack([dt * np.arange(len(values)), values.real, values.imag]))
-        lines = [f"dt {dt}", f"te {2 * memory * dt}", f"n_mem {memory}", f"threshold {threshold}"]
-        lines += ["use_Gaussian_infinite true", f"Boson_read_K_int {path}"]
-        lines += ["Boson_SysOp {|0><0|_2-|1><1|_2}", "infinite_normalize_iter 20"]
-        tensor = ACE.ProcessTensors(ACE.Parameters(lines))
+        lines = [f"dt {dt}", f"Boson_read_K_int {path}", "Boson_SysOp {|0><0|_2-|1><1|_2}"]
+        tensor = ACE.ProcessTensors(ACE.Parameters(lines + settings))
         output = ACE.OutputPrinter([Z, np.eye(2, dtype=complex)])
         ACE.Simulation(system, tensor, (np.eye(2) + Z) / 2, ACE.TimeGrid(0, end, dt), output)
         observed = output.extract()[1].real
@@ -87,17 +84,21 @@ def polarisation(
     drive = 0.5 * np.cos(2 * UNIT * (times + dt / 4))
     system.add_Pulse((times.tolist(), drive.astype(complex).tolist()), energy * X / 2)
     coefficients = influence(np.pi / steps, memory, strength, 0.5)
-    return _simulated(system, coefficients, dt, end, threshold)[:: steps // SAMPLES]
+    settings = [f"te {2 * memory * dt}", f"n_mem {memory}", f"threshold {threshold}"]
+    settings += ["use_Gaussian_infinite true", "infinite_normalize_iter 20"]
+    return _simulated(system, coefficients, dt, end, settings)[:: steps // SAMPLES]
 
 
-def unbiased(alpha: float, dt: float, memory: int, threshold: float) -> np.ndarray:
-    """⟨σz⟩ of the spin-boson model at T = 0, at the whole times up to 10."""
+def unbiased(alpha: float, dt: float, threshold: float) -> np.ndarray:
+    """⟨σz⟩ of the spin-boson model at T = 0 and whole times up to 10, by the finite tensor."""
     import ACE
 
     system = ACE.FreePropagator()
     system.add_Hamiltonian(ACE.hbar * X / 2)
-    coefficients = influence(dt, memory, alpha / 2, 0.0)
-    return _simulated(system, coefficients, dt, 10.0, threshold)[:: round(1 / dt)]
+    g = line_shape(dt * np.arange(round(10 / dt) + 3), alpha / 2, 5.0, 0.0)
+    coefficients = np.concatenate([g[1:2], np.diff(g, 2)])
+    settings = ["te 10", f"threshold {threshold}", "use_Gaussian true"]
+    return _simulated(system, coefficients, dt, 10.0, settings)[:: round(1 / dt)]
 
 
 def extrapolated(settings: list[tuple[int, int, float]], periods: int) -> np.ndarray:

@@ -87,10 +87,10 @@ def ours_strong(method: str = "auto") -> Job:
     return Job(lambda: (forget(), strong(1e-3, method))[1], from_strong)
 
 
-def ace_strong(dt: float, memory: int, threshold: float) -> Job:
+def ace_strong(dt: float, threshold: float) -> Job:
     import ace
 
-    return Job(lambda: ace.unbiased(0.7, dt, memory, threshold), from_strong, compiles=False)
+    return Job(lambda: ace.unbiased(0.7, dt, threshold), from_strong, compiles=False)
 
 
 def from_converged(values: np.ndarray) -> float:

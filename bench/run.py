@@ -157,12 +157,9 @@ def ohmic() -> None:
 
 def strong() -> None:
     if importlib.util.find_spec("ACE"):
-        others = {
-            "ACE, at its best": measure(baths.ace_strong, 0.1, 100, 1e-7),
-            "ACE, coarser": measure(baths.ace_strong, 0.2, 50, 1e-6),
-        }
+        others = {"ACE, at a step of 0.2": measure(baths.ace_strong, 0.2, 1e-6)}
         work = "an Ohmic bath at α = 0.7 and T = 0, to t = 10, error 1e-3"
-        compare(work, measure(baths.ours_strong), others, {"ACE, at": 30})
+        compare(work, measure(baths.ours_strong), others)
 
 
 def methods() -> None:
