@@ -70,6 +70,8 @@ def _error(name: str, states: np.ndarray) -> float:
 
 def ours_amplitudes(members: int) -> Job:
     """On the plan that `sweep(tol=)` made, with each member's checks."""
+    import jax
+
     tj, values = library(), amplitudes(members)
     values[round(CHECKED[1] * (members - 1))] = amplitudes(3)[1]
     plan = tj.sweep(driven, amplitudes(64), tol=1e-3, progress=False).plan
@@ -78,7 +80,8 @@ def ours_amplitudes(members: int) -> Job:
         assert not results.status.any()
         return _error("driven", _checked(results.states))
 
-    return Job(lambda: tj.sweep(lambda a: driven(a, plan=plan), values, progress=False), error)
+    member = jax.jit(lambda amplitude: driven(amplitude, plan=plan))  # so that it is traced once
+    return Job(lambda: tj.sweep(member, values, progress=False), error)
 
 
 def ours_areas() -> Job:
