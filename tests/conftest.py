@@ -1,6 +1,7 @@
 import ctypes
 import gc
 import importlib.metadata
+import mmap
 import os
 import sys
 from pathlib import Path
@@ -24,11 +25,12 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Compiled code would fill a laptop's memory, and the 65,530 memory maps that Linux allows."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 8_000:
+    maps, pages = Path("/proc/self/maps"), Path("/proc/self/statm")
+    large = pages.exists() and int(pages.read_text().split()[1]) * mmap.PAGESIZE > 1.3e9
+    if large and maps.read_bytes().count(b"\n") > 8_000:
         jax.clear_caches()
         gc.collect()
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
