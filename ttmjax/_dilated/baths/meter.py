@@ -13,11 +13,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.grid import Grid
+from ..._core.hierarchy_plan import BathPlan
 from ..._core.precision import compiled
 from ..._core.types import AnyArray
 from ..evolution.metered import Meter
 from ..lindblad.generators import Generator, Structure, build_generator
 from ..lindblad.real_forms import from_joint, to_joint
+from ..lindblad.scheme import structure_unless_small
 from ..model.model import Model, exchanges_in, without_baths
 
 Operators = Complex[Array, "couplings D D"]
@@ -124,16 +126,16 @@ def _meter(
 
 def bath_meter(
     model: Model,
-    structure: Structure | None,
+    plans: tuple[BathPlan, ...],
     fields: Fields,
     operators: Int[AnyArray, " k"],
     modulations: tuple[int | None, ...],
     grid: Grid,
-    decay: float,
 ) -> BathMeter:
     """The meter that reads these `operators` of a row, of which the first is the state."""
     entries, exchanges = fields.couplings.shape[-1] ** 2, exchanges_in(model)
     places = (entries * operators[:, None] + np.arange(entries)).ravel()
     potentials = [model.baths[k].edge for k in exchanges]
-    fixed = exchanges, modulations, grid, np.array(decay)
+    fixed = exchanges, modulations, grid, np.array(max(plan.rate for plan in plans))
+    structure = structure_unless_small(model)
     return _meter(without_baths(model), structure, fields, places, potentials, *fixed)

@@ -115,8 +115,7 @@ class CompressedTreatment(BathTreatment):
         modes = modes_of(planned_exponents(model, size.baths))
         fields = at_once(fields_of, build_compressed(model, size), modes)
         layout = fields, np.arange(size.room), (None,) * len(model.baths)
-        decay = max(bath.rate for bath in size.baths)
-        return bath_meter(model, structure_unless_small(model), *layout, grid, decay)
+        return bath_meter(model, size.baths, *layout, grid)
 
     def routes(
         self, model: Model, size: Size, grid: Grid, request: Request, parts: int

@@ -75,8 +75,7 @@ class HierarchyTreatment(BathTreatment):
         tables, terms, exchange = ingredients(model, cast(BathSize, size), 1)
         fields = at_once(fields_of, terms, exchanges_in(model))
         layout = fields, first_tier(tables, terms), exchange.modulations
-        decay = max(bath.rate for bath in cast(BathSize, size).baths)
-        return bath_meter(model, structure_unless_small(model), *layout, grid, decay)
+        return bath_meter(model, cast(BathSize, size).baths, *layout, grid)
 
     def preconditioner(self, model: Model, size: Size) -> Callable | None:
         """Poles make the equations stiff, and link the tiers weakly. Slow modes do the opposite."""

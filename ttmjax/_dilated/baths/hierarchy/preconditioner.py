@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ...._core.checks.tracing import frozen
 from ...._core.linalg import dagger, factorise, weighted_sum
@@ -30,10 +28,12 @@ _LARGEST_BLOCK = 8
 
 def _blocks_of(tables: Tables) -> Int[np.ndarray, "blocks k"]:
     """The operators that turn into each other, side by side. Padding counts on from the last."""
+    from scipy.sparse import coo_array, csgraph  # which would slow the import of ttmjax
+
     others, _, factors = tables.turning
     count, links = others.shape[1], np.nonzero(factors)
     graph = coo_array((factors[links], (links[1], others[links])), (count, count))
-    families = connected_components(graph, directed=False)[1]
+    families = csgraph.connected_components(graph, directed=False)[1]
     sizes = np.bincount(families)
     width = min(_LARGEST_BLOCK, 1 << int(sizes.max() - 1).bit_length())
     order = np.lexsort([families, -sizes[families]])
