@@ -9,11 +9,18 @@ import jax
 import numpy as np
 
 from .checks.arguments import require_choice
+from .checks.capacity import device_in_use
+from .checks.tracing import is_transforming
 from .errors import TTMError
 from .types import DTypeLike
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+# With these, jaxlib 0.10 compiles for a CPU in a third of the time, and the code is as fast.
+QUICK_COMPILATION: dict[str, str | bool | int] | None = None
+if jax.lib.__version__.startswith("0.10."):
+    QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def require_precision(dtype: DTypeLike) -> None:
@@ -62,4 +69,15 @@ def compiled(function: Callable[_P, _R]) -> Callable[..., _R]:
 
     Callers may pass NumPy arrays where `function` is declared to get JAX's.
     """
-    return eqx.filter_jit(precise(function))
+    plain = eqx.filter_jit(precise(function))
+    if QUICK_COMPILATION is None:
+        return plain
+    quick = eqx.filter_jit(precise(function), compiler_options=QUICK_COMPILATION)
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        # Only the outermost `jit` may give options to the compiler.
+        outermost = not is_transforming() and device_in_use().platform == "cpu"
+        return (quick if outermost else plain)(*args, **kwargs)
+
+    return call

@@ -11,10 +11,14 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from ..types import AnyArray
 
 _Tree = TypeVar("_Tree")
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = core.get_opaque_trace_state()
 
 
 def is_concrete(*trees: object) -> bool:
@@ -27,6 +31,11 @@ def is_concrete(*trees: object) -> bool:
 def is_staging() -> bool:
     """Whether even work on concrete values is being traced, as it is inside `jit`."""
     return not is_concrete(jax.device_put(np.zeros((), np.int32)))
+
+
+def is_transforming() -> bool:
+    """Whether this code runs inside any transform, such as `jit`, `vmap` or `grad`."""
+    return core.get_opaque_trace_state() != _UNTRANSFORMED
 
 
 def is_key(value: object) -> bool:

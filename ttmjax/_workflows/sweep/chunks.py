@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from ..._core.checks.capacity import capacity, require_memory
+from ..._core.precision import QUICK_COMPILATION
 from ..._core.types import AnyArray
 from .chunk_size import concurrent_chunks, members_per_device
 from .member import Batch, Program
@@ -99,7 +100,7 @@ class ChunkRunner:
             self._size = share * len(devices)
             self._compiled = _sweep_chunk.lower(
                 batch.program, devices, self._constants, self._inputs(0)
-            ).compile()
+            ).compile(QUICK_COMPILATION if devices[0].platform == "cpu" else None)
             needed = max(1, sharers * self._bytes_on_a_device())
             fitting = processes.smallest(max(1, min(share, share * capacity() // (2 * needed))))
             if chunk_size is not None or fitting == share:
