@@ -1,46 +1,179 @@
-"""Loops that reverse-mode differentiation can afford."""
+"""A while loop with derivatives of any order in both modes, which cost only the turns it takes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Int
+
+from .custom_call import Tangents, custom_call, replaced
 
 _State = TypeVar("_State")
+# The leaves of the state, which may be followed by all that the loop closes over.
+_Values = list[Array]
+
+# The way back stores a state for each digit in each place of a turn's number. Digits are octal.
+_BITS, _DIGITS = 3, 7
 
 
-def bounded_while(
+def reversible_while(
     running: Callable[[_State], Bool[Array, ""]],
     body: Callable[[_State], _State],
     state: _State,
-    nest: tuple[int, ...],
-    recompute_body: bool = True,
+    most: int,
 ) -> _State:
-    """A while loop of at most `prod(nest)` turns, as nested scans with the innermost first.
+    """`lax.while_loop`, for a loop that ends within `most` turns.
 
-    A gradient stores `sum(nest)` states and evaluates `body` once more for each level. Equinox's
-    bounded loop fills a whole inner level with zeros for each turn skipped; this one does not.
+    A gradient stores 7 log₈(most) states, and takes about log₈(turns) more passes through the loop.
     """
-    checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)
+    leaves, structure = jax.tree.flatten(state)
+    values = [jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves]
+    state, carried = jax.tree.unflatten(structure, values), len(values)
 
-    def repeated(
-        inner: Callable[[_State], _State], length: int, recompute: bool
-    ) -> Callable[[_State], _State]:
-        wrap: Callable = checkpoint if recompute else lambda function: function
+    def opened(function: Callable[[_State], Any]) -> Callable[[_Values], _Values]:
+        """The function on all values, to which those that it closes over are added."""
+        traced = jax.make_jaxpr(function)(state)
+        jaxpr, own = traced.jaxpr, slice(len(values), len(values) + len(traced.consts))
+        values.extend(traced.consts)
+        return lambda given: jax.core.eval_jaxpr(jaxpr, given[own], *given[:carried])
 
-        def turn(state: _State, _: None) -> tuple[_State, None]:
-            wanted = eqxi.unvmap_any(running(state))
-            return jax.lax.cond(wanted, wrap(inner), lambda same: same, state), None
+    test, step = opened(running), opened(body)
+    loop = _Loop(lambda given: test(given)[0], step, carried, most)
+    return jax.tree.unflatten(structure, loop.run(values))
 
-        return lambda state: jax.lax.scan(wrap(turn), state, length=length)[0]
 
-    # In a batch, some members finish before the others.
-    loop = lambda state: jax.tree.map(
-        functools.partial(jnp.where, running(state)), body(state), state
-    )
-    for level, length in enumerate(nest):
-        loop = repeated(loop, length, recompute_body or level > 0)
-    return loop(state)
+def _moving(function: Callable[[_Values], Any], values: _Values, places: list[int]) -> Callable:
+    """The function of the values at these places alone."""
+    return lambda *moved: function(replaced(values, places, moved))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Loop:
+    running: Callable[[_Values], Bool[Array, ""]]
+    body: Callable[[_Values], _Values]
+    carried: int  # how many of the values are the state
+    most: int
+
+    def run(self, values: _Values) -> _Values:
+        def plain(*values: Array) -> _Values:
+            state, fixed = list(values[: self.carried]), list(values[self.carried :])
+            running = lambda state: self.running(state + fixed)
+            return jax.lax.while_loop(running, lambda state: self.body(state + fixed), state)
+
+        return custom_call(plain, values, self.derivative)
+
+    def derivative(self, values: _Values, tangents: Tangents) -> tuple[_Values, Tangents]:
+        given = [k for k, tangent in enumerate(tangents) if tangent is not None]
+        linear = _Linearised(self, self.moved_by(values, given))
+        first = [tangents[k] if k in given else jnp.zeros_like(values[k]) for k in linear.moving]
+        last = custom_call(linear.push, [*values, *first], None, linear.pull, len(values))
+        return self.run(values), replaced([None] * self.carried, linear.in_state, last)
+
+    def moved_by(self, values: _Values, moving: list[int]) -> list[int]:
+        """The values that have a tangent after any number of turns, if those `moving` have one."""
+        found, watched = set(moving), jax.custom_jvp(lambda *state: state)
+
+        @functools.partial(watched.defjvp, symbolic_zeros=True)
+        def _(state: tuple[Array, ...], slopes: tuple[Any, ...]) -> tuple[Any, Any]:
+            found.update(k for k, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero))
+            return state, slopes
+
+        def turn(values: _Values) -> object:
+            moved, body = [values[k] for k in moving], lambda given: watched(*self.body(given))
+            return jax.jvp(_moving(body, values, moving), moved, moved)
+
+        jax.eval_shape(turn, values)
+        return moving if len(found) == len(moving) else self.moved_by(values, sorted(found))
+
+
+class _WayBack(NamedTuple):
+    turn: Int[Array, ""]  # the next to be taken
+    due: Int[Array, ""]  # the next to be undone, once the last is known
+    stored: _Values
+    cotangents: _Values
+
+
+def _slot(turn: Int[Array, ""]) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """Where the state before a turn is stored, and the unit of its last digit that is not 0."""
+    place = jnp.where(turn == 0, 0, jax.lax.population_count(~turn & (turn - 1)) // _BITS)
+    return place * _DIGITS + (turn >> _BITS * place & _DIGITS), np.int32(1) << _BITS * place
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Linearised:
+    """A loop's derivative, from the tangents of the `moving` values to those in the last state."""
+
+    loop: _Loop
+    moving: list[int]
+
+    @property
+    def in_state(self) -> list[int]:
+        return [k for k in self.moving if k < self.loop.carried]
+
+    def _with_moving_part(self, state: _Values) -> tuple[_Values, _Values]:
+        return [state[k] for k in self.in_state], state
+
+    def push(self, *arguments: Array) -> _Values:
+        """The arguments are the loop's values, and then the tangents."""
+        loop, count, changing = self.loop, len(arguments) - len(self.moving), len(self.in_state)
+        fixed, tangents = list(arguments[loop.carried : count]), list(arguments[count:])
+
+        def turn(now: tuple[_Values, _Values]) -> tuple[_Values, _Values]:
+            values, body = now[0] + fixed, lambda given: self._with_moving_part(loop.body(given))
+            moved, slopes = [values[k] for k in self.moving], now[1] + tangents[changing:]
+            _, later, state = jax.jvp(_moving(body, values, self.moving), moved, slopes, True)
+            return state, later
+
+        begin = list(arguments[: loop.carried]), tangents[:changing]
+        return reversible_while(lambda now: loop.running(now[0] + fixed), turn, begin, loop.most)[1]
+
+    def pull(self, values: _Values, cotangents: _Values) -> _Values:
+        """Go forward to the last turn, and then undo the turns one by one.
+
+        After each, the turns are taken again from the one whose number is a unit less in the last
+        digit that is not 0. Its state is still stored.
+        """
+        loop, changing = self.loop, len(self.in_state)
+        state, fixed = values[: loop.carried], values[loop.carried :]
+        places = -(-loop.most.bit_length() // _BITS)
+        any_running = lambda state: eqxi.unvmap_any(loop.running(state + fixed))
+
+        def body(given: _Values) -> tuple[_Values, _Values]:
+            # In a batch, some members finish before the others.
+            running, pairs = loop.running(given), zip(loop.body(given), given, strict=False)
+            return self._with_moving_part([jnp.where(running, new, old) for new, old in pairs])
+
+        def visit(now: _WayBack) -> _WayBack:
+            (slot, unit), (following, _) = _slot(now.turn), _slot(now.turn + 1)
+            read = lambda stored: jax.lax.dynamic_index_in_dim(stored, slot, keepdims=False)
+            write = lambda stored, x: jax.lax.dynamic_update_index_in_dim(stored, x, following, 0)
+            given = [*map(read, now.stored), *fixed]
+            moved = [given[k] for k in self.moving]
+            _, back, later = jax.vjp(_moving(body, given, self.moving), *moved, has_aux=True)
+
+            def undone(sums: _Values) -> _Values:
+                pulled = back(sums[:changing])
+                return [*pulled[:changing], *map(jnp.add, pulled[changing:], sums[changing:])]
+
+            due = (now.turn == now.due) | ~any_running(later)
+            return _WayBack(
+                jnp.where(due, now.turn - unit, now.turn + 1),
+                jnp.where(due, now.turn - 1, now.due),
+                list(map(write, now.stored, later)),
+                jax.lax.cond(due, undone, lambda sums: sums, now.cotangents),
+            )
+
+        begin = _WayBack(
+            jnp.where(any_running(state), np.int32(0), np.int32(-1)),
+            jnp.int32(-1),
+            [jnp.broadcast_to(x, (1 + places * _DIGITS, *x.shape)) for x in state],
+            [*cotangents, *(jnp.zeros_like(values[k]) for k in self.moving[changing:])],
+        )
+        end = reversible_while(lambda now: now.turn >= 0, visit, begin, (1 + places) * loop.most)
+        return end.cotangents

@@ -15,19 +15,20 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.checks.arguments import as_positive
 from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
-from ..._core.loops import bounded_while
+from ..._core.loops import reversible_while
 from ..._core.precision import epsilon, precise
-from ..._core.status import Status, flag
+from ..._core.status import Status, flag, poisoned
 from ..drives.staggering import staggered
 from .field import Field
 from .resolution import moving_numbers, watch_of
 from .runge_kutta import runge_kutta, stage_times
 
-MOST_STEPS, _MOST_REVERSIBLE_STEPS = 2**17, 2**14
+MOST_STEPS = 2**17
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
 STABLE_STEP = 5.9
 # Steps of this many are accurate to about 1e-7 in any direction.
 _ACCURATE_STEP = 1.0
+_MOST_SQUARINGS = 49
 
 
 class _Progress(NamedTuple):
@@ -36,8 +37,7 @@ class _Progress(NamedTuple):
     step: Float[Array, ""]
     reach: Float[Array, ""]  # the longest step, in inverse rates
     attempts: Int[Array, ""]
-    finished: Bool[Array, ""]
-    failed: Bool[Array, ""]
+    ended: Bool[Array, ""]
     sizes: Float[Array, " shapes"]  # the largest values seen of the watched drives
 
 
@@ -89,7 +89,6 @@ def _integrate(
         watch = watch_of(field, moving)
     sizes, noise = watch.survey(freeze(start), span) if watch else (jnp.zeros(0),) * 2
     next_stop = field.stops(start, end)
-    most = _MOST_REVERSIBLE_STEPS if reversible else MOST_STEPS
 
     def attempt(now: _Progress) -> _Progress:
         rate = freeze(field.rate(now.t + margin))
@@ -119,32 +118,29 @@ def _integrate(
             accepted &= (reach >= now.reach) | (taken * rate <= reach)
         step = taken * jnp.clip(0.9 * excess ** (-1 / 7), 0.1, 5)
         step = jnp.where(accepted & stopped, jnp.maximum(step, wanted), step)
+        failed = ~accepted & (unresolvable | jnp.isnan(excess))
+        failed |= (now.attempts >= MOST_STEPS) & ~(accepted & last)
         return _Progress(
             jnp.where(accepted, target, now.t),
-            jnp.where(accepted, rows, now.rows),
+            poisoned(jnp.where(accepted, rows, now.rows), failed),
             step,
             reach,
             now.attempts + 1,
-            accepted & last,
-            ~accepted & (unresolvable | jnp.isnan(excess)) | (now.attempts >= most),
+            accepted & last | failed,
             sizes,
         )
 
     rates = freeze(jax.vmap(field.rate)(start + span * np.array([0.0, 0.37, 0.81])))
-    hopeless = ~(rates.min() * span < STABLE_STEP * most) | (span < 0)
+    hopeless = ~(rates.min() * span < STABLE_STEP * MOST_STEPS) | (span < 0)
     first = jnp.minimum(field.first_step / rates[0], 2 * span).astype(span.dtype)
     first = jnp.where(span > 0, first, jnp.inf)
     reach = jnp.full_like(first, STABLE_STEP)
-    begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), hopeless, sizes)
-    running = lambda now: ~(now.finished | now.failed)
-    if not reversible:
-        final = jax.lax.while_loop(running, attempt, begin)
-    elif rows.size <= 2**9:  # small enough to store every stage of the innermost steps
-        final = bounded_while(running, attempt, begin, (16, 32, 32), recompute_body=False)
-    else:
-        nest = (128, 128) if rows.size <= 2**18 else (16, 32, 32)
-        final = bounded_while(running, attempt, begin, nest)
-    return final.rows * jnp.where(final.finished, 1, jnp.nan).astype(rows.dtype)
+    # NaN is put in on the way. At the end, a gradient would run the loop again to learn of it.
+    begin = _Progress(start, poisoned(rows, hopeless), first, reach, jnp.int32(0), hopeless, sizes)
+    running = lambda now: ~now.ended
+    if reversible:
+        return reversible_while(running, attempt, begin, MOST_STEPS + 1).rows
+    return jax.lax.while_loop(running, attempt, begin).rows
 
 
 @eqx.filter_custom_jvp
@@ -174,7 +170,7 @@ def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
 def exponential(matrix: Float[Array, "n n"], accuracy: Float[Array, ""]) -> Float[Array, "n n"]:
     """`exp(matrix)` by scaling and squaring. JAX's `expm` loses eight digits at some norms."""
     norm = jax.lax.stop_gradient(jnp.abs(matrix).sum(axis=0).max())
-    reachable = norm * epsilon(matrix.dtype) <= 10 * accuracy
+    reachable = (norm * epsilon(matrix.dtype) <= 10 * accuracy) & (4 * norm <= 2.0**_MOST_SQUARINGS)
     squarings = jnp.where(reachable, jnp.ceil(jnp.log2(jnp.maximum(4 * norm, 1))), 0)
     scaled = matrix / 2**squarings
     # The identity is left out until the end, as it would swamp the small terms.
@@ -183,12 +179,11 @@ def exponential(matrix: Float[Array, "n n"], accuracy: Float[Array, ""]) -> Floa
         jnp.zeros_like(matrix),
         np.arange(12, 0, -1, dtype=matrix.dtype),
     )
-    count, series = bounded_while(
+    _, series = reversible_while(
         lambda state: state[0] < squarings,
         lambda state: (state[0] + 1, 2 * state[1] + state[1] @ state[1]),
         (jnp.zeros_like(squarings), series),
-        nest=(7, 7),
-        recompute_body=False,
+        _MOST_SQUARINGS,
     )
-    poison = jnp.where(reachable & (count >= squarings), 1, jnp.nan).astype(matrix.dtype)
+    poison = jnp.where(reachable, 1, jnp.nan).astype(matrix.dtype)
     return (jnp.eye(len(matrix), dtype=matrix.dtype) + series) * poison

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ..._core.custom_call import CUSTOM_CALL
 from ..._core.types import AnyArray
 
-_DERIVATIVE_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_DERIVATIVE_CALLS = ("custom_jvp_call", "custom_vjp_call", CUSTOM_CALL.name)
 
 
 class Fingerprint(NamedTuple):
