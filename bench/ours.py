@@ -28,10 +28,13 @@ def paper(steps: int, solver: str = "solve") -> Job:
 
 
 def batch() -> Job:
-    plan = tj.solve(*tj.models.two_qubits(), PAPER_GRID, 1000).plan
+    """On the plan that `sweep(tol=)` made."""
 
-    def member(coupling: Any) -> tj.Solution:
-        return tj.solve(*tj.models.two_qubits(coupling=coupling), PAPER_GRID, 1000, plan=plan)
+    def solved(coupling: Any, **how: Any) -> tj.Solution:
+        return tj.solve(*tj.models.two_qubits(coupling=coupling), PAPER_GRID, 1000, **how)
+
+    plan = tj.sweep(solved, problems.COUPLINGS, tol=1e-6, progress=False).plan
+    member = jax.jit(lambda coupling: solved(coupling, plan=plan))  # so that it is traced once
 
     def error(results: tj.Solution) -> float:
         assert (results.status == tj.Status.OK).all()

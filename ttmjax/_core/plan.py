@@ -42,6 +42,8 @@ class Plan(eqx.Module):
             symmetry, or an empty level, confines the run.
         hierarchy: the sizes of the baths' hierarchy, or of their compression; None without baths.
         sampling: the further sizes of `equilibrate`, `correlation` or `spectrum`.
+        substeps: how many equal steps the integrator of `solve` takes in each step of the grid,
+            checked by halving. At 0 it adapts them. Only `sweep(tol=)` chooses a count.
 
     >>> model, rho0 = tj.models.two_qubits()
     >>> grid = tj.Grid(np.pi / 5, period=5)
@@ -60,6 +62,7 @@ class Plan(eqx.Module):
     probed: bool = eqx.field(static=True, default=False)
     hierarchy: HierarchyPlan | CompressionPlan | None = eqx.field(static=True, default=None)
     sampling: Sampling | None = eqx.field(static=True, default=None)
+    substeps: int = eqx.field(static=True, default=0)
 
     def enlarged(self, factor: float = 2.0) -> "Plan":
         """A plan for harder runs: `factor` times the rank, a finer integrator, more depth."""
@@ -79,6 +82,7 @@ class Plan(eqx.Module):
             plan,
             rank=math.ceil(factor * self.rank),
             accuracy=self.accuracy / factor**5,
+            substeps=2 * math.ceil(factor * self.substeps / 2),
             probed=True,
             hierarchy=None if self.hierarchy is None else self.hierarchy.enlarged(factor),
         )
@@ -89,6 +93,7 @@ class Plan(eqx.Module):
             f"tol={self.tol:g}",
             sizes if self.rank else "direct integration",
             f"accuracy={self.accuracy:.1e}",
+            *[f"substeps={self.substeps}"] * bool(self.substeps),
             "dense" if self.dense else "matrix-free",
             *["probed"] * self.probed,
             *[repr(self.hierarchy)] * (self.hierarchy is not None),

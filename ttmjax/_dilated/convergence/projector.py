@@ -16,10 +16,13 @@ from ..._core.status import Status
 from ..._core.types import AnyArray
 from ..._core.watch import as_duration, current_watch
 from ..evolution.metered import Meter, MeteredProcess
+from ..evolution.process import JointProcess
+from ..lindblad.halving import can_count_steps
 from ..lindblad.real_forms import act_on_system, to_joint_parts
 from ..lindblad.scheme import Scheme, build_process
 from ..model.model import Model, without_baths
 from ..projection import leaps
+from ..projection.probing import largest_distance, probe
 from ..projection.replay import Sizes, fitted_sizes, replay
 from ..projection.run import Run, SaveSpec
 from ..projection.runners import CompiledRunner
@@ -165,7 +168,16 @@ def _replay(
         process = MeteredProcess(process, meter)
         rows = process.padded(rows) if start.rows is None else process.with_readings(grid.t0, rows)
     left = jnp.maximum(tol - share * jax.lax.stop_gradient(start.error), tol / 16)
-    return replay(process, rows, sizes, left, save)
+    run = replay(process, rows, sizes, left, save)
+    if (rougher := process.rougher()) is None:
+        return run
+
+    def states(process: JointProcess) -> Array:
+        process, first = jax.lax.stop_gradient((process, rows))
+        return probe(replay(process, first, sizes, left, SaveSpec()), sizes.steps)[0]
+
+    gap = largest_distance(states(process), states(rougher))
+    return run._replace(drift=jnp.maximum(run.drift, jnp.where(jnp.isnan(gap), jnp.inf, gap)))
 
 
 def replay_run(
@@ -178,8 +190,12 @@ def replay_run(
     plan: Plan,
     share: float = 0.0,
     meter: Meter | None = None,
+    substeps: int = 0,
 ) -> Run:
-    """A plan's run, which aims at the tolerance less a `share` of the start's error. Traced."""
+    """A plan's run, which aims at the tolerance less a `share` of the start's error. Traced.
+
+    So many `substeps` replace adaptive ones where they can. Their check sees the system alone.
+    """
     dense = plan.dense if request.method == "auto" else request.method == "dense"
     finest = treatment_of(size).finest * epsilon(model.dtype)
     accuracy = max(finest, min(plan.accuracy, request.accuracy or plan.accuracy))
@@ -189,5 +205,7 @@ def replay_run(
         2 if start.rows is None else len(start.rows),
     )
     scheme = scheme_for(model, size, grid.starts, 1, method, accuracy, parts)._replace(reused=True)
+    if substeps and scheme.dense and request.accuracy is None and can_count_steps(model):
+        scheme = scheme._replace(substeps=np.array(substeps, np.int32))
     sizes, tol = fitted_sizes(plan, grid, request.steps), np.array(request.tol)
     return _replay(without_baths(model), start, grid, scheme, sizes, tol, share, save, meter)

@@ -13,8 +13,9 @@ from ..._core.status import first_fault, poisoned, raise_on_fault
 from ..._core.types import RealLike
 from ..evolution.integrator import accuracy_status
 from ..lindblad.generators import build_generator, superoperator_parts
+from ..lindblad.processes import propagators_between
 from ..lindblad.real_forms import from_joint_superoperator
-from ..lindblad.scheme import Scheme, choose_scheme, propagators_between
+from ..lindblad.scheme import Scheme, choose_scheme
 from ..model.checks import checked_between
 from ..model.model import Model, all_weights, refuse_baths, require_model
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
-from .field import Field
+from .field import Extent, Field
 from .integrator import integrate
 from .process import JointProcess
 from .runge_kutta import PreparedField
@@ -37,6 +37,9 @@ class Adjoint(PreparedField):
 
     def rate(self, s: Array) -> Array:
         return self.field.rate(-s)
+
+    def extent(self) -> Extent | None:
+        return self.field.extent()
 
     def stops(self, start: Array, end: Array) -> NextStop:
         forward = self.field.stops(-end, -start)

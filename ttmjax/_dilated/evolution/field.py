@@ -1,12 +1,19 @@
 """What the integrator needs to know of an equation."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..drives.coefficients import NextStop
+
+
+class Extent(NamedTuple):
+    """About the most that the eigenvalues' real and imaginary parts can be, in size."""
+
+    damping: Float[Array, ""]
+    turning: Float[Array, ""]
 
 
 class Field(eqx.Module):
@@ -24,6 +31,10 @@ class Field(eqx.Module):
     @abc.abstractmethod
     def rate(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """About the most that the modulus of an eigenvalue can be."""
+
+    def extent(self) -> Extent | None:
+        """Given only by a field that does not depend on time, and is best solved as a series."""
+        return None
 
     @abc.abstractmethod
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:

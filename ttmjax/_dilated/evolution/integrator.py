@@ -19,9 +19,10 @@ from ..._core.loops import reversible_while
 from ..._core.precision import epsilon, precise
 from ..._core.status import Status, flag, poisoned
 from ..drives.staggering import staggered
+from .chebyshev import chebyshev
 from .field import Field
 from .resolution import moving_numbers, watch_of
-from .runge_kutta import runge_kutta, stage_times
+from .runge_kutta import PreparedField, runge_kutta, stage_times
 
 MOST_STEPS = 2**17
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
@@ -153,7 +154,11 @@ def integrate(
 ) -> Float[Array, "c size"]:
     """Solve `d rows / dt = field(t, rows)`, to an absolute `accuracy` in each row's 2-norm."""
     with jax.default_matmul_precision("highest"):
-        return _integrate(field, rows, start, end, accuracy)
+        if (extent := field.extent()) is None:
+            return _integrate(field, rows, start, end, accuracy)
+        assert isinstance(field, PreparedField)
+        change = functools.partial(field.act, field.prepare(start))
+        return chebyshev(change, rows, extent, end - start, accuracy, MOST_STEPS // 2)
 
 
 @integrate.def_jvp

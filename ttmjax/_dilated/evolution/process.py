@@ -55,6 +55,10 @@ class JointProcess(eqx.Module):
     def norm(self, rows: Float[Array, "... size"]) -> Float[Array, "..."]:
         """The most trace norm that each row can ever give the system. It has no derivative."""
 
+    def rougher(self) -> "JointProcess | None":
+        """The process with a few times its own error, where `step_error` does not cover that."""
+        return None
+
     def sandwich(
         self, operation: Sandwich, parts: Float[Array, "parts ... size"], hermitian: bool = False
     ) -> Float[Array, "new ... size"]:

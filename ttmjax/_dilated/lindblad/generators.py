@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from ..._core.checks.tracing import to_host
 from ..._core.linalg import dagger
 from ..drives.coefficients import NextStop
+from ..evolution.field import Extent
 from ..evolution.runge_kutta import PreparedField
 from ..model.model import Model, all_weights, coefficients_of, hamiltonian_parts
 from .layouts import Layout, find_layouts
@@ -58,11 +59,14 @@ class _Discs(NamedTuple):
     radii: Float[Array, "weights D"]
     damping: Float[Array, " weights"]
 
-    def rate(self, weights: Float[Array, " weights"]) -> Float[Array, ""]:
-        """The spread of the energies and the damping, which lie at right angles."""
+    def extent(self, weights: Float[Array, " weights"]) -> Extent:
         centres, radii = weights @ self.centres, jnp.abs(weights) @ self.radii
         spread = (centres + radii).max() - (centres - radii).min()
-        return jnp.hypot(spread, jnp.abs(weights) @ self.damping)
+        return Extent(jnp.abs(weights) @ self.damping, spread)
+
+    def rate(self, weights: Float[Array, " weights"]) -> Float[Array, ""]:
+        """The damping and the spread of the energies lie at right angles."""
+        return jnp.hypot(*self.extent(weights))
 
 
 def _discs(model: Model) -> _Discs:

@@ -1,14 +1,19 @@
 """Joint processes whose rows are real forms of density matrices: stored, or matrix-free."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.linalg import factorise
 from ..._core.operations import Operation
+from ..._core.precision import compiled, real_dtype
+from ..._core.types import AnyArray
 from ..evolution.continuous import ContinuousProcess
+from ..evolution.integrator import exponential, integrate
 from ..evolution.process import JointProcess
 from ..evolution.runge_kutta import PreparedField
+from .generators import Generator, MatrixGenerator
 from .real_forms import act_on_system, embedding, from_joint, reduce_forms
 
 
@@ -52,11 +57,34 @@ class LindbladProcess(OperatorProcess):
         return jnp.where(finite, jnp.abs(values).sum(axis=-1), jnp.nan)
 
 
+@compiled
+def propagators_between(
+    generator: Generator, times: Float[AnyArray, " k+1"], accuracy: Float[Array, ""]
+) -> Float[Array, "k DD DD"]:
+    """The matrices that take rows from each time to the next."""
+    model = generator.model
+    if isinstance(generator, MatrixGenerator) and not model.driven:
+        matrix = generator.matrix(jnp.asarray(times[0]))
+        spans = jnp.diff(times).astype(matrix.dtype)
+        return jax.lax.map(lambda span: exponential(span * matrix, accuracy), spans)
+    identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
+    across = lambda interval: integrate(generator, identity, *interval, accuracy)
+    # Large propagators are recomputed for a gradient, rather than kept with their sub-steps.
+    large = identity.size * len(times) > 2**16
+    return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
+
+
 class StoredProcess(LindbladProcess):
     """One stored propagator for each start, or a single one if all steps are alike."""
 
     propagators: Float[Array, "starts DD DD"]
     accuracy: Float[Array, ""]
+    rougher_propagators: Float[Array, "starts DD DD"] | None = None
+
+    def rougher(self) -> "StoredProcess | None":
+        if self.rougher_propagators is None:
+            return None
+        return StoredProcess(self.grid, self.dims, self.rougher_propagators, self.accuracy)
 
     def advance(self, step: Int[Array, ""], rows: Float[Array, "c DD"]) -> Float[Array, "c DD"]:
         return rows @ self.propagators[self.grid.start(step) if len(self.propagators) > 1 else 0]

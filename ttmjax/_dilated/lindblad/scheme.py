@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..._core.checks.arguments import require_choice
 from ..._core.checks.capacity import capacity, require_memory
@@ -14,17 +13,12 @@ from ..._core.grid import Grid
 from ..._core.precision import compiled, epsilon, real_dtype
 from ..._core.types import AnyArray, RealLike
 from ..evolution.continuous import ContinuousProcess
-from ..evolution.integrator import as_accuracy, exponential, integrate
+from ..evolution.integrator import as_accuracy
 from ..evolution.process import JointProcess
 from ..model.model import Model, refuse_baths
-from .generators import (
-    Generator,
-    MatrixGenerator,
-    Structure,
-    build_generator,
-    find_structure,
-)
-from .processes import MatrixFreeProcess, StoredProcess
+from .generators import Generator, Structure, build_generator, find_structure
+from .halving import counted_propagators
+from .processes import MatrixFreeProcess, StoredProcess, propagators_between
 
 # Up to this many real numbers in a joint state, the Liouvillian is applied as a matrix.
 SMALL = 144
@@ -34,7 +28,7 @@ METHODS = ("auto", "dense", "matrix_free")
 
 
 class Scheme(NamedTuple):
-    """How a model is to be evolved. Only `accuracy` and `baths` are traced."""
+    """How a model is to be evolved. Only `accuracy`, `baths` and `substeps` are traced."""
 
     dense: bool
     structure: Structure | None
@@ -42,6 +36,7 @@ class Scheme(NamedTuple):
     # A pytree that makes the process of the baths and the rest, given its generator and accuracy.
     baths: Callable[[Grid, Generator, Float[Array, ""]], ContinuousProcess] | None = None
     reused: bool = False  # many runs will share the code, so a longer compilation pays
+    substeps: Int[AnyArray, ""] | None = None  # a fixed count for each stored propagator
 
 
 def structure_unless_small(model: Model) -> Structure | None:
@@ -99,23 +94,6 @@ def choose_scheme(
     return Scheme(dense, structure, as_accuracy(accuracy, model.dtype))
 
 
-@compiled
-def propagators_between(
-    generator: Generator, times: Float[AnyArray, " k+1"], accuracy: Float[Array, ""]
-) -> Float[Array, "k DD DD"]:
-    """The matrices that take rows from each time to the next."""
-    model = generator.model
-    if isinstance(generator, MatrixGenerator) and not model.driven:
-        matrix = generator.matrix(jnp.asarray(times[0]))
-        spans = jnp.diff(times).astype(matrix.dtype)
-        return jax.lax.map(lambda span: exponential(span * matrix, accuracy), spans)
-    identity = jnp.eye((model.dims[0] * model.dims[1]) ** 2, dtype=real_dtype(model.dtype))
-    across = lambda interval: integrate(generator, identity, *interval, accuracy)
-    # Large propagators are recomputed for a gradient, rather than kept with their sub-steps.
-    large = identity.size * len(times) > 2**16
-    return jax.lax.map(jax.checkpoint(across) if large else across, (times[:-1], times[1:]))
-
-
 def build_continuous(model: Model, grid: Grid, scheme: Scheme) -> ContinuousProcess:
     """The process as a differential equation, whether or not the scheme stores propagators."""
     generator = build_generator(model, scheme.structure)
@@ -131,6 +109,9 @@ def build_process(model: Model, grid: Grid, scheme: Scheme) -> JointProcess:
     generator = build_generator(model, scheme.structure, scheme.reused)
     alike = not model.driven and grid.points is None
     times = np.arange(2) * grid.dt if alike else grid.time(np.arange(grid.starts + 1))
+    if scheme.substeps is not None:
+        counted = counted_propagators(generator, times, scheme.accuracy, scheme.substeps)
+        return StoredProcess(grid, model.dims, counted[0], scheme.accuracy, counted[1])
     propagators, error = propagators_between(generator, times, scheme.accuracy), scheme.accuracy
     if not model.driven:  # an exponential has rounding errors alone
         error = epsilon(model.dtype) * (4 + generator.rate(times[0]) * jnp.diff(times).mean())

@@ -55,21 +55,25 @@ def _lead_in(
     """Integrate directly to step `lead`."""
 
     read = lambda rows: keep.read(process.reduce(rows))
-
-    def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-        advance = jax.checkpoint(functools.partial(process.advance, index))
-        rows = jax.lax.cond(index < lead, advance, lambda same: same, carry[0])
-        # The last step to write a slot is the one that is saved there.
-        return (rows, carry[1].at[index // keep.every + 1].set(read(rows), mode="drop")), None
-
     first = read(rows)
     carry = rows, jnp.zeros((lead // keep.every + 1, *first.shape), first.dtype).at[0].set(first)
     if lead == 0:
         return carry
     length = lead if lead * rows.size <= _STORED else math.isqrt(lead)
+
+    def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        advance = jax.checkpoint(functools.partial(process.advance, index))
+        if lead % length:
+            rows = jax.lax.cond(index < lead, advance, lambda same: same, carry[0])
+        else:
+            rows = advance(carry[0])
+        # The last step to write a slot is the one that is saved there.
+        return (rows, carry[1].at[index // keep.every + 1].set(read(rows), mode="drop")), None
+
     block = lambda carry, origin: (jax.lax.scan(step, carry, origin + jnp.arange(length))[0], None)
-    body = block if length == lead else jax.checkpoint(block)
-    return jax.lax.scan(body, carry, jnp.arange(0, lead, length))[0]
+    if length == lead:
+        return block(carry, 0)[0]
+    return jax.lax.scan(jax.checkpoint(block), carry, jnp.arange(0, lead, length))[0]
 
 
 class _Search(NamedTuple):

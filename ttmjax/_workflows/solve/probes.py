@@ -1,22 +1,17 @@
-"""Runs at different sizes, compared at a few steps that span them. Traced code."""
+"""Runs at different sizes, with the states and currents by which they are compared. Traced code."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._core.checks.tracing import to_host
 from ..._core.precision import compiled
 from ..._core.state_checks import Start
 from ..._dilated.convergence.currents import Gauge, columns_of, currents_gap, gauge_of
 from ..._dilated.evolution.metered import Meter
-from ..._dilated.projection.reduced import Reduced
+from ..._dilated.projection.probing import largest_distance, probe
 from ..._dilated.projection.run import Run, SaveSpec
-
-_PROBES = 768
 
 
 class Readings(NamedTuple):
@@ -37,51 +32,6 @@ class Probed(NamedTuple):
     currents: Readings | None = None
 
 
-@functools.cache
-def probe_steps(steps: int) -> Int[np.ndarray, " probes"]:
-    """The first and last steps, and between them ever more distant ones, at no fixed phase."""
-    if steps < _PROBES:
-        return np.arange(steps + 1)
-    first, last = _PROBES // 3, _PROBES // 12
-    between = np.geomspace(first, steps - last, _PROBES - first - last).astype(np.int64)
-    between += np.random.default_rng(0).integers(-last, last, len(between))
-    return np.concatenate([np.arange(first), between, steps - np.arange(last)])
-
-
-def _coordinates(reduced: Reduced, strides: Int[np.ndarray, " k"]) -> Float[Array, "k c rank"]:
-    """The projector's coordinates after so many strides."""
-    bits = (strides >> np.arange(int(strides.max()).bit_length())[:, None]) & 1
-
-    def digit(carry: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
-        states, power = carry
-        return (jnp.where(bit[:, None, None], states @ power, states), power @ power), None
-
-    states = jnp.broadcast_to(reduced.state, (len(strides), *reduced.state.shape))
-    return jax.lax.scan(digit, (states, jnp.asarray(reduced.matrix)), bits.astype(bool))[0][0]
-
-
-@compiled
-def probe(run: Run, steps: int) -> tuple[Float[Array, "probes parts n"], Float[Array, ""]]:
-    """The states at the probes, and the run's error with the gain that its process showed."""
-    wanted, head = probe_steps(steps), jax.lax.stop_gradient(jnp.asarray(run.head))
-    states, gain = head[np.minimum(wanted, run.lead)], jnp.ones(())
-    if run.reduced is not None:
-        reduced = jax.lax.stop_gradient(run.reduced)
-        strides, phases = np.divmod(np.maximum(wanted - run.lead, 0), reduced.readout.shape[1])
-        strides, places = np.unique(strides, return_inverse=True)
-        coordinates = _coordinates(reduced, strides)
-        later = jnp.einsum("kcr,rkgn->kcgn", coordinates[places], reduced.readout[:, phases])
-        states = jnp.where((wanted > run.lead)[:, None, None], later.reshape(states.shape), states)
-        # The basis is orthonormal, so these tell how much the process enlarges a row.
-        gains = (
-            jnp.linalg.norm(reduced.readout[1:], axis=-1),
-            jnp.linalg.norm(coordinates[..., 1:], axis=-1),
-        )
-        size = jnp.maximum(1, jnp.linalg.norm(head[0]))
-        gain = jnp.maximum(gains[0].max(initial=1), gains[1].max() / (2 * size))
-    return states, gain * run.error
-
-
 def probed_with(meter: Meter, run: Run, start: Start, steps: int, tol: float) -> Probed:
     """For a run that ends in the meter's readings. Its error covers those too, in proportion."""
     (values, error), n = to_host(probe(run, steps)), run.head.shape[-1] - len(meter.units)
@@ -94,9 +44,7 @@ def probed_with(meter: Meter, run: Run, start: Start, steps: int, tol: float) ->
 
 @compiled
 def _distance(one: Array, other: Array, errors: tuple[Array, Array]) -> Float[Array, ""]:
-    # This bounds the trace norm, and equals it for a qubit.
-    gap = one.shape[-1] ** 0.25 * jnp.linalg.norm(one - other, axis=-1).sum(axis=-1).max()
-    return jnp.maximum(gap, errors[1] - errors[0])
+    return jnp.maximum(largest_distance(one, other), errors[1] - errors[0])
 
 
 def distance(one: Probed, other: Probed) -> Float[Array, ""]:

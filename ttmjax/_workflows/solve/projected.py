@@ -18,17 +18,19 @@ from ..._dilated.convergence.currents import FAINTEST, current_fields
 from ..._dilated.convergence.joint_state import start_on
 from ..._dilated.convergence.loop import converge, duration_of
 from ..._dilated.convergence.projector import FoundRun, find_run, replay_run, why_not
+from ..._dilated.convergence.substeps import with_substeps
 from ..._dilated.convergence.treatment import Request, Size
 from ..._dilated.dynamics.exact import largest_error
 from ..._dilated.evolution.metered import Meter
 from ..._dilated.model.model import Model
+from ..._dilated.projection.probing import probe
 from ..._dilated.projection.run import Run, SaveSpec, saved_values
 from ..._operational.propagation.recording import Recording
 from ..._operational.propagation.solution import ErrorShares, Solution
 from .memory import Rank
 from .on_host import save_on_host, solution_on_host
 from .planned import save_for, solution_of
-from .probes import Probed, distance, probe, probed_with, thinned
+from .probes import Probed, distance, probed_with, thinned
 
 _save_for = compiled(save_for)
 
@@ -117,6 +119,8 @@ def to_tolerance(
     solution = solution_on_host(run, recording, grid, probed.start, tol)
     solution = _with_currents(solution, probed, recording)
     plan = dataclasses.replace(found.plan([r[1].outcome.plan for r in found.results]), tol=tol)
+    if solution.error <= tol:
+        plan = with_substeps(plan, model, probed.start, grid, request)
     rank = Rank(search.outcome.rank)
     return dataclasses.replace(solution, memory=rank, fitted=True, plan=plan, shares=shares)
 
@@ -141,7 +145,7 @@ def with_plan(
         meter = meter_for(model, size, grid) if request.currents else None
         aim = request._replace(tol=share * plan.tol * (1e2 * FAINTEST if meter else 1))
         placed = start_on(start._replace(source=source), size)
-        run = replay_run(model, size, placed, grid, aim, save, sizes, share, meter)
+        run = replay_run(model, size, placed, grid, aim, save, sizes, share, meter, plan.substeps)
         return _probed(model, run, placed, request, meter)
 
     # A correlated start stays traced, or a check would search for it anew.

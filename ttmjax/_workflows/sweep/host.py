@@ -1,5 +1,6 @@
 """One pass over members, as a loop on the host with a bar and a checkpoint."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from .chunks import ChunkRunner
 from .fingerprint import digest, digest_arrays, fingerprint
 from .member import Batch
 from .processes import Processes, to_host
+
+_ALIGNMENT = 64
 
 
 class Settings(NamedTuple):
@@ -40,6 +43,14 @@ def require_room(batch: Batch) -> None:
     )
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over on a CPU with no copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
 def _digests(batch: Batch) -> dict[str, str]:
     program = fingerprint(batch.program.jaxpr).outputs
     return {
@@ -59,7 +70,7 @@ def sweep_on_host(
         constants=list(map(to_host, batch.constants)), inputs=list(map(to_host, batch.inputs))
     )
     processes = Processes(settings.devices)
-    results = [np.empty((batch.members, *x.shape), x.dtype) for x in batch.outputs]
+    results = [_aligned((batch.members, *x.shape), x.dtype) for x in batch.outputs]
     digests = _digests(batch) if section is not None or processes.several else {}
     processes.require_same(digests)
     done, checkpoint = 0, None

@@ -36,7 +36,7 @@ class _Found(NamedTuple):
 def _cost(plan: Plan) -> float:
     """About the work of a run, in units that compare between the members of one sweep."""
     operators = plan.hierarchy.operators if plan.hierarchy else None
-    return (operators or 1) * (plan.lead + plan.rank * plan.stride or 1)
+    return (operators or 1) * (plan.lead + plan.rank * plan.stride or 1) * (plan.substeps or 1)
 
 
 def _is_blank(plan: Plan) -> bool:
@@ -119,7 +119,7 @@ class Planner:
         return Choice(plan, dropped)
 
     def first(self, members: int) -> Choice:
-        """The largest plan of a few members that does not make a usual one pay too much."""
+        """The finest plan of a few members that does not make a usual one pay too much."""
         found: list[_Found] = []
         for member in dict.fromkeys(round(place * (members - 1)) for place in _PROBES):
             found += filter(None, [self._search(member)])
@@ -130,7 +130,10 @@ class Planner:
             raise next(iter(self.refusals.values()))
         plans = sorted((plan for plan, met in found if met), key=_cost) or [found[0].plan]
         most = _HEADROOM * _cost(plans[(len(plans) - 1) // 2])
-        return self._choice([plan for plan in plans if _cost(plan) <= most][-1], ())
+        affordable = [plan for plan in reversed(plans) if _cost(plan) <= most]
+        # A mild member's fit leaves out what the others feel, and no depth makes up for that.
+        terms = lambda plan: sum(plan.hierarchy.terms) if plan.hierarchy else 0
+        return self._choice(max(affordable, key=terms), ())
 
     def next(
         self, missed: Int[np.ndarray, " k"], dropped: tuple[int, ...], growth: int

@@ -18,9 +18,11 @@ from jaxtyping import Array, Bool, Complex, Float, PyTree
 from ...._core.precision import compiled
 from ...._core.types import AnyArray
 from ...drives.coefficients import NextStop
+from ...evolution.field import Extent
 from ...evolution.integrator import STABLE_STEP
 from ...evolution.runge_kutta import PreparedField
 from ...lindblad.generators import Generator, MatrixGenerator
+from ...model.model import all_weights
 from ..realisation import Realisation
 from .couplings import Couplings, Structure, build_couplings
 from .gathers import Gather, once
@@ -244,6 +246,13 @@ class HierarchyField(AuxiliaryField):
             (self.hierarchy.damping, self.hierarchy.refinement)
         )
         return refinement * jnp.hypot(damping.max(), turning)
+
+    def extent(self) -> Extent | None:
+        if self.generator.model.driven:
+            return None
+        own = self.generator.discs.extent(all_weights(self.generator.model, jnp.zeros(())))
+        damping, swiftness = self.hierarchy.damping.max(), self.hierarchy.swiftness
+        return Extent(own.damping + damping, own.turning + swiftness)
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return self.generator.stops(start, end)

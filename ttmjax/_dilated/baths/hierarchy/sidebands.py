@@ -59,6 +59,20 @@ def _rotations(
     return jnp.cos(angles) * one - 1j * jnp.sinc(angles / np.pi) * axes, 2 * angles.ravel()
 
 
+def _harmonics(samples: Complex[Array, "k D D"]) -> Complex[Array, "k D D"]:
+    """The Fourier coefficients of 2ⁿ samples, by two products.
+
+    With JAX's FFT, a sweep could not run its chunks side by side on a CPU.
+    """
+    count = len(samples)
+    few = 1 << (count.bit_length() - 1) // 2
+    many = count // few
+    phases = lambda a, b, n: np.exp(-2j * np.pi * np.outer(np.arange(a), np.arange(b)) / n)
+    partial = jnp.tensordot(phases(many, many, many), samples.reshape(many, few, -1), 1)
+    partial *= phases(many, few, count)[:, :, None] / count
+    return jnp.tensordot(phases(few, few, few), partial, (1, 1)).reshape(samples.shape)
+
+
 def _floquet_lines(
     model: Model,
     bounds: Float[AnyArray, " 2"],
@@ -83,7 +97,7 @@ def _floquet_lines(
     modes = moved @ states * jnp.exp(1j * fractions * phases[None, None])
     strengths: Any = 0
     for coupling in couplings:
-        amplitudes = jnp.fft.fft(dagger(modes) @ coupling @ modes, axis=0) / count
+        amplitudes = _harmonics(dagger(modes) @ coupling @ modes)
         strengths = jnp.maximum(strengths, 4 * jnp.abs(amplitudes) ** 2)
     harmonics = 2 * np.pi * np.fft.fftfreq(count, 1 / count)[:, None, None]
     lines = (harmonics + (phases[:, None] - phases[None])[None]).ravel() / (times[-1] - times[0])
