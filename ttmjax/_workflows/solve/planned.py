@@ -1,5 +1,7 @@
 """The solution of a projected run, as traced code."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -44,8 +46,9 @@ def solution_of(
         expect = values[..., :count] + 1j * (0 if recording.hermitian else values[..., count:])
         expect = expect[:, 0] if values.shape[1] == 1 else expect[:, 0] + 1j * expect[:, 1]
         expect = expect.real if recording.hermitian and values.shape[1] == 1 else expect
-    status = first_fault(status, run_status(run, start, tol))
     saved = jnp.arange(recording.saves, dtype=float if grid.points is None else int)
     error = jnp.minimum(run.error + start.error, largest_error(start)).astype(values.dtype)
     solution = Solution(grid.time(recording.save_every * saved), states, expect.T, status, 0, error)
-    return concluded(solution, status)
+    # The states do not depend on the error, so a program that ignores it skips the checks.
+    judged = first_fault(status, run_status(run, start, tol))
+    return dataclasses.replace(concluded(solution, status), status=judged)
