@@ -63,5 +63,17 @@ def test_the_checks_of_a_plan_are_not_differentiated():
         value = lambda x, name=name: run(**{name: x}, plan=plan).states[-1, 0, 0].real
         traced = jax.make_jaxpr(lambda x, value=value: jax.jvp(value, (x,), (x,)))(0.5)
         counts.append(differentiated_steps(traced.jaxpr))
-    # One for the value of the step, and one for its slope.
-    assert counts == [2, 2, 2]
+    # One in the loop for the value, and two in that for the slope. Each check would add three.
+    assert counts == [3, 3, 3]
+
+
+def test_a_program_that_ignores_the_error_leaves_out_the_checks():
+    def run(amplitude, **how):
+        bath = tj.Bath(Z, tj.densities.Ohmic(0.02, 4.0), 0.5)
+        model = tj.Model([Z, (X, tj.Cosine(amplitude, 2.0))], baths=bath, bath_method="hierarchy")
+        return tj.solve(model, PLUS, tj.Grid.from_times(np.arange(3.0)), 2, **how)
+
+    plan = run(0.5, tol=1e-2).plan
+    lowered = lambda field: jax.jit(lambda a: getattr(run(a, plan=plan), field)).lower(0.5)
+    loops = [lowered(field).as_text().count("stablehlo.while") for field in ("states", "error")]
+    assert 0 < 3 * loops[0] <= loops[1]

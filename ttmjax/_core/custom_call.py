@@ -25,7 +25,7 @@ CUSTOM_CALL.multiple_results = True
 
 def custom_call(
     function: Callable[..., list[Array]],
-    arguments: Sequence[Array],
+    arguments: Sequence[Any],
     derivative: Derivative | None = None,
     transpose: Transpose | None = None,
     nonlinear: int = 0,
@@ -81,7 +81,8 @@ def _batched(
     if all(axis is None for axis in axes):
         outputs = CUSTOM_CALL.bind(*arguments, **settings)
         return outputs, [None] * len(outputs)
-    derivative, transpose, nonlinear = map(settings.get, ("derivative", "transpose", "nonlinear"))
+    derivative, transpose = settings["derivative"], settings["transpose"]
+    nonlinear = settings["nonlinear"]
 
     def transposed(fixed: list[Array], cotangents: list[Array]) -> list[Array]:
         pulled = jax.vmap(transpose, (list(axes[:nonlinear]), 0))(fixed, cotangents)

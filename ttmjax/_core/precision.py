@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 # With these, jaxlib 0.10 compiles for a CPU in a third of the time, and the code is as fast.
-QUICK_COMPILATION: dict[str, str | bool | int] | None = None
+QUICK_COMPILATION: dict[str, Any] | None = None
 if jax.lib.__version__.startswith("0.10."):
     QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
@@ -72,7 +72,8 @@ def compiled(function: Callable[_P, _R]) -> Callable[..., _R]:
     plain = eqx.filter_jit(precise(function))
     if QUICK_COMPILATION is None:
         return plain
-    quick = eqx.filter_jit(precise(function), compiler_options=QUICK_COMPILATION)
+    options: dict[str, Any] = {"compiler_options": QUICK_COMPILATION}
+    quick = eqx.filter_jit(precise(function), **options)
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:

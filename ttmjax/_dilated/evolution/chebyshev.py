@@ -62,7 +62,7 @@ def _summed(
 
     def add_term(now: _Series) -> _Series:
         order = now.order + 1
-        back = q * jnp.where(now.order < 2, 2.0 * now.order, 1 / jnp.maximum(now.order, 1))
+        back = jnp.where(now.order < 2, 2 * q * now.order, q / jnp.maximum(now.order, 1))
         following = lambda change, term, previous: (change + shift * term - back * previous) / order
         term = jax.tree.map(following, (change(now.term[0]), 0), now.term, now.previous)
         total = jax.tree.map(lambda total, term: total + weights[order] * term, now.total, term)
