@@ -222,10 +222,13 @@ def areas() -> None:
 
 
 def pulse() -> None:
-    work = "the gradient of a 40-parameter pulse in an Ohmic bath"
-    value = {"its value alone": measure(sweeps.pulse, False)}
-    compare(work, measure(sweeps.pulse, True), value, {"its value": 1 / 4})
-    _cold_and_cached("the same, as a new process", "import sweeps; sweeps.pulse(True).run()")
+    for checked in (True, False):
+        work = f"the gradient of a 40-parameter pulse in a bath, with{'out' * (not checked)} error"
+        value = {"its value alone": measure(sweeps.pulse, False, checked)}
+        floors = {"its value": 1 / 4} if checked else None
+        compare(work, measure(sweeps.pulse, True, checked), value, floors)
+        code = f"import sweeps; sweeps.pulse(True, {checked}).run()"
+        _cold_and_cached("the same, as a new process", code)
 
 
 def chain() -> None:

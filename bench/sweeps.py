@@ -138,8 +138,8 @@ def qutip_areas(terms: int = 4, depth: int = 2, tolerance: float = 1e-5, few: bo
     return Job(run, lambda states: _error("dot", states), compiles=False)
 
 
-def pulse(gradient: bool) -> Job:
-    """⟨σz⟩ and its error after a pulse of 40 steps, on a plan for 1e-3."""
+def pulse(gradient: bool, checked: bool = True) -> Job:
+    """⟨σz⟩, with its error if `checked`, after a pulse of 40 steps, on a plan for 1e-3."""
     import jax
 
     tj = library()
@@ -153,7 +153,7 @@ def pulse(gradient: bool) -> Job:
 
     def with_error(values: Any) -> tuple:
         result = solved(values, plan=plan)
-        return result.expect[0, -1].real, result.error
+        return result.expect[0, -1].real, result.error if checked else None
 
     function = jax.jit(jax.value_and_grad(with_error, has_aux=True) if gradient else with_error)
     return Job(lambda: jax.block_until_ready(function(PULSE)))

@@ -17,7 +17,7 @@ from ..._core.precision import epsilon
 from .field import Extent
 
 # One series spans at most so many of the fastest damping time, and so many radians.
-_MOST_DAMPING, _MOST_TURNING = 64.0, 16.0
+_MOST_DAMPING, _MOST_TURNING = 64.0, 12.0
 _MOST_TERMS, _POWERS = 96, 64
 # A series ends with terms this far below the accuracy, which leaves room for those after them.
 _TAIL = 32
@@ -100,8 +100,8 @@ def chebyshev(
 
     An `extent` that is too small costs only time, as a series that fails is tried on half the span.
     """
-    # The terms exceed their sum by up to the exponential of the turning.
-    radians = jnp.clip(jnp.log(accuracy / epsilon(rows.dtype)), 2, _MOST_TURNING)
+    # Rounding errors grow as the exponential of the turning, and may spend half the spare digits.
+    radians = jnp.clip(jnp.log(accuracy / epsilon(rows.dtype)) / 2, 2, _MOST_TURNING)
     pieces = span * jnp.maximum(extent.damping / _MOST_DAMPING, extent.turning / radians)
     pieces = jnp.where(span < 0, jnp.nan, jnp.maximum(1, jnp.ceil(pieces)))
 
