@@ -76,3 +76,12 @@ def test_a_batched_derivative_can_be_transposed():
         return jax.linear_transpose(jax.vmap(linear), np.ones(3))(np.arange(3.0))
 
     agree(pulled(looped), pulled(scanned))
+
+
+def test_a_member_that_has_finished_takes_no_nan_from_the_turns_of_others():
+    def total(factor, turns):
+        body = lambda now: (now[0] + 1, now[1] + factor * jnp.sqrt(turns - 1.0 - now[0]))
+        return reversible_while(lambda now: now[0] < turns, body, (0, 0.0), 9)[1]
+
+    slopes = jax.vmap(jax.grad(total), (None, 0))(2.0, np.array([2, 5]))
+    np.testing.assert_allclose(slopes, [1, np.sqrt(np.arange(5)).sum()])

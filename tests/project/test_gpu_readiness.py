@@ -1,6 +1,7 @@
 """The entry points below, and their gradients, lower for CUDA in full precision, and with no host
 callback."""
 
+import functools
 import re
 
 import jax
@@ -49,7 +50,29 @@ def plan_of(name):
     return tj.Plan(1e-6, 0, 3, 16, 1e-9, True, sampling=Sampling(name, 1, 1, 16, 1e-9))
 
 
+def in_a_bath(g, method, **how):
+    bath = tj.Bath(Z, tj.densities.Ohmic(0.01 * g, 4.0), 1.0)
+    H = [Z, (X, tj.Cosine(g, 2.0))] if method == "compressed" else g * X
+    return tj.solve(tj.Model(H, baths=bath, bath_method=method), MIXED, tj.Grid(np.pi), 2, **how)
+
+
+def planned_in_a_bath(method):
+    plan = functools.cache(lambda: in_a_bath(1.0, method, tol=1e-2).plan)
+
+    def run(g):
+        with jax.core.eval_context():
+            chosen = plan()
+        result = in_a_bath(g, method, plan=chosen)
+        return result.states + result.error
+
+    return run
+
+
+COUNTED = tj.Plan(1e-6, 0, 3, 16, 1e-9, True, substeps=12)
 ENTRY_POINTS = {
+    "solve, counted steps": lambda g: tj.solve(model(g), RHO0, GRID, 99, plan=COUNTED).states,
+    "solve, a hierarchy": planned_in_a_bath("hierarchy"),
+    "solve, a compression": planned_in_a_bath("compressed"),
     "solve": lambda g: tj.solve(model(g), g * RHO0, GRID, 10**4, memory=4).states,
     "exact, matrix-free": lambda g: tj.exact(*mode(g), GRID, 4).states,
     "dynamical_maps": lambda g: tj.dynamical_maps(model(2.0), g * MIXED, GRID, 3).array,

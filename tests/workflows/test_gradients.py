@@ -209,3 +209,20 @@ def test_gradient_memory_grows_far_slower_than_the_steps():
 
     # Keeping every step's 120 pending numbers would take 960 MB.
     assert working_memory(10**6) < 50e6
+
+
+def flipped(amplitude, end):
+    """The chance that a resonant drive flips a qubit, which is sin²(amplitude · sin(end))."""
+    model = tj.Model([(X, tj.Cosine(amplitude, 1.0))], dims=(2, 1))
+    return tj.propagator(model, end)[3, 0].real
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_refused_integration_has_no_derivative(mode):
+    assert np.isnan(jax.jit(mode(flipped))(0.3, 1e8))
+
+
+def test_a_healthy_gradient_makes_no_nan_on_the_way():
+    with jax.debug_nans(True):
+        slope = jax.grad(flipped)(0.3, 1.0)
+    assert slope == pytest.approx(np.sin(0.6 * np.sin(1)) * np.sin(1), rel=1e-7)

@@ -81,12 +81,32 @@ def test_the_error_covers_any_count_on_a_long_undamped_run(name):
     for start, end in zip(times, times[1:], strict=False):
         period = plain.propagator(generator, start + 1e-14, end - 1e-14) @ period
     truth, plan = plain.evolve([period], UP, 2, steps), tj.solve(model, UP, grid, steps).plan
-    for substeps in (2, 4, 8, 16, 32):
+    for substeps in (2, 8, 16, 82):
         counted = dataclasses.replace(plan, substeps=substeps)
         result = jax.jit(lambda plan=counted: tj.solve(model, UP, grid, steps, plan=plan))()
         distance = min(2, plain.trace_distance(np.nan_to_num(result.states, nan=9), truth))
         assert distance <= result.error + 1e-8
         assert distance > 1e-2 or result.error <= max(300 * distance, TOL)
+
+
+@pytest.mark.parametrize("period", [None, 10.0])
+@pytest.mark.parametrize("substeps", [0, 2])
+def test_an_edge_far_sooner_than_the_pulses_centre_or_period_is_kept(period, substeps):
+    """A resonant pulse turns the qubit by its area, and so does a change of its width."""
+
+    def excited(width, **how):
+        pulse = tj.Pulse(0.1, 0.03 + width / 2, width, period, shape="square")
+        result = tj.solve(tj.Model([(X, pulse)], dims=(2, 1)), UP, grid, 100, **how)
+        return result.states[-1, 1, 1].real, result.plan
+
+    grid = tj.Grid(0.1, transient=100) if period is None else tj.Grid(0.1, period=100)
+    plan = dataclasses.replace(excited(1.0)[1], substeps=substeps)
+    widths = np.concatenate([np.linspace(0.02, 0.09, 16), np.linspace(1, 4, 16)])
+    value = lambda width: excited(width, plan=plan)[0]
+    np.testing.assert_allclose(tj.sweep(value, widths), np.sin(0.1 * widths) ** 2, atol=1e-12)
+    if not substeps:
+        slopes = tj.sweep(jax.jacfwd(value), widths)
+        np.testing.assert_allclose(slopes, 0.1 * np.sin(0.2 * widths), rtol=1e-7)
 
 
 def test_a_function_that_may_hide_a_kink_keeps_adaptive_steps():

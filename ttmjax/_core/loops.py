@@ -116,7 +116,9 @@ class _Linearised:
     def in_state(self) -> list[int]:
         return [k for k in self.moving if k < self.loop.carried]
 
-    def _with_moving_part(self, state: _Values) -> tuple[_Values, _Values]:
+    def _body(self, values: _Values) -> tuple[_Values, _Values]:
+        """The moving part of the next state, and all of it."""
+        state = self.loop.body(values)
         return [state[k] for k in self.in_state], state
 
     def push(self, *arguments: Array) -> _Values:
@@ -125,9 +127,9 @@ class _Linearised:
         fixed, tangents = list(arguments[loop.carried : count]), list(arguments[count:])
 
         def turn(now: tuple[_Values, _Values]) -> tuple[_Values, _Values]:
-            values, body = now[0] + fixed, lambda given: self._with_moving_part(loop.body(given))
+            values = now[0] + fixed
             moved, slopes = [values[k] for k in self.moving], now[1] + tangents[changing:]
-            _, later, state = jax.jvp(_moving(body, values, self.moving), moved, slopes, True)
+            _, later, state = jax.jvp(_moving(self._body, values, self.moving), moved, slopes, True)
             return state, later
 
         begin = list(arguments[: loop.carried]), tangents[:changing]
@@ -144,22 +146,24 @@ class _Linearised:
         places = -(-loop.most.bit_length() // _BITS)
         any_running = lambda state: eqxi.unvmap_any(loop.running(state + fixed))
 
-        def body(given: _Values) -> tuple[_Values, _Values]:
-            # In a batch, some members finish before the others.
-            running, pairs = loop.running(given), zip(loop.body(given), given, strict=False)
-            return self._with_moving_part([jnp.where(running, new, old) for new, old in pairs])
+        def while_running(given: _Values, new: _Values, old: _Values) -> _Values:
+            """In a batch, some members finish before the others, and their body may give NaN."""
+            running = loop.running(given)
+            return [jnp.where(running, one, other) for one, other in zip(new, old, strict=True)]
 
         def visit(now: _WayBack) -> _WayBack:
             (slot, unit), (following, _) = _slot(now.turn), _slot(now.turn + 1)
             read = lambda stored: jax.lax.dynamic_index_in_dim(stored, slot, keepdims=False)
             write = lambda stored, x: jax.lax.dynamic_update_index_in_dim(stored, x, following, 0)
             given = [*map(read, now.stored), *fixed]
-            moved = [given[k] for k in self.moving]
-            _, back, later = jax.vjp(_moving(body, given, self.moving), *moved, has_aux=True)
+            body = _moving(self._body, given, self.moving)
+            _, back, later = jax.vjp(body, *(given[k] for k in self.moving), has_aux=True)
+            later = while_running(given, later, given[: loop.carried])
 
             def undone(sums: _Values) -> _Values:
                 pulled = back(sums[:changing])
-                return [*pulled[:changing], *map(jnp.add, pulled[changing:], sums[changing:])]
+                new = [*pulled[:changing], *map(jnp.add, pulled[changing:], sums[changing:])]
+                return while_running(given, new, sums)
 
             due = (now.turn == now.due) | ~any_running(later)
             return _WayBack(

@@ -99,16 +99,40 @@ def count_up_to(times: Float[Array, " k"], t: Float[Array, "..."]) -> Int[Array,
     return jnp.searchsorted(times, t, side="right", method=method)
 
 
+def _unrolled(times: Float[Array, " k"], period: Float[Array, ""] | None) -> Float[Array, " more"]:
+    """Sorted `times` over all that `_nearest` gives, and the one after. Any period is repeated."""
+    times = jnp.asarray(times)
+    if period is None:
+        return jnp.append(times, jnp.inf)
+    first = jnp.fmod(times[0], period)
+    times = times + (first - period * jnp.round(first / period) - times[0])
+    edges = jnp.concatenate([times - period, times, times[:1] + period])
+    # Rounding may put the end of one period after the start of the next.
+    ceilings = jnp.where(np.arange(len(edges)) < len(times), times[0], edges[-1])
+    return edges + jax.lax.stop_gradient(jnp.minimum(edges, ceilings) - edges)
+
+
+def _nearest(t: Array, period: Float[Array, ""] | None) -> Array:
+    """`t` moved as near to 0 as whole periods allow.
+
+    A larger number would round away the margin that keeps the integrator to one side of an edge.
+    """
+    return t if period is None else t - period * jnp.round(t / period)
+
+
+def _piece(times: Float[Array, " k"], period: Float[Array, ""] | None, t: Array) -> Array:
+    """Which of the `times` is the last to have come. Before them all, it is the last one."""
+    return (count_up_to(_unrolled(times, period), _nearest(t, period)) - 1) % len(times)
+
+
 def stops_at(times: Float[Array, " k"], period: Float[Array, ""] | None) -> NextStop:
     """Stops at sorted `times` and their repetitions."""
-    times = jnp.asarray(times)
-    extended = jnp.append(times, jnp.inf if period is None else times[0] + period)
+    edges = _unrolled(times, period)
 
     def next_stop(t: Array) -> Array:
         t = jax.lax.stop_gradient(t)
-        folded = fold(t, times[0], period)
-        index = jnp.minimum(count_up_to(times, folded), len(times))
-        return extended[index] + (t - folded)
+        near = _nearest(t, period)
+        return edges[jnp.minimum(count_up_to(edges, near), len(edges) - 1)] + (t - near)
 
     return next_stop
 
@@ -197,8 +221,7 @@ class PiecewiseConstant(Coefficient):
         )
 
     def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
-        index = count_up_to(self.times, fold(t, self.times[0], self.period))
-        return jnp.pad(self.values, 1)[index]
+        return jnp.pad(self.values, (0, 1))[_piece(self.times, self.period, t)]
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         return stops_at(self.times, self.period)
@@ -277,12 +300,15 @@ class Pulse(Coefficient):
         ):
             raise TTMError(f"`width` is {width}, more than the `period` of {period}. Narrow it.")
 
+    def _edges(self) -> Float[Array, " 2"]:
+        return self.center + self.width * np.array([-0.5, 0.5])
+
     def traced(self, t: Float[Array, "..."]) -> Inexact[Array, "..."]:
+        if self.shape == "square":
+            return self.amplitude * (_piece(self._edges(), self.period, jnp.asarray(t)) == 0)
         offset = jnp.asarray(t - self.center)
         if self.period is not None:
             offset = fold(offset, -self.period / 2, self.period)
-        if self.shape == "square":
-            return self.amplitude * ((-self.width / 2 <= offset) & (offset < self.width / 2))
         # Copies beyond the ninth are below rounding, as the width is at most one period.
         copies = np.zeros(1) if self.period is None else np.arange(-9, 10) * self.period
         distances = (jnp.expand_dims(offset, -1) + copies) / self.width
@@ -290,7 +316,7 @@ class Pulse(Coefficient):
 
     def stops(self, start: Float[Array, ""], end: Float[Array, ""]) -> NextStop:
         if self.shape == "square":
-            return stops_at(self.center + self.width * np.array([-0.5, 0.5]), self.period)
+            return stops_at(self._edges(), self.period)
         offsets = self.width * np.arange(-8.0, 9.0)
         if self.period is not None:
             offsets = jnp.clip(offsets, -self.period / 2, self.period / 2)

@@ -17,7 +17,7 @@ from ..._core.checks.tracing import is_concrete
 from ..._core.errors import TTMError
 from ..._core.loops import reversible_while
 from ..._core.precision import epsilon, precise
-from ..._core.status import Status, flag, poisoned
+from ..._core.status import Status, flag
 from ..drives.staggering import staggered
 from .chebyshev import chebyshev
 from .field import Field
@@ -119,11 +119,13 @@ def _integrate(
             accepted &= (reach >= now.reach) | (taken * rate <= reach)
         step = taken * jnp.clip(0.9 * excess ** (-1 / 7), 0.1, 5)
         step = jnp.where(accepted & stopped, jnp.maximum(step, wanted), step)
-        failed = ~accepted & (unresolvable | jnp.isnan(excess))
+        failed = hopeless | ~accepted & (unresolvable | jnp.isnan(excess))
         failed |= (now.attempts >= MOST_STEPS) & ~(accepted & last)
+        # NaN is put in here. After the loop, a gradient would run it again to learn of a failure.
+        poison = jnp.where(failed, jnp.nan, 1).astype(rows.dtype)
         return _Progress(
             jnp.where(accepted, target, now.t),
-            poisoned(jnp.where(accepted, rows, now.rows), failed),
+            poison * jnp.where(accepted | failed, rows, now.rows),
             step,
             reach,
             now.attempts + 1,
@@ -136,8 +138,8 @@ def _integrate(
     first = jnp.minimum(field.first_step / rates[0], 2 * span).astype(span.dtype)
     first = jnp.where(span > 0, first, jnp.inf)
     reach = jnp.full_like(first, STABLE_STEP)
-    # NaN is put in on the way. At the end, a gradient would run the loop again to learn of it.
-    begin = _Progress(start, poisoned(rows, hopeless), first, reach, jnp.int32(0), hopeless, sizes)
+    # A hopeless run still makes one attempt, or its derivative would be 0 and not NaN.
+    begin = _Progress(start, rows, first, reach, jnp.int32(0), jnp.bool_(False), sizes)
     running = lambda now: ~now.ended
     if reversible:
         return reversible_while(running, attempt, begin, MOST_STEPS + 1).rows

@@ -208,7 +208,7 @@ class _Reader(Interpreter[_Value]):
         moving = [k for k, x in enumerate(inputs) if x.slope is not None]
         curved = any(x.curved for x in inputs)
         curved |= (name == "mul" and len(moving) == 2) or (name in ("div", "rem") and 1 in moving)
-        if not (moving or curved):
+        if not (results and (moving or curved)):  # a debugging callback has no results
             return list(map(_Value, results))
         noted = len(self.to_edges)
         self._note_switch(name, inputs, results[0], curved)

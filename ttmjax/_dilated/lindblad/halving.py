@@ -47,10 +47,11 @@ def _propagator(
 
     def piece(now: tuple[Array, ...]) -> tuple[Array, ...]:
         taken, cut, t, rows = now
-        even, stop = start + (end - start) * (cut / pairs).astype(t.dtype), next_stop(t + margin)
+        # JAX would divide two 32-bit integers in single precision.
+        even, stop = end - (end - start) * (pairs - cut) / pairs, next_stop(t + margin)
         stopped = stop < even - margin
         target = jnp.where(stopped, stop, even)
-        at = lambda k: t + (target - t) * (k / parts).astype(t.dtype)
+        at = lambda k: t + (target - t) * k / parts
         step = lambda k, rows: runge_kutta(generator, at(k), at(k + 1), rows, margin, False)[0]
         return taken + 1, cut + ~stopped, target, jax.lax.fori_loop(0, parts, step, rows)
 

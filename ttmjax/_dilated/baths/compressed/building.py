@@ -12,7 +12,7 @@ from ...._core.checks.sharing import shared
 from ...._core.checks.tracing import is_concrete
 from ...._core.compression_plan import Compression, PathLaw
 from ...._core.errors import TTMError
-from ...._core.precision import compiled
+from ...._core.precision import compiled, precise
 from ...._core.types import AnyArray
 from ...model.model import Model
 from ...spectral.exponents import Exponents
@@ -30,6 +30,7 @@ _FAINT = 1e-4
 _MATRIX_COPIES, _ROW_COPIES = 16, 96
 
 
+@precise
 def modes_of(exponents: list[Exponents]) -> Modes:
     """All padded to one length. Operators alone keep concrete input concrete."""
     width, baths, parts = max(len(part.decays) for part in exponents), np.eye(len(exponents)), []
