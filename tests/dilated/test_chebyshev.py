@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, expm
 
-from ttmjax._dilated.evolution.chebyshev import chebyshev
+from ttmjax._dilated.evolution.chebyshev import Readout, chebyshev
 from ttmjax._dilated.evolution.field import Extent
 
 
 @jax.jit
 def evolved(matrix, rows, damping, turning, span, accuracy):
-    return chebyshev(lambda x: x @ matrix, rows, Extent(damping, turning), span, accuracy, 2**12)
+    """The rows after each sixth of the span, and then those at its end."""
+    extent, readout = Extent(damping, turning), Readout(lambda rows: rows, 6)
+    last, seen = chebyshev(lambda x: x @ matrix, rows, extent, span, accuracy, readout)
+    return jax.numpy.concatenate([seen, last[None]])
 
 
 def generator(damping, turning):
@@ -31,11 +34,11 @@ ROWS = np.random.default_rng(1).normal(size=(2, 21)) / 21**0.5
 def test_it_is_accurate_whatever_it_is_told_of_the_eigenvalues(damping, accuracy):
     for turning in (0.0, 1.0, 2.4048, 5.1356, 15.0, 100.0):  # two are zeros of Bessel functions
         matrix = generator(damping, turning)
-        truth = ROWS @ expm(matrix)
+        truth = np.array([ROWS @ expm(k / 6 * matrix) for k in (1, 2, 3, 4, 5, 6, 6)])
         for guess in (1.0, 0.1, 5.0):
             rows = evolved(matrix, ROWS, guess * damping, guess * turning, 1.0, accuracy)
-            assert np.linalg.norm(rows - truth, axis=1).max() <= accuracy
-            np.testing.assert_allclose(rows[:, 0], ROWS[:, 0], rtol=1e-12)
+            assert np.linalg.norm(rows - truth, axis=2).max() <= accuracy
+            assert abs(rows[..., 0] / ROWS[:, 0] - 1).max() < 1e-12
 
 
 def test_what_it_cannot_solve_is_nan():
@@ -43,4 +46,4 @@ def test_what_it_cannot_solve_is_nan():
     assert np.isnan(evolved(1e9 * matrix, ROWS, 1e9, 1e9, 1.0, 1e-9)).all()
     assert np.isnan(evolved(matrix * np.nan, ROWS, 1.0, 1.0, 1.0, 1e-9)).all()
     assert np.isnan(evolved(matrix, ROWS, 1.0, 1.0, -1.0, 1e-9)).all()
-    np.testing.assert_allclose(evolved(matrix, ROWS, 1.0, 1.0, 0.0, 1e-9), ROWS)
+    assert abs(evolved(matrix, ROWS, 1.0, 1.0, 0.0, 1e-9) - ROWS).max() < 1e-15

@@ -19,7 +19,7 @@ from ..._core.loops import reversible_while
 from ..._core.precision import epsilon, precise
 from ..._core.status import Status, flag
 from ..drives.staggering import staggered
-from .chebyshev import chebyshev
+from .chebyshev import NO_READOUT, chebyshev
 from .field import Field
 from .resolution import moving_numbers, watch_of
 from .runge_kutta import PreparedField, runge_kutta, stage_times
@@ -160,7 +160,7 @@ def integrate(
             return _integrate(field, rows, start, end, accuracy)
         assert isinstance(field, PreparedField)
         change = functools.partial(field.act, field.prepare(start))
-        return chebyshev(change, rows, extent, end - start, accuracy, MOST_STEPS // 2)
+        return chebyshev(change, rows, extent, end - start, accuracy, NO_READOUT)[0]
 
 
 @integrate.def_jvp
