@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.precision import epsilon
+from ..._core.types import AnyArray
 from .field import Extent
 
 # One series spans at most so many of the fastest damping time, and so many radians.
@@ -71,7 +72,7 @@ def _summed(
     extent: Extent,
     accuracy: Float[Array, ""],
     read: Linear,
-    fractions: Float[Array, " k"],
+    fractions: Float[AnyArray, " k"],
 ) -> tuple[Float[Array, "c size"], Float[Array, "k ..."], Bool[Array, ""]]:
     """`exp(change)` on the rows, what is `read` at `fractions` of the way, and if that is accurate.
 
