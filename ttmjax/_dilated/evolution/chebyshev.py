@@ -108,7 +108,7 @@ def _summed(
     end = jax.lax.while_loop(running, add_term, begin)
     # Terms that are far larger than their sum leave their rounding errors in it.
     rounded = unit * end.largest > 16 * allowed * end.total[1]
-    early = jax.vmap(_weights, (None, 0))(q, fractions)
+    early = jax.vmap(_weights, (None, 0))(q, jnp.asarray(fractions))
     readings = jnp.tensordot(early / (early @ end.readings[1])[:, None], end.readings[0], 1)
     return end.total[0] / end.total[1], readings, ~(unfinished(end) | rounded)
 
