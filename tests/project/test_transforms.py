@@ -29,7 +29,6 @@ from qutip.solver.heom import HEOMSolver
 
 import ttmjax as tj
 from ttmjax._core.checks.tracing import is_staging
-from ttmjax._core.precision import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:`cython`", "ignore:A bath has C")
 
@@ -312,7 +311,7 @@ def is_inside_library_trace():
 @pytest.fixture
 def stand_ins(monkeypatch):
     """Each core is traced, but gives arrays of the right shapes that are sums of its inputs."""
-    wrapper = type(compiled(abs))
+    wrapper = type(eqx.filter_jit(abs))  # which `compiled` calls
     call = wrapper.__call__
 
     def stand_in(core, *args, **kwargs):
