@@ -105,3 +105,5 @@ mlir.register_lowering(CUSTOM_CALL, mlir.lower_fun(_evaluate, multiple_results=T
 ad.primitive_jvps[CUSTOM_CALL] = _jvp
 ad.primitive_transposes[CUSTOM_CALL] = _transposed
 batching.fancy_primitive_batchers[CUSTOM_CALL] = _batched
+# From jax 0.12 on, this is asked for once all transforms are done, if the call holds a custom rule.
+CUSTOM_CALL.to_lojax = _evaluate  # type: ignore[method-assign]

@@ -28,7 +28,8 @@ def push(
 ) -> Float[Array, "c mn"]:
     """Advance `c` independent runs by one step."""
     shifted = jnp.concatenate([pending[..., weight.shape[-2] :], jnp.zeros_like(state)], axis=-1)
-    return shifted + thin_product(state, weight)
+    # Otherwise a gradient in jax 0.12 stores the weight's rows again for every step.
+    return shifted + jax.checkpoint(thin_product, prevent_cse=False)(state, weight)
 
 
 def run_through(
