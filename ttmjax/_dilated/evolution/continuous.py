@@ -5,12 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._core.precision import epsilon
 from ..drives.coefficients import NextStop
 from .field import Extent, Field
 from .integrator import integrate
 from .process import JointProcess
-from .runge_kutta import PreparedField
+from .runge_kutta import PreparedField, margin_of
 
 
 class Adjoint(PreparedField):
@@ -43,7 +42,7 @@ class Adjoint(PreparedField):
 
     def stops(self, start: Array, end: Array) -> NextStop:
         forward = self.field.stops(-end, -start)
-        margin = 8 * epsilon(start.dtype) * jnp.maximum(abs(start), abs(end))
+        margin = margin_of(start, end)
 
         def next_stop(s: Array) -> Array:
             later = lambda t: forward(t + margin)

@@ -22,7 +22,7 @@ from ..drives.staggering import staggered
 from .chebyshev import NO_READOUT, chebyshev
 from .field import Field
 from .resolution import moving_numbers, watch_of
-from .runge_kutta import PreparedField, runge_kutta, stage_times
+from .runge_kutta import PreparedField, margin_of, runge_kutta, stage_times
 
 MOST_STEPS = 2**17
 # DOP853 is stable for steps up to about this many inverse rates, in any damped direction.
@@ -83,7 +83,7 @@ def _integrate(
     """Under differentiation, `moving` says which numbers of the drives have derivatives."""
     freeze, reversible = jax.lax.stop_gradient, moving is not None
     span = freeze(end - start)
-    margin = freeze(8 * epsilon(span.dtype) * jnp.maximum(jnp.abs(start), jnp.abs(end)))
+    margin = freeze(margin_of(start, end))
     watch = None
     if moving is not None:
         field = staggered(field, start, end)

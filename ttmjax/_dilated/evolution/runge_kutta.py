@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..._core.linalg import weighted_sum
+from ..._core.precision import epsilon
 from . import tableau
 from .field import Field
 
@@ -139,6 +140,11 @@ def _as_linear_solve(
     sources = jnp.concatenate([jnp.broadcast_to(rows, (_STAGES + 1, *rows.shape)), zeros])
     transposed = lambda _, sources: jnp.concatenate(_backward(back, times, split(sources)))
     return split(jax.lax.custom_linear_solve(system, sources, solve, transposed))
+
+
+def margin_of(start: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, ""]:
+    """How far a step within this interval keeps from an edge, so that rounding cannot cross it."""
+    return 8 * epsilon(jnp.result_type(start, end)) * jnp.maximum(abs(start), abs(end))
 
 
 def stage_times(

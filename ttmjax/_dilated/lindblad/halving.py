@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.precision import epsilon, precise, real_dtype
+from ..._core.precision import precise, real_dtype
 from ..._core.types import AnyArray
 from ..drives.coefficients import Cosine, PiecewiseConstant, Pulse, Sampled
 from ..evolution.integrator import MOST_STEPS
-from ..evolution.runge_kutta import runge_kutta
+from ..evolution.runge_kutta import margin_of, runge_kutta
 from ..model.model import Model, coefficients_of
 from .generators import Generator
 from .processes import propagators_between
@@ -43,7 +43,7 @@ def _propagator(
 ) -> Float[Array, "DD DD"]:
     """The interval is cut into `pairs` and at the drives' stops, and each piece into `parts`."""
     model, next_stop = generator.model, generator.stops(start, end)
-    margin = 8 * epsilon(start.dtype) * jnp.maximum(abs(start), abs(end))
+    margin = margin_of(start, end)
 
     def piece(now: tuple[Array, ...]) -> tuple[Array, ...]:
         taken, cut, t, rows = now
